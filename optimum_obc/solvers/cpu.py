@@ -1,0 +1,88 @@
+"""The CPU back end: the compiled kernel, with rows dealt out to threads."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from ..errors import OBCError
+from . import kernel
+from .greedy import LOST_PIVOT, Job, Trace
+from .update import padded
+
+_FLOPS_PER_TASK = 2e9
+_WARM_UP = 24  # rows of the inverse that pruning computes at a time
+
+
+def run(job: Job) -> Trace:
+    rows, columns = job.weight.shape
+    weight = job.weight.clone(memory_format=torch.contiguous_format)
+    order = torch.zeros(rows, columns // job.block, dtype=torch.int32)
+    losses = torch.full(order.shape, torch.inf, dtype=weight.dtype)
+    grid = weight.new_empty(rows, 3, 0) if job.grid is None else job.grid
+    inverse, groups, weights, grids = (t.contiguous().numpy() for t in (job.inverse, job.group, weight, grid))
+    panel = -(-_panel_size(columns, job.grid is not None) // job.block) * job.block
+    rule = (job.block, *(job.n_of_m or (0, 0)), panel, _WARM_UP if columns <= 2048 else 2 * _WARM_UP)
+    cancelled, local = np.zeros(1, np.bool_), threading.local()
+
+    def solve(part: slice) -> bool:
+        if not hasattr(local, "space"):
+            scores = np.empty(columns, weights.dtype)
+            factors = padded(columns if job.grid is None else panel, columns, weights.dtype)
+            local.space = padded(columns, columns, weights.dtype), factors, scores, scores.view(f"i{scores.itemsize}")
+        inputs = inverse, groups[part], weights[part], grids[part], rule, float(job.ceiling)
+        return kernel.run_rows(*inputs, order.numpy()[part], losses.numpy()[part], local.space, cancelled)
+
+    try:
+        _in_threads(solve, rows, columns, job.done)
+    finally:
+        cancelled[0] = True
+    return Trace(order, losses, weight)
+
+
+def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) -> Tensor:
+    """`(H_SS)⁻¹ right[S]` for each row's kept set `S`, and zero elsewhere."""
+    result = (right * mask).contiguous()
+    hessians, groups, masks, rights = (t.contiguous().numpy() for t in (hessian, group, mask, result))
+    columns, local = mask.shape[1], threading.local()
+
+    def solve(part: slice) -> bool:
+        if not hasattr(local, "work"):
+            local.work = padded(columns, columns, rights.dtype)
+        return kernel.solve_on_masks(hessians, groups[part], masks[part], rights[part], local.work)
+
+    _in_threads(solve, len(mask), columns, lambda rows: None)
+    return result
+
+
+def _panel_size(columns: int, rounding: bool) -> int:
+    """Steps per panel. A longer one means more work per step, and fewer passes over the matrix."""
+    if not rounding:
+        return 16 if columns <= 2048 else 32
+    return 32 if columns <= 2048 else 64
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _in_threads(solve: Callable[[slice], bool], rows: int, columns: int, done: Callable[[int], None]) -> None:
+    """The main thread only waits, so that it sees Ctrl-C at once."""
+    threads = torch.get_num_threads()
+    size = max(1, min(int(3 * _FLOPS_PER_TASK / columns**3), -(-rows // (8 * threads))))
+    parts = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            for part, succeeded in zip(parts, pool.map(solve, parts), strict=True):
+                if not succeeded:
+                    raise OBCError(LOST_PIVOT)
+                done(part.stop - part.start)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

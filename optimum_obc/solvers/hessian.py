@@ -1,0 +1,69 @@
+"""Damping and inverting Hessians, and the products that solvers need of them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import OBCError
+
+RAISED_DAMPINGS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+# A pivot can fall from inverse[p, p] to 1 / hessian[p, p], so their ratio says how many digits
+# the greedy loop may lose. These are the ratios at which three or more digits are left.
+_FLOAT32_LIMIT = 2e4
+_FLOAT64_LIMIT = 1e10
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A layer's Hessians, `[groups, columns, columns]`, in the dtype that is safe to solve them in.
+
+    They are divided by `unit`, the mean of their diagonals, so the inputs' scale does not matter.
+    """
+
+    damped: Tensor
+    inverse: Tensor
+    ridge: Tensor  # what was added to each group's diagonal, [groups, 1, 1]
+    damping: float
+    unit: float
+
+    def row_losses(self, error: Tensor) -> Tensor:
+        """`e H eᵀ` for each row, with the undamped Hessian."""
+        return ((error @ self.damped - self.ridge * error) * error).sum(-1, dtype=torch.float64)
+
+    def solve(self, right: Tensor) -> Tensor:
+        """`right (H + λI)⁻¹` for a right side in the units of the original Hessian."""
+        return (right / self.unit).to(self.inverse) @ self.inverse
+
+
+def invert(hessian: Tensor, damping: float, double: bool = False) -> Curvature:
+    """Damp and invert in float64. A singular Hessian gets the least of `RAISED_DAMPINGS` that does."""
+    if not all_finite(hessian):
+        raise OBCError("The Hessian holds NaN or infinity. Check the calibration data and the layers before this one.")
+    means = hessian.diagonal(dim1=-2, dim2=-1).double().mean(-1, keepdim=True)
+    unit = float(means.mean()) or 1.0
+    relative = torch.where(means > 0, means / unit, 1)
+    for share in (damping, *(raised for raised in RAISED_DAMPINGS if raised > damping)):
+        damped = hessian.to(torch.float64, copy=True).div_(abs(unit))
+        diagonal = damped.diagonal(dim1=-2, dim2=-1).add_(share * relative).clone()
+        factor, failed = torch.linalg.cholesky_ex(damped)
+        if failed.any():
+            continue
+        del damped
+        inverse = torch.cholesky_inverse(factor)
+        del factor
+        amplification = float((inverse.diagonal(dim1=-2, dim2=-1) * diagonal).max())
+        if amplification < _FLOAT64_LIMIT:
+            dtype = torch.float64 if double or amplification > _FLOAT32_LIMIT else torch.float32
+            inverse = (inverse if inverse.is_contiguous() else inverse.mT).to(dtype).contiguous()
+            damped = (hessian.double() / unit).to(dtype).contiguous()
+            damped.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
+            return Curvature(damped, inverse, (share * relative).to(dtype)[..., None], share, unit)
+    raise OBCError(
+        f"The Hessian is not positive definite even with damping={share:g}. It must be 2XXᵀ/n for the layer's inputs X."
+    )
+
+
+def all_finite(tensor: Tensor) -> bool:
+    """Like `isfinite().all()`, in one pass and without a temporary."""
+    return tensor.numel() == 0 or bool(torch.stack(tensor.aminmax()).isfinite().all())

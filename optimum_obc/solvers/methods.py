@@ -1,0 +1,93 @@
+"""The three methods, each put together from the solvers beside this file."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..team import ALONE
+from . import admm, exact, rounding
+from .matrix import CompressedMatrix
+from .problem import Problem
+
+
+def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedMatrix:
+    """Compress the whole of a layer. The problem's team shares out the rows, and everyone gets all of them.
+
+    A `ranking` from an earlier run on the same problem saves the greedy loop.
+    """
+    team, level = problem.team, problem.level
+    if not level.changes_weights:
+        return CompressedMatrix(problem.support, problem.weight * problem.support)
+    if problem.weight.shape[1] < team.size:
+        problem, team = replace(problem, team=ALONE), ALONE
+
+    def part(tensor: Tensor) -> Tensor:
+        return team.part(tensor, 1).contiguous()
+
+    if ranking:
+        groups = len(problem.weight)
+        ranking = exact.Ranking(*(part(t.unflatten(0, (groups, -1))).flatten(0, 1) for t in ranking))
+    mine = replace(problem, weight=part(problem.weight), support=part(problem.support))
+    if level.method == "fast":
+        result = _fast(mine)
+    else:
+        pruned, result = _exact(mine, ranking)
+        if level.method == "refined":
+            result = _refined(mine, pruned, result)
+    return result.map(lambda tensor: team.cat(tensor, 1))
+
+
+def _exact(problem: Problem, ranking: exact.Ranking | None) -> tuple[CompressedMatrix, CompressedMatrix]:
+    """The paper's result, before and after quantization."""
+    if problem.level.sparsity:
+        pruned = exact.prune(problem, ranking)
+    else:
+        pruned = CompressedMatrix(problem.support, exact.refit(problem, problem.support))
+    if not problem.level.bits:
+        return pruned, pruned
+    return pruned, exact.quantize(problem, pruned, problem.searched_grid(pruned.weight))
+
+
+def _refined(problem: Problem, pruned: CompressedMatrix, result: CompressedMatrix) -> CompressedMatrix:
+    """Improve on the exact solver's `result`, which was `pruned` before it was quantized."""
+    if not problem.level.sparsity:
+        assert result.grid
+        return rounding.quantize(problem, pruned, result.grid, result)
+    rival = admm.prune(problem)
+    if not problem.level.bits:
+        return _better(problem, result, rival)
+    rival = _better(problem, pruned, rival)
+    grid = problem.searched_grid(rival.weight)
+    greedy = exact.quantize(problem, rival, grid)
+    return _better(problem, result, rounding.quantize(problem, rival, grid, greedy))
+
+
+def _fast(problem: Problem) -> CompressedMatrix:
+    if problem.level.sparsity:
+        pruned = admm.prune(problem)
+    elif problem.team.sum((~problem.support).count_nonzero()):
+        pruned = CompressedMatrix(problem.support, admm.fit(problem, problem.support, problem.weight))
+    else:
+        pruned = CompressedMatrix(problem.support, problem.weight)
+    if not problem.level.bits:
+        return pruned
+    return rounding.quantize(problem, pruned, problem.searched_grid(pruned.weight))
+
+
+def _better(problem: Problem, first: CompressedMatrix, second: CompressedMatrix) -> CompressedMatrix:
+    """Row by row under N:M. Otherwise rows differ in their number of zeros, so the layer goes whole."""
+    if problem.level.n_of_m:
+        return problem.best(first, second)
+    return second if problem.loss(second) < problem.loss(first) else first
+
+
+def relative_loss(weight: Tensor, compressed: Tensor, hessian: Tensor) -> float:
+    """`tr(ΔHΔᵀ) / tr(WHWᵀ)`."""
+
+    def energy(matrix: Tensor) -> float:
+        matrix = matrix.to(hessian)
+        return float(((matrix @ hessian) * matrix).sum(dtype=torch.float64))
+
+    total = energy(weight)
+    return max(energy(compressed.to(weight) - weight), 0) / total if total > 0 else 0.0

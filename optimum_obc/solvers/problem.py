@@ -1,0 +1,55 @@
+"""One layer's problem, as every solver receives it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..level import Level
+from ..team import ALONE, Team
+from .grid import Grid, search_grid
+from .hessian import Curvature
+from .matrix import CompressedMatrix
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find a matrix of this level close to `weight`, which is `[groups, rows, columns]`.
+
+    In a team, each process holds its part of every group's rows.
+    """
+
+    weight: Tensor
+    support: Tensor  # False where a weight has to be zero
+    curvature: Curvature
+    level: Level
+    storage: torch.dtype  # the model's dtype
+    team: Team = ALONE
+    progress: Callable[[float], None] = lambda share: None  # told of finished shares of a greedy run
+
+    @cached_property
+    def group(self) -> Tensor:
+        """Each row's group, once groups and rows are flattened."""
+        groups, rows, _ = self.weight.shape
+        return torch.arange(groups, device=self.weight.device).repeat_interleave(rows)
+
+    def row_losses(self, matrix: CompressedMatrix) -> Tensor:
+        """The loss of the weights as the model will hold them."""
+        return self.curvature.row_losses(matrix.weight.to(self.storage).to(self.weight.dtype) - self.weight)
+
+    def loss(self, matrix: CompressedMatrix) -> float:
+        return float(self.team.sum(self.row_losses(matrix).sum()))
+
+    def best(self, first: CompressedMatrix, *others: CompressedMatrix) -> CompressedMatrix:
+        """Each row from the candidate that does best on it."""
+        least = self.row_losses(first)
+        for other in others:
+            losses = self.row_losses(other)
+            first, least = first.replace_rows(losses < least, other), torch.fmin(losses, least)
+        return first
+
+    def searched_grid(self, weight: Tensor) -> Grid:
+        assert self.level.bits
+        return search_grid(weight, self.level.bits, self.level.symmetric, self.level.group_size, self.storage)
