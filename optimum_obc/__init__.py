@@ -1,0 +1,13 @@
+"""One-shot pruning and quantization, with the solvers of *Optimal Brain Compression*."""
+
+from . import integration as _integration  # noqa: F401  (registers the quantizer with transformers)
+from .checkpoint.loading import load
+from .compressor import Compressor
+from .config import Budget, OBCConfig
+from .errors import OBCError, OBCWarning
+from .report import Report
+from .solvers.single import solve_layer
+from .tradeoff import sweep
+
+__version__ = "0.1.0"
+__all__ = ["Budget", "Compressor", "OBCConfig", "OBCError", "OBCWarning", "Report", "load", "solve_layer", "sweep"]

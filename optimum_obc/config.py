@@ -10,7 +10,7 @@ from typing import Any
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from .errors import OBCError, check_keys, naming
-from .level import LEVEL_FIELDS, SIMPLE_FIELDS, Level, checked, is_count, is_number
+from .level import LEVEL_FIELDS, MENU_NAMES, SIMPLE_FIELDS, Level, checked, is_count, is_number
 from .timings import read_timings
 
 CONFIG_VERSION = 1
@@ -29,7 +29,8 @@ class Budget:
     Args:
         metric: `"flops"`, `"bops"`, `"size"` or `"latency"`.
         reduction: 4 means at most a quarter of the dense model's cost.
-        levels: The menu, as dicts of per-layer fields. Each metric has a default.
+        levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
+            `"gpu"`, `"cpu"`, `"size"` or `"onnxruntime"`. Each metric has a default.
         timings: For `"latency"`, a table of measured times or the path of its JSON file. Without
             one, layers are timed here with onnxruntime.
     """
@@ -37,7 +38,7 @@ class Budget:
     metric: str
     reduction: float
     _: KW_ONLY
-    levels: Sequence[Mapping[str, Any]] | None = None
+    levels: Sequence[Mapping[str, Any]] | str | None = None
     timings: Mapping[str, Any] | str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
@@ -48,7 +49,9 @@ class Budget:
                 "For a quarter of the dense cost, pass 4."
             )
         self.reduction = float(self.reduction)
-        if self.levels is not None:
+        if isinstance(self.levels, str):
+            check_keys([self.levels], MENU_NAMES, "menu")
+        elif self.levels is not None:
             if not isinstance(self.levels, list | tuple) or not self.levels:
                 raise OBCError('levels must be a list of at least one dict, such as [{}, {"bits": 4}].')
             self.levels = [checked(level, LEVEL_FIELDS, "a budget's level") for level in self.levels]

@@ -10,6 +10,7 @@ from typing import Any
 from .errors import OBCError, check_keys
 
 METHODS = ("exact", "refined", "fast")
+MENU_NAMES = ("sparse", "gpu", "cpu", "size", "onnxruntime")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
 
 
@@ -84,6 +85,19 @@ class Level:
         return "+".join(parts) or "dense"
 
 
+def parse_level(name: str) -> dict[str, Any]:
+    """The settings that a level's short name stands for."""
+    parts = r"(?:(?:(\d+:\d+)|([\d.]+)%)(?:/(\d+))?\+)?(?:w(\d)(s)?(?:g(\d+))?\+)?(?:a(\d)\+)?"
+    match = re.fullmatch(parts, "" if name == "dense" else f"{name}+")
+    if not match or (match[2] or "").count(".") > 1 or match[2] == ".":
+        raise OBCError(f"{name!r} is not the name of a level, such as dense, w8s+a8, 2:4+w4g128 or 75%/4+w8s+a8.")
+    pattern, percent, block, bits, symmetric, group, inputs = match.groups()
+    sizes = {"bits": bits, "group_size": group, "activation_bits": inputs}
+    values = {"sparsity": pattern or (percent and float(percent) / 100), "block_size": int(block or 1)}
+    values |= {"symmetric": bool(symmetric), **{key: size and int(size) for key, size in sizes.items()}}
+    return checked(values, LEVEL_FIELDS, f"the level {name!r}")
+
+
 LEVEL_FIELDS = tuple(field.name for field in fields(Level))
 
 
@@ -92,7 +106,7 @@ def is_count(value: Any, least: int = 0, most: float = math.inf) -> bool:
 
 
 def is_number(value: Any, least: float = 0, below: float = math.inf) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) < below
+    return isinstance(value, Real) and not isinstance(value, bool) and not value < least and value < below
 
 
 def _parse_n_of_m(value: Any) -> tuple[int, int] | None:

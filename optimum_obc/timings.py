@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import OBCError, check_keys, first_line
-from .level import is_count, is_number
+from .level import Level, is_count, is_number, parse_level
 
 TIMINGS_VERSION = 1
 _EXAMPLE = '{"version": 1, "other": 2.0, "layers": {"fc1": {"dense": 1.0, "w8s+a8": 0.4}}}'
@@ -32,4 +32,6 @@ def read_timings(source: Any) -> dict[str, Any]:
     for name, times in table["layers"].items():
         if not isinstance(times, Mapping) or "dense" not in times or not all(map(is_number, times.values())):
             raise OBCError(f'The timings of {name!r} need a "dense" entry and times of 0 or more, as in {_EXAMPLE}.')
+        named = zip(map(parse_level, times), times.values(), strict=True)
+        table["layers"][name] = {str(Level(**level)): float(time) for level, time in named}
     return table

@@ -1,0 +1,1 @@
+"""Tensors in, tensors out: no modules, no files, no printing."""

@@ -1,4 +1,6 @@
-"""Pruning without the greedy loop: ADMM finds a mask, and conjugate gradients fit the weights."""
+"""ADMM, which alternates a ridge solve with projection onto what is allowed: a pattern, a grid, or both."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -7,37 +9,75 @@ from .matrix import CompressedMatrix
 from .patterns import project
 from .problem import Problem
 
-FIRST_PENALTY, LAST_PENALTY = 0.04, 2.5
-STAGES, STEPS = 16, 10
+FIRST_PENALTY, LAST_PENALTY = 0.05, 1.2
+MOST_STEPS, FEWEST_STEPS = 200, 24
+_FAST_EFFORT = 120_000  # steps times columns
+
+
+def schedule(columns: int, method: str) -> tuple[int, int]:
+    """Stages, and steps in each. `"fast"` takes fewer on wide layers, where they cost the most."""
+    total = MOST_STEPS if method != "fast" else min(max(_FAST_EFFORT // columns, FEWEST_STEPS), MOST_STEPS)
+    stages = round((2 * total) ** 0.5)
+    return stages, total // stages
 
 
 def prune(problem: Problem) -> CompressedMatrix:
-    """Alternate a ridge solve with projection onto the pattern, while the penalty grows.
+    """Find a mask, and fit the weights on it."""
+    support = None if problem.support.all() else problem.support.mT.contiguous()
+    mask = problem.support.mT
 
-    The penalty changes once a stage, so that a step is a single matrix product. The Hessian is
-    scaled to a unit diagonal, and weights are held transposed, which makes N:M groups contiguous.
+    def nearest(proposal: Tensor, out: Tensor, last: bool) -> Tensor:
+        nonlocal mask
+        allowed = proposal if support is None else proposal * support
+        mask = project(torch.square(allowed, out=out), problem.level, problem.team, roughly=not last)
+        return torch.mul(allowed, mask, out=out)
+
+    weight = _alternate(problem, nearest)
+    kept = mask.mT & problem.support
+    return CompressedMatrix(kept, fit(problem, kept, weight))
+
+
+def quantize(problem: Problem, like: CompressedMatrix) -> CompressedMatrix:
+    """Find new codes for the mask and the grid of `like`."""
+    assert like.grid
+    scale, zero = like.grid.spread(like.mask.shape[-1])
+    step, low, high = scale * _norms(problem).mT, -zero, like.grid.top - zero
+    if not like.mask.all():
+        low, high = low * like.mask, high * like.mask
+    step, low, high = (tensor.mT.contiguous() for tensor in (step, low, high))
+
+    def nearest(proposal: Tensor, out: Tensor, last: bool) -> Tensor:
+        return torch.div(proposal, step, out=out).round_().clamp_(min=low).clamp_(max=high).mul_(step)
+
+    return CompressedMatrix(like.mask, like.grid.encode(_alternate(problem, nearest)).contiguous(), like.grid)
+
+
+def _norms(problem: Problem) -> Tensor:
+    return problem.curvature.damped.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+
+
+def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor]) -> Tensor:
+    """The penalty grows once a stage, so that a step is a single matrix product.
+
+    The Hessian is scaled to a unit diagonal. `nearest` sees weights in those units, and transposed,
+    which makes N:M groups contiguous.
     """
-    stages, steps = STAGES, STEPS
-    norms = problem.curvature.damped.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+    stages, steps = schedule(problem.weight.shape[-1], problem.level.method)
+    norms = _norms(problem)
     hessian = problem.curvature.damped / norms / norms.mT
     dense = (problem.weight.mT * norms).contiguous()
-    support = None if problem.support.all() else problem.support.mT.contiguous()
     growth = (LAST_PENALTY / FIRST_PENALTY) ** (1 / (stages - 1))
 
-    sparse, dual = dense.clone(), torch.zeros_like(dense)
+    allowed, dual = dense.clone(), torch.zeros_like(dense)
     for stage in range(stages):
         pull = _ridge_inverse(hessian, FIRST_PENALTY * growth**stage)
         for step in range(steps):
-            offset = sparse.sub_(dual).sub_(dense)
+            offset = allowed.sub_(dual).sub_(dense)
             proposal = dual.add_(dense).baddbmm_(pull, offset)
-            allowed = proposal if support is None else proposal * support
-            last = (stage, step) == (stages - 1, steps - 1)
-            mask = project(torch.square(allowed), problem.level, problem.team, roughly=not last)
-            sparse = torch.mul(allowed, mask, out=offset)
-            dual = proposal.sub_(sparse)
+            allowed = nearest(proposal, offset, (stage, step) == (stages - 1, steps - 1))
+            dual = proposal.sub_(allowed)
         dual /= growth
-    kept = mask.mT & problem.support
-    return CompressedMatrix(kept, fit(problem, kept, (sparse / norms).mT))
+    return (allowed / norms).mT
 
 
 def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tolerance: float = 1e-4) -> Tensor:

@@ -69,7 +69,7 @@ def refit(problem: Problem, mask: Tensor) -> Tensor:
     return result
 
 
-def rank(problem: Problem) -> Ranking:
+def rank(problem: Problem, to_the_end: bool = False) -> Ranking:
     """Run every row at least as far as the layer's sparsity takes it.
 
     A few rows run to the end, and predict the loss at which the layer will have enough zeros. The
@@ -88,7 +88,7 @@ def rank(problem: Problem) -> Ranking:
         for part, selected in _split_jobs(problem, replace(job, ceiling=ceiling), chosen):
             ranking.order[selected], ranking.losses[selected], _ = _run(part)
 
-    stride = max(1, rows // max(_PILOT_ROWS, rows // 64)) if start.device.type == "cpu" else 1
+    stride = max(1, rows // max(_PILOT_ROWS, rows // 64)) if start.device.type == "cpu" and not to_the_end else 1
     pilot = torch.arange(rows, device=start.device) % stride == 0
     run(pilot, math.inf)
     if not pilot.all():

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ..team import ALONE
@@ -58,9 +57,7 @@ def _refined(problem: Problem, pruned: CompressedMatrix, result: CompressedMatri
     if not problem.level.bits:
         return _better(problem, result, rival)
     rival = _better(problem, pruned, rival)
-    grid = problem.searched_grid(rival.weight)
-    greedy = exact.quantize(problem, rival, grid)
-    return _better(problem, result, rounding.quantize(problem, rival, grid, greedy))
+    return _better(problem, result, rounding.quantize(problem, rival, problem.searched_grid(rival.weight)))
 
 
 def _fast(problem: Problem) -> CompressedMatrix:
@@ -80,14 +77,3 @@ def _better(problem: Problem, first: CompressedMatrix, second: CompressedMatrix)
     if problem.level.n_of_m:
         return problem.best(first, second)
     return second if problem.loss(second) < problem.loss(first) else first
-
-
-def relative_loss(weight: Tensor, compressed: Tensor, hessian: Tensor) -> float:
-    """`tr(ΔHΔᵀ) / tr(WHWᵀ)`."""
-
-    def energy(matrix: Tensor) -> float:
-        matrix = matrix.to(hessian)
-        return float(((matrix @ hessian) * matrix).sum(dtype=torch.float64))
-
-    total = energy(weight)
-    return max(energy(compressed.to(weight) - weight), 0) / total if total > 0 else 0.0

@@ -31,12 +31,12 @@ class Sweeper:
 
     def round(self, weight: Tensor, mask: Tensor, grid: Grid) -> CompressedMatrix:
         """GPTQ on a given grid."""
-        return self._sweep(weight, mask, grid, None, 1)
+        return self._sweep(weight, mask, grid, None)
 
-    def descend(self, weight: Tensor, start: CompressedMatrix, cycles: int) -> CompressedMatrix:
+    def descend(self, weight: Tensor, start: CompressedMatrix) -> CompressedMatrix:
         """Move each code in turn to where the loss against `weight` is least."""
         assert start.grid
-        return self._sweep(weight, start.mask, start.grid, start.weight, cycles)
+        return self._sweep(weight, start.mask, start.grid, start.weight)
 
     @cached_property
     def _onward_feedback(self) -> Tensor:
@@ -53,7 +53,7 @@ class Sweeper:
             return tensor.mT.contiguous().expand(-1, self.order.shape[1], -1)
         return tensor.mT.contiguous()[self._each_group, self.order]
 
-    def _sweep(self, weight: Tensor, mask: Tensor, grid: Grid, start: Tensor | None, cycles: int) -> CompressedMatrix:
+    def _sweep(self, weight: Tensor, mask: Tensor, grid: Grid, start: Tensor | None) -> CompressedMatrix:
         columns = weight.shape[-1]
         scale, zero = grid.spread(columns)
         low, high = -zero, grid.top - zero
@@ -64,7 +64,7 @@ class Sweeper:
         error = torch.zeros_like(w) if start is None else self._arranged(weight - start)
         levels = torch.empty_like(w)
 
-        for first in list(range(0, columns, _BLOCK)) * cycles:
+        for first in range(0, columns, _BLOCK):
             block = slice(first, first + _BLOCK)
             seen = slice(first if start is None else columns)
             wanted = torch.baddbmm(w[:, block], feedback[:, block, seen], error[:, seen])

@@ -1,0 +1,1 @@
+"""Each module here is a command: `python -m benchmarks.NAME --help`. docs/benchmarks.md has the results."""

@@ -1,0 +1,70 @@
+"""From a budget to a level for each layer."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from ..errors import OBCError
+from ..layers.kinds import Layer
+from ..layers.plan import Plan
+from ..level import Level
+from ..run import Run
+from . import knapsack
+from .costs import Baseline, Costs, latency
+from .menus import menu_for
+from .scores import families, score_levels, scoring_batches
+
+
+@dataclass(frozen=True)
+class Market:
+    """What each layer may choose from, and at what price."""
+
+    menus: dict[Layer, list[Level]]
+    prices: dict[Layer, list[float]]
+    costs: Costs
+    limit: float
+
+    def typical_levels(self) -> dict[Layer, Level]:
+        """Stand-ins for the estimate, which comes before the choice."""
+        return {layer: menu[len(menu) // 2] for layer, menu in self.menus.items()}
+
+    def scoring_passes(self, run: Run) -> dict[Hashable, float]:
+        """On average, a measurement runs half of the model."""
+        share = sum(batch.size for batch in scoring_batches(run)) / run.data.samples / (1 + run.data.augment)
+        measured = {layer: sum(len(places) for _, places in families(menu)) for layer, menu in self.menus.items()}
+        return {("scores", layer): count * share / 2 + 4 / len(measured) for layer, count in measured.items()}
+
+
+def price_levels(run: Run, plan: Plan, baseline: Baseline) -> Market:
+    """Refuses a budget that cannot be met. The model must have its final shapes."""
+    budget = run.config.budget
+    assert budget
+    menus = {layer: menu_for(run.config, layer) for layer in plan.levels}
+    if budget.metric == "size":
+        costs = baseline.bytes(run.model, menus, plan.tables)
+    elif budget.metric != "latency":
+        costs = baseline.operations(menus, with_bits=budget.metric == "bops")
+    elif isinstance(budget.timings, dict):
+        costs = latency(budget.timings, menus)
+    else:
+        from .timing import measured_timings
+
+        costs = latency(measured_timings(run, menus), menus)
+
+    prices = {layer: [costs.of(layer, level) for level in menu] for layer, menu in menus.items()}
+    least, limit = costs.fixed + sum(map(min, prices.values())), costs.dense / budget.reduction
+    if least > limit * (1 + 1e-12):
+        remedy = {"size": ", set embedding_bits", "latency": ", set ffn_sparsity"}.get(budget.metric, "")
+        raise OBCError(
+            f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
+            f"{int(100 * costs.dense / least) / 100:.2f}x. Ask for less{remedy}, offer stronger levels, or ignore fewer layers."
+        )
+    return Market(menus, prices, costs, limit)
+
+
+def choose_levels(run: Run, market: Market) -> tuple[dict[Layer, Level], float]:
+    """The levels, and the reduction that they reach."""
+    scores, prices = score_levels(run, market.menus), list(market.prices.values())
+    chosen = knapsack.choose(prices, [scores[layer] for layer in market.menus], market.limit - market.costs.fixed)
+    total = market.costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
+    levels = {layer: menu[option] for (layer, menu), option in zip(market.menus.items(), chosen, strict=True)}
+    return levels, market.costs.dense / total if total else float("inf")

@@ -1,0 +1,98 @@
+"""The level database: any level of one layer, from one greedy run for each kind of pattern."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..fitting.collect import Evidence
+from ..fitting.layer import pose
+from ..layers.kinds import Layer
+from ..level import Level
+from ..run import Run
+from ..solvers import admm, exact
+from ..solvers.exact import Ranking
+from ..solvers.matrix import CompressedMatrix
+from ..solvers.methods import solve
+from ..solvers.problem import Problem
+from ..solvers.sweep import Sweeper
+from ..storage.packed import Header, pack
+from ..storage.work import Entry, Work
+from ..team import ALONE
+
+
+def is_nested(level: Level) -> bool:
+    """Whether the level is a prefix of a ranking, as every share of zeros is."""
+    return bool(level.sparsity) and not level.n_of_m
+
+
+def stored_ranking(work: Work, layer: Layer, level: Level, device: torch.device) -> Ranking | None:
+    entry = _store(work, layer, level).read() if is_nested(level) and level.method != "fast" else None
+    return entry and Ranking(entry.tensors["order"].to(device, torch.int32), entry.tensors["losses"].to(device))
+
+
+def _store(work: Work, layer: Layer, level: Level) -> Work:
+    return work.under("ranking", layer.name, level.block_size, level.damping)
+
+
+class Database:
+    """Its matrices only serve to score levels, so one sweep of GPTQ stands in for the slower quantizers."""
+
+    def __init__(self, run: Run, layer: Layer, evidence: Evidence) -> None:
+        self._run, self._layer, self._evidence = run, layer, evidence
+        self._rankings: dict[tuple[int, float], Ranking] = {}
+        self._patterns: dict[Level, CompressedMatrix] = {}
+
+    def pruning_losses(self, levels: list[Level]) -> list[float]:
+        """For nested levels that differ only in sparsity. This costs next to nothing."""
+        problem = self._problem(levels[0])
+        if levels[0].method == "fast":  # no ranking, so take each weight's loss on its own
+            steps = problem.weight.square() * problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None]
+            steps = steps.unflatten(2, (-1, levels[0].block_size)).sum(3).flatten().sort().values
+        else:
+            losses = self._ranking(problem).losses
+            steps = losses.flatten()[losses.cummax(1).values.flatten().argsort(stable=True)]
+        totals = steps.double().cumsum(0)
+        return [float(totals[max(0, level.zeros(problem.weight.numel()) // level.block_size - 1)]) for level in levels]
+
+    def tensors(self, level: Level) -> dict[str, Tensor]:
+        """The layer at this level, ready for `fitting.layer.apply`."""
+        posed = pose(self._run, self._layer, level, self._evidence)
+        problem = posed.problem
+        matrix = self._pruned(problem)
+        if level.bits:
+            sweeper = Sweeper.by_diagonal(problem.curvature.damped)
+            matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
+        header = Header.of(self._layer.shape, problem.storage, level, 0)
+        packed = pack(matrix, replace(header, activation=self._evidence.grids.get(level.activation_bits or 0)))
+        return {"packed": packed, **posed.shift(matrix.weight)}
+
+    def _problem(self, level: Level) -> Problem:
+        return pose(self._run, self._layer, level, self._evidence).problem
+
+    def _pruned(self, problem: Problem) -> CompressedMatrix:
+        level = problem.level
+        if is_nested(level) and level.method != "fast":
+            whole = replace(problem, team=ALONE)
+            mask = exact.mask_from(whole, self._ranking(problem))
+            return CompressedMatrix(mask, admm.fit(whole, mask, problem.weight, tolerance=1e-3))
+        pattern = Level(level.sparsity, level.block_size, method=level.method.replace("refined", "exact"), damping=level.damping)
+        if pattern not in self._patterns:
+            self._patterns[pattern] = solve(replace(problem, level=pattern))
+        return self._patterns[pattern]
+
+    def _ranking(self, problem: Problem) -> Ranking:
+        """Every row to its end, so that it serves any menu."""
+        level, team = problem.level, problem.team
+        key = level.block_size, level.damping
+        if key not in self._rankings:
+            ranking = stored_ranking(self._run.work, self._layer, level, problem.weight.device)
+            if ranking is None:
+                team = team if problem.weight.shape[1] >= team.size else ALONE
+                weight, support = (team.part(tensor, 1).contiguous() for tensor in (problem.weight, problem.support))
+                mine = exact.rank(replace(problem, weight=weight, support=support, team=team), to_the_end=True)
+                ranking = Ranking(*(team.cat(t.unflatten(0, weight.shape[:2]), 1).flatten(0, 1) for t in mine))
+                order = ranking.order.short() if ranking.order.shape[1] < 1 << 15 else ranking.order
+                _store(self._run.work, self._layer, level).write(Entry({"order": order, "losses": ranking.losses}, {}))
+            self._rankings[key] = ranking
+        return self._rankings[key]

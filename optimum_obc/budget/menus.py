@@ -1,0 +1,39 @@
+"""The levels that each layer may choose from."""
+
+from typing import Any
+
+from ..config import OBCConfig, level_for
+from ..layers.kinds import Layer
+from ..level import Level, parse_level
+
+Choices = list[dict[str, Any]]
+
+
+def sparsities(most: float) -> list[float]:
+    """Each removes a tenth of what the one before it left."""
+    return [share for step in range(1, 100) if (share := round(1 - 0.9**step, 4)) <= most]
+
+
+_INT8 = {"bits": 8, "symmetric": True, "activation_bits": 8}
+_INT4 = {"bits": 4, "symmetric": True, "activation_bits": 4}
+MENUS: dict[str, Choices] = {
+    "sparse": [{}, *({"sparsity": share} for share in sparsities(0.99))],
+    "gpu": [width | pattern for width in (_INT8, _INT4) for pattern in ({}, {"sparsity": "2:4"})],
+    "cpu": [_INT8, *(_INT8 | {"sparsity": share, "block_size": 4} for share in sparsities(0.95))],
+    "size": [{}, *({"bits": bits} for bits in (8, 6, 5, 4, 3, 2)), *({"bits": 3, "sparsity": s} for s in (0.75, 0.9))],
+    # Seven bits, because without VNNI onnxruntime's fastest kernel overflows on eight.
+    "onnxruntime": [{}, _INT8 | {"bits": 7}, {"bits": 4, "group_size": 32}],
+}
+DEFAULT_MENUS = {"flops": "sparse", "bops": "gpu", "size": "size", "latency": "onnxruntime"}
+
+
+def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
+    """The config's own settings are the base of each level, and its overrides have the last word."""
+    budget = config.budget
+    assert budget
+    choices: Any = budget.levels or DEFAULT_MENUS[budget.metric]
+    if isinstance(budget.timings, dict) and not budget.levels:
+        choices = [parse_level(name) for name in budget.timings["layers"].get(layer.name, ["dense"])]
+    levels = (level_for(config, layer.name, choice) for choice in (MENUS[choices] if isinstance(choices, str) else choices))
+    fitting = [level for level in dict.fromkeys(levels) if not level.misfit(layer.shape[2])]
+    return fitting or [Level()]

@@ -1,0 +1,83 @@
+"""A table of timings, measured here with onnxruntime on a batch of typical size."""
+
+import platform
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..errors import require
+from ..layers.calls import tapped
+from ..layers.kinds import Layer
+from ..level import Level
+from ..run import Run
+from ..solvers.activations import ActivationGrid
+from ..solvers.grid import range_grid
+from ..solvers.matrix import CompressedMatrix
+from ..storage.work import Entry
+
+
+def measured_timings(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, Any]:
+    versions = [require(module, "onnx").__version__ for module in ("onnx", "onnxscript", "onnxruntime")]
+    problem = [(layer.name, layer.shape, menu) for layer, menu in menus.items()]
+    store = run.work.under("timings", problem, versions, platform.node(), torch.get_num_threads())
+    if (entry := store.read()) is None:
+        store.write(entry := Entry({}, run.team.from_leader(partial(_measure, run, menus))))
+    return entry.facts
+
+
+def _measure(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, Any]:
+    """Layers are timed alone. What the whole float model takes beyond them is the same at any level."""
+    from ..runtime.nodes import has_nodes
+    from ..runtime.session import stopwatch
+
+    shapes = defaultdict(list)
+    with tapped(filter(has_nodes, menus), lambda layer, inputs: shapes[layer].append(tuple(inputs[0].shape))):
+        run.data.typical.run(run.model)
+
+    calls: dict[Hashable, Callable[[], Any]] = {"now": _whole_model(run)}
+    if len(run.edits):
+        with run.edits.undone():
+            calls["dense"] = _whole_model(run)
+    keys = defaultdict(list)
+    for layer, menu in menus.items():
+        for level in dict.fromkeys([Level(), *menu]):
+            for shape in shapes[layer]:  # zeros make no difference to onnxruntime
+                key = type(layer), layer.geometry, layer.shape, shape, replace(level, sparsity=None)
+                if key not in calls:
+                    calls[key] = _one_layer(layer, level, shape)
+                keys[layer, level].append(key)
+
+    seconds = stopwatch(calls)
+    layers = {
+        layer.name: {str(level): sum(seconds[key] for key in keys[layer, level]) for level in (Level(), *menu)}
+        for layer, menu in menus.items()
+    }
+    other = max(0.0, seconds["now"] - sum(times["dense"] for times in layers.values()))
+    return {"other": other, "dense_total": seconds.get("dense"), "layers": layers}
+
+
+def _whole_model(run: Run) -> Callable[[], Any]:
+    from ..runtime.graph import Flat, in_float32, to_graph
+    from ..runtime.session import runner
+
+    flat, batch = Flat(in_float32(run.model), run.data.typical), run.data.typical
+    inputs = dict(zip(flat.input_names, flat.inputs(batch), strict=True))
+    return partial(runner(to_graph(flat, batch).SerializeToString()), inputs)
+
+
+def _one_layer(layer: Layer, level: Level, shape: tuple[int, ...]) -> Callable[[], Any]:
+    from ..runtime.nodes import Recipe
+    from ..runtime.session import layer_graph, runner
+
+    weight = layer.matrix().float().cpu()
+    grid = range_grid(weight, level.bits, level.symmetric, level.group_size, weight.dtype) if level.bits else None
+    activation = ActivationGrid(level.activation_bits, 0.1, 0) if level.activation_bits else None
+    recipe = Recipe(layer, CompressedMatrix(weight != 0, grid.encode(weight) if grid else weight, grid), activation)
+    if recipe.is_integer_convolution:
+        bound = torch.ones(weight[..., 0].numel())
+        recipe = replace(recipe, output_range=(-bound, bound))
+    return partial(runner(layer_graph(recipe, shape)), {"x": torch.ones(shape)})

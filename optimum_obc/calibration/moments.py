@@ -1,0 +1,114 @@
+"""Summing a layer's inputs into the statistics that it is solved from."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import OBCError
+from ..solvers.hessian import all_finite
+from ..team import Team
+
+_LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
+_STRIPE = 128
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of inputs `x̃`, and of how far the dense model's inputs `x` lie from them. All in float64."""
+
+    count: Tensor  # [groups]
+    mean: Tensor  # [groups, columns]
+    covariance: Tensor  # [groups, columns, columns]
+    drift: Tensor | None = None  # the mean of P(x - x̃), for the projection P: [groups, k]
+    coupling: Tensor | None = None  # its covariance with x̃: [groups, k, columns]
+
+    @property
+    def shares(self) -> Tensor:
+        """Each group's weight in the layer's loss. They differ only in a cross-attention."""
+        return (self.count / self.count.max())[:, None, None]
+
+    def hessian(self, centred: bool = False) -> Tensor:
+        """`2XXᵀ/n`."""
+        hessian = self.covariance * (2 * self.shares)
+        return hessian if centred else hessian.baddbmm_(2 * self.shares * self.mean[..., None], self.mean[:, None])
+
+
+class Moments:
+    """Products are taken in float32 around a first guess at the mean, and summed in float64."""
+
+    def __init__(self, groups: int, columns: int, device: torch.device, drift_size: int = 0) -> None:
+        def zeros(*shape: int) -> Tensor:
+            return torch.zeros(groups, *shape, dtype=torch.float64, device=device)
+
+        self._count, self._sum, self._gram = zeros(), zeros(columns), zeros(columns, columns)
+        self._origin, self._drift, self._cross = zeros(columns), zeros(drift_size), zeros(drift_size, columns)
+        self._waiting: dict[tuple[int, int], list[tuple[Tensor, Tensor | None]]] = {}
+
+    def add(self, groups: slice, x: Tensor, drift: Tensor | None = None) -> None:
+        """`x` is `[groups, n, columns]`, and `drift` is `[groups, n, k]`."""
+        if not x.shape[1]:
+            return
+        key = groups.indices(len(self._count))[:2]
+        x = x.to(self._sum.device, torch.promote_types(x.dtype, torch.float32))
+        if key not in self._waiting:
+            self._origin[groups], self._waiting[key] = x.mean(1), []
+        waiting = self._waiting[key]
+        waiting.append((x - self._origin[groups, None].to(x.dtype), None if drift is None else drift.to(x)))
+        if sum(part.shape[1] for part, _ in waiting) >= _LEAST_ROWS or x.numel() > 1 << 20:
+            self._flush(key)
+
+    def check(self) -> None:
+        for key in self._waiting:
+            self._flush(key)
+        if not all(map(all_finite, (self._sum, self._gram.diagonal(dim1=1, dim2=2), self._cross))):
+            raise OBCError("Its input holds NaN or infinity. Check the calibration data and the layers before it.")
+
+    def forget_drift(self) -> None:
+        self._drift.zero_()
+        self._cross.zero_()
+
+    def finish(self, team: Team) -> Statistics:
+        """Sum over the team. The buffers are handed over, so nothing can be added afterwards."""
+        self.check()
+        count = team.sum(self._count).clamp(min=1)
+        mean = team.sum(self._sum + self._count[:, None] * self._origin) / count[:, None]
+        offset = self._origin - mean  # Σ(x - mean)² = Σ(x - origin + offset)²
+        half = self._sum + self._count[:, None] * offset / 2
+        gram = _mirrored(self._gram).baddbmm_(torch.stack([half, offset], 2), torch.stack([offset, half], 1))
+        covariance = team.sum(gram).div_(count[:, None, None])
+        if not self._drift.shape[1]:
+            return Statistics(count, mean, covariance)
+        coupling = team.sum(self._cross.baddbmm_(self._drift[..., None], offset[:, None])).div_(count[:, None, None])
+        return Statistics(count, mean, covariance, team.sum(self._drift) / count[:, None], coupling)
+
+    def _flush(self, key: tuple[int, int]) -> None:
+        waiting, groups = self._waiting[key], slice(*key)
+        if not waiting:
+            return
+        x = _joined([part for part, _ in waiting])
+        self._count[groups] += x.shape[1]
+        self._sum[groups] += x.sum(1)
+        for start, stop in _stripes(x.shape[2]):  # the lower triangle only
+            self._gram[groups, start:stop, :stop] += x[..., start:stop].mT @ x[..., :stop]
+        if self._drift.shape[1]:
+            drift = _joined([x.new_zeros(*x.shape[:2], self._drift.shape[1]) if d is None else d for x, d in waiting])
+            self._drift[groups] += drift.sum(1)
+            self._cross[groups] += drift.mT @ x
+        waiting.clear()
+
+
+def _stripes(columns: int) -> list[tuple[int, int]]:
+    count = max(1, min(columns // _STRIPE, 12))
+    size = -(-columns // (16 * count)) * 16
+    return [(start, min(start + size, columns)) for start in range(0, columns, size)]
+
+
+def _mirrored(gram: Tensor) -> Tensor:
+    for start, stop in _stripes(gram.shape[2]):
+        gram[:, :start, start:stop] = gram[:, start:stop, :start].mT.clone()
+    return gram
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

@@ -1,0 +1,92 @@
+"""The compressed-tensors format, which stock transformers and vLLM read."""
+
+import json
+from collections import Counter, defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from ..errors import OBCError, listed, require, warn
+from ..layers.kinds import Layer, has_own_forward
+from ..layers.slots import tensors_of
+from ..layers.state import State, compressed_layers, matrix_of
+
+_REMEDY = 'Use format="packed", which holds everything.'
+
+
+def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors to save, and the `quantization_config` that describes them."""
+    require("compressed_tensors", "compressed-tensors")
+    if not isinstance(model, PreTrainedModel):
+        raise OBCError(f"compressed-tensors holds transformers models only. {_REMEDY}")
+    states = compressed_layers(model)
+    owners = Counter(id(weight) for _, weight in model.named_parameters(remove_duplicate=False))
+    held = {layer: state for layer, state in states.items() if _fits(layer, state) and owners[id(layer.parameter)] == 1}
+    _check(states, held)
+
+    tensors, targets = tensors_of(model), defaultdict(list)
+    for layer, state in held.items():
+        del tensors[f"{layer.name}.weight"]
+        tensors |= {f"{layer.name}.{key}": value for key, value in _tensors(layer, state).items()}
+        targets[json.dumps(_scheme(state))].append(layer.name)
+    is_asymmetric = not all(state.header.symmetric for state in held.values())
+    if is_asymmetric and (len(targets) > 1 or any(state.header.activation for state in held.values())):
+        raise OBCError(
+            "transformers loads asymmetric compressed-tensors weights only if all layers have one level and no "
+            f"activation quantization. Compress with symmetric=True. Or: {_REMEDY}"
+        )
+    groups = {f"group_{i}": {"targets": names, **json.loads(scheme)} for i, (scheme, names) in enumerate(targets.items())}
+    settings = {"quant_method": "compressed-tensors", "format": "pack-quantized", "quantization_status": "compressed"}
+    return tensors, settings | {"config_groups": groups, "ignore": [], **({"dequantize": True} if is_asymmetric else {})}
+
+
+def _fits(layer: Layer, state: State) -> bool:
+    header, module = state.header, layer.module
+    is_plain = isinstance(module, nn.Linear | nn.Embedding) and not has_own_forward(module)
+    is_called = not isinstance(module, nn.modules.linear.NonDynamicallyQuantizableLinear)
+    return bool(header.bits) and is_plain and is_called and header.shape[2] % (header.group_size or 1) == 0
+
+
+def _check(states: dict[Layer, State], held: dict[Layer, State]) -> None:
+    limits = "compressed-tensors holds only quantized, untied Linear and Embedding layers with whole groups"
+    if not held:
+        raise OBCError(f"{limits}, and this model has none. {_REMEDY}")
+    inputs = {layer: state.header.activation for layer, state in states.items()}
+    if lost := [layer.name for layer, grid in inputs.items() if grid and (layer not in held or grid.bits != 8)]:
+        raise OBCError(f"{limits}, and only 8-bit activations. It would lose those of {listed(lost)}. {_REMEDY}")
+    if floats := [layer.name for layer in states if layer not in held]:
+        warn(f"{limits}. These keep their values, but are stored as floats: {listed(floats)}.")
+
+
+def _scheme(state: State) -> dict[str, Any]:
+    header, common = state.header, {"type": "int", "dynamic": False}
+    strategy = {"strategy": "group", "group_size": header.group_size} if header.group_size else {"strategy": "channel"}
+    weights = {"num_bits": header.bits, "symmetric": header.symmetric, **strategy, **common}
+    inputs = header.activation and {"num_bits": 8, "symmetric": False, "strategy": "tensor", **common}
+    return {"weights": weights, "input_activations": inputs, "format": "pack-quantized"}
+
+
+def _tensors(layer: Layer, state: State) -> dict[str, Tensor]:
+    from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
+
+    matrix, dtype = matrix_of(layer, state), layer.parameter.dtype
+    grid = matrix.grid
+    assert grid
+
+    def packed(codes: Tensor, axis: Any) -> Tensor:
+        signed = (codes[0].short() - 2 ** (grid.bits - 1)).to(torch.int8)
+        return pack_to_int32(signed, grid.bits, packed_dim=axis).contiguous()
+
+    tensors = {
+        "weight_packed": packed(matrix.entries, 1),
+        "weight_scale": grid.scale[0].to(dtype),
+        "weight_shape": torch.tensor(layer.shape[1:]),
+    }
+    if not grid.symmetric:
+        tensors["weight_zero_point"] = packed(grid.zero, 0)
+    if inputs := state.header.activation:
+        tensors["input_scale"] = torch.tensor([inputs.scale], dtype=dtype)
+        tensors["input_zero_point"] = torch.tensor([inputs.zero - 128], dtype=torch.int8)
+    return tensors

@@ -1,0 +1,53 @@
+"""What a compressed model remembers of how it came about, for its manifest and its model card."""
+
+import os
+import re
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch import nn
+
+from ..config import OBCConfig
+from ..report import Report
+
+ATTRIBUTE = "_obc_history"
+
+
+@dataclass(frozen=True)
+class History:
+    config: dict[str, Any]
+    base_model: str | None = None
+    losses: dict[str, float] = field(default_factory=dict)
+    resized: dict[str, list[int]] = field(default_factory=dict)  # the shapes of layers that lost neurons
+    skipped: dict[str, str] = field(default_factory=dict)
+    reduction: dict[str, float] = field(default_factory=dict)
+    correction: str = "none"
+    tuned: bool = False
+    scores: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def after(cls, model: nn.Module, config: OBCConfig, report: Report) -> "History":
+        """Times are left out, so that a rerun saves the same bytes."""
+        earlier = history_of(model) or cls({}, _hub_id(model))
+        losses = earlier.losses | {name: float(f"{x.relative_loss:.4g}") for name, x in report.layers.items()}
+        shapes = {name: list(x.shape) for name, x in report.layers.items()} if config.ffn_sparsity else {}
+        skipped = {name: why for name, why in report.skipped.items() if name not in losses}
+        reduction = {name: float(f"{factor:.6g}") for name, factor in report.reduction.items()}
+        outcome = skipped, reduction, report.correction, report.tuned
+        return cls(config.to_dict(), earlier.base_model, losses, earlier.resized | shapes, *outcome)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def history_of(model: nn.Module) -> History | None:
+    history: History | None = vars(model).get(ATTRIBUTE)
+    return history
+
+
+def _hub_id(model: nn.Module) -> str | None:
+    """The name that the model was loaded by, unless that may be a local path."""
+    name = str(getattr(model, "name_or_path", ""))
+    if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name):
+        return None
+    return name

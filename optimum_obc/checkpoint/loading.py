@@ -1,0 +1,154 @@
+"""`load`: a compressed model back from a checkpoint, whole or not at all."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from huggingface_hub import snapshot_download
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from ..errors import OBCError, first_line, listed, naming
+from ..layers.edits import Edits
+from ..layers.ffn import resize
+from ..layers.kinds import Convolution, all_layers
+from ..layers.state import compressed_layers, connect, install, mark_as_floats, set_state
+from ..solvers.activations import ActivationGrid
+from . import manifest as manifests
+from . import pretrained
+from .adoption import adopt
+from .manifest import Manifest
+from .save import check_format
+from .weights import SINGLE_FILE, packed_tensors
+
+_AGAIN = "Download or save the checkpoint again."
+
+
+def load(name_or_path: str | os.PathLike[str], model: nn.Module | None = None, **kwargs: Any) -> Any:
+    """Load a compressed model from a folder or the Hub, in evaluation mode.
+
+    Args:
+        name_or_path: What `save_pretrained` or `push_to_hub` wrote.
+        model: A fresh instance to load into. A plain `nn.Module` needs one, having no `config.json`.
+        **kwargs: Such as `revision`, `token` or `dtype`, for the Hub and for transformers.
+    """
+    if not isinstance(model, nn.Module | None):
+        raise OBCError(f"model must be an instance of nn.Module, such as Net(), not {model!r}.")
+    folder = locate(name_or_path, **{key: kwargs.pop(key) for key in pretrained.HUB_OPTIONS if key in kwargs})
+    manifest = read_folder(folder)
+    if manifest["format"] == "onnx":
+        raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime.InferenceSession.")
+    check_format(manifest["format"])
+
+    if manifest["files"] == [SINGLE_FILE] and not (folder / "config.json").exists():
+        if model is None:
+            raise OBCError("This checkpoint has no config.json. Pass a fresh instance of its module: load(path, model=Net()).")
+        return _restore(model, manifest, _read_tensors(folder / SINGLE_FILE))
+    loaded = pretrained.load_model(folder, strict=True, use_safetensors=True, **kwargs)
+    if manifest["format"] == "compressed-tensors":
+        if model is not None:
+            raise OBCError("A compressed-tensors checkpoint builds its own model. Call load without one.")
+        return loaded
+    return _restore(loaded, manifest, None) if model is None else _restore(model, manifest, packed_tensors(loaded))
+
+
+def locate(name_or_path: str | os.PathLike[str], **options: Any) -> Path:
+    pretrained.check_source(name_or_path)
+    if os.path.isdir(name_or_path):
+        return Path(name_or_path)
+    try:
+        return Path(str(snapshot_download(str(name_or_path), **options)))
+    except Exception as error:  # from the client, its HTTP library, or the operating system
+        raise pretrained.unreachable(name_or_path, error) from error
+
+
+def read_folder(folder: Path) -> Manifest:
+    """The manifest, once the files that it lists are known to be there."""
+    if not (folder / manifests.NAME).exists():
+        raise OBCError(f"{folder} has no {manifests.NAME}, so optimum-obc did not save it. Pass a compressed checkpoint.")
+    manifest = manifests.read(folder / manifests.NAME)
+    if missing := [name for name in manifest["files"] if not (folder / name).is_file()]:
+        raise OBCError(f"{folder} lacks {listed(missing)}. {_AGAIN}")
+    if (path := folder / f"{SINGLE_FILE}.index.json").exists():
+        index = manifests.read_json(path)
+        shards = index.get("weight_map") if isinstance(index, dict) else None
+        if not isinstance(shards, dict) or not all(name in manifest["files"] for name in shards.values()):
+            raise OBCError(f"{path} names files that are not part of the checkpoint. {_AGAIN}")
+    return manifest
+
+
+def check_layers(model: nn.Module, manifest: Manifest) -> None:
+    """By shape and not by name, since transformers may rename modules between releases."""
+    found = sorted((list(layer.shape), state.header.bits or 0) for layer, state in compressed_layers(model).items())
+    if found != sorted((entry["shape"], entry["bits"] or 0) for entry in manifest["layers"].values()):
+        raise OBCError(f"The layers in {manifests.NAME} are not those in the weights file. {_AGAIN}")
+
+
+def _read_tensors(path: Path) -> dict[str, Tensor]:
+    try:
+        return load_file(path)
+    except (OSError, SafetensorError, RuntimeError, ValueError) as error:
+        raise OBCError(f"{path} cannot be read ({first_line(error)}). {_AGAIN}") from error
+
+
+def _restore(model: nn.Module, manifest: Manifest, tensors: Mapping[str, Tensor] | None) -> nn.Module:
+    edits = Edits()
+    try:
+        if tensors is not None:
+            _shrink(model, manifest, edits)
+            _fill(model, tensors, edits)
+        if manifest["format"] == "packed":
+            check_layers(model, manifest)
+        else:
+            _restore_activations(model, manifest, edits)
+        connect(model, edits)
+        adopt(model, manifests.history_in(manifest), edits)
+    except BaseException:
+        edits.rollback()
+        raise
+    return model.eval()
+
+
+def _shrink(model: nn.Module, manifest: Manifest, edits: Edits) -> None:
+    for layer in all_layers(model):
+        _, rows, columns = manifest["resized"].get(layer.name, layer.shape)
+        if (rows, columns) != layer.shape[1:] and layer.attribute == "weight" and not isinstance(layer, Convolution):
+            resize(layer, layer.matrix()[:, :rows, :columns], edits)
+            if layer.bias_name:
+                edits.set(layer.module, layer.bias_name, getattr(layer.module, layer.bias_name)[:rows])
+
+
+def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: Edits) -> None:
+    targets = {key: x for key, x in model.state_dict(keep_vars=True).items() if isinstance(x, Tensor)}
+    covered = {id(targets[key]) for key in tensors if key in targets}
+    missing = [key for key, target in targets.items() if id(target) not in covered]
+    if wrong := missing or [key for key in tensors if key not in targets]:
+        problem = "lacks" if missing else "has the extra tensors"
+        raise OBCError(f"The checkpoint {problem} {listed(wrong)}. Pass the model that it was saved from, or save it again.")
+
+    layers = {id(layer.parameter): layer for layer in reversed(all_layers(model))}
+    for layer in compressed_layers(model):
+        set_state(layer, None, edits)
+    for key, tensor in tensors.items():
+        path, _, name = key.rpartition(".")
+        target = targets[key]
+        if tensor.dtype == torch.uint8 and id(target) in layers:
+            with naming(key):
+                install(layers[id(target)], tensor.clone(), edits)
+        elif tensor.shape == target.shape and tensor.is_floating_point() == target.is_floating_point():
+            edits.set(model.get_submodule(path), name, tensor.clone())
+        else:
+            raise OBCError(f"{key} is {list(tensor.shape)} in the checkpoint and {list(target.shape)} in the model. Is this the right model?")
+
+
+def _restore_activations(model: nn.Module, manifest: Manifest, edits: Edits) -> None:
+    layers = {layer.name: layer for layer in all_layers(model)}
+    for name, entry in manifest["layers"].items():
+        if name in layers and list(layers[name].shape) == entry["shape"]:
+            grid = ActivationGrid(**entry["activation"]) if "activation" in entry else None
+            mark_as_floats(layers[name], grid, edits)
+        elif name in layers or "activation" in entry:
+            raise OBCError(f"The model has no layer {name} of shape {entry['shape']}, which {manifests.NAME} lists. {_AGAIN}")

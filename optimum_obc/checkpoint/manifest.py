@@ -1,0 +1,136 @@
+"""`obc.json`, which lies beside the weights in every format. docs/formats.md specifies it."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..config import OBCConfig
+from ..errors import OBCError, first_line, naming
+from ..layers.state import compressed_layers
+from ..level import is_count, is_number
+from ..storage.packed import Header
+from .history import History
+
+NAME, VERSION = "obc.json", 1
+FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
+MOST_BYTES = 16 << 20
+Manifest = dict[str, Any]
+
+
+def describe(model: nn.Module, history: History, format: str, files: list[str]) -> Manifest:
+    facts = history.to_dict()
+    losses = facts.pop("losses")
+    layers = {x.name: _entry(state.header, losses.get(x.name)) for x, state in compressed_layers(model).items()}
+    return {"format_version": VERSION, "format": format, "files": files, **facts, "layers": layers}
+
+
+def _entry(header: Header, loss: float | None) -> dict[str, Any]:
+    """Whatever has its default is left out."""
+    optional = {
+        "pattern": header.n_of_m and "{}:{}".format(*header.n_of_m),
+        "block_size": header.block_size > 1 and header.block_size,
+        "symmetric": header.symmetric,
+        "group_size": header.group_size,
+        "activation": header.activation and asdict(header.activation),
+        "relative_loss": loss,
+    }
+    entry = {"shape": list(header.shape), "sparsity": round(header.sparsity, 6), "bits": header.bits}
+    return entry | {key: value for key, value in optional.items() if value}
+
+
+def history_in(manifest: Manifest) -> History:
+    losses = {name: entry["relative_loss"] for name, entry in manifest["layers"].items() if "relative_loss" in entry}
+    return History(losses=losses, **{item.name: manifest[item.name] for item in fields(History) if item.name != "losses"})
+
+
+def write(manifest: Manifest, folder: Path) -> None:
+    """One line for each layer."""
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items() if key != "layers"]
+    layers = ",\n".join(f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in manifest["layers"].items())
+    (folder / NAME).write_text("{\n" + ",\n".join([*lines, f' "layers": {{\n{layers}\n }}']) + "\n}\n")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        if not path.is_file() or path.stat().st_size > MOST_BYTES:
+            raise ValueError(f"it is not a file of at most {MOST_BYTES >> 20} MB")
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise OBCError(f"{path} cannot be read ({first_line(error)}). Download or save the checkpoint again.") from error
+
+
+def read(path: Path) -> Manifest:
+    """Nothing in the result needs checking again, apart from whether it fits the model."""
+    manifest = read_json(path)
+    version = manifest.get("format_version") if isinstance(manifest, dict) else None
+    if is_count(version, VERSION + 1):
+        raise OBCError(f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade optimum-obc.")
+    for key, is_sound in _RULES.items():
+        if not isinstance(manifest, dict) or key not in manifest or not is_sound(manifest[key]):
+            raise OBCError(f"{path} is damaged: its {key!r} is missing or impossible. Download or save it again.")
+    with naming(str(path)):
+        OBCConfig.from_dict(manifest["config"])
+    return dict(manifest)
+
+
+def is_file_name(name: Any) -> bool:
+    """A name that stays inside the folder."""
+    return isinstance(name, str) and re.fullmatch(r"\w[\w.-]{0,200}", name) is not None
+
+
+def is_score(value: Any) -> bool:
+    return is_number(value, -1e300, 1e300)
+
+
+def _is_shape(shape: Any) -> bool:
+    return isinstance(shape, list) and len(shape) == 3 and all(is_count(n, 1, 2**31) for n in shape) and math.prod(shape) < 2**36
+
+
+def _is_activation(grid: Any) -> bool:
+    if not isinstance(grid, dict) or grid.keys() != {"bits", "scale", "zero"}:
+        return False
+    return is_count(grid["bits"], 2, 8) and is_number(grid["scale"], 1e-38, 1e38) and is_count(grid["zero"], 0, 2 ** grid["bits"] - 1)
+
+
+_LAYER_RULES: dict[str, Callable[[Any], bool]] = {
+    "shape": _is_shape,
+    "sparsity": lambda share: is_number(share) and share <= 1,
+    "bits": lambda bits: bits is None or is_count(bits, 2, 8),
+    "pattern": lambda pattern: isinstance(pattern, str) and re.fullmatch(r"\d{1,4}:\d{1,4}", pattern) is not None,
+    "block_size": lambda size: is_count(size, 1, 2**31),
+    "symmetric": lambda flag: isinstance(flag, bool),
+    "group_size": lambda size: is_count(size, 1, 2**31),
+    "activation": _is_activation,
+    "relative_loss": is_score,
+}
+
+
+def _is_layer(entry: Any) -> bool:
+    is_whole = isinstance(entry, dict) and {"shape", "sparsity", "bits"} <= entry.keys() <= _LAYER_RULES.keys()
+    return is_whole and all(_LAYER_RULES[key](value) for key, value in entry.items())
+
+
+def _each(rule: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda values: isinstance(values, Mapping) and all(map(rule, values.values()))
+
+
+_RULES: dict[str, Callable[[Any], bool]] = {
+    "format_version": lambda version: is_count(version, 1),
+    "format": lambda name: name in FORMATS,
+    "files": lambda names: isinstance(names, list) and bool(names) and all(map(is_file_name, names)),
+    "config": lambda config: isinstance(config, dict),
+    "base_model": lambda name: isinstance(name, str | None),
+    "resized": _each(_is_shape),
+    "skipped": _each(lambda reason: isinstance(reason, str)),
+    "reduction": _each(is_score),
+    "correction": lambda name: isinstance(name, str),
+    "tuned": lambda flag: isinstance(flag, bool),
+    "scores": _each(is_score),
+    "layers": _each(_is_layer),
+}

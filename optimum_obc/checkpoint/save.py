@@ -1,0 +1,99 @@
+"""Writing a checkpoint in any format, all or nothing."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..calibration.batch import Batch
+from ..errors import OBCError, check_keys, require
+from ..storage.atomic import staged
+from ..team import Team
+from . import compressed_tensors_format, manifest, weights
+from .history import history_of
+
+_WEIGHT_FILES = r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?|model\.onnx(\.data)?"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A compressed model, and what goes with it."""
+
+    model: nn.Module
+    processor: Any = None
+    examples: Sequence[Batch] = ()  # inputs to trace an export with. They are not saved.
+    scores: Mapping[str, float] | None = None
+    max_shard_size: int | str = "5GB"
+
+
+def save(bundle: Bundle, folder: Path, format: str) -> None:
+    """In a team, rank 0 writes and the others wait."""
+    Team.launched().from_leader(partial(write, bundle, folder, format))
+
+
+def write(bundle: Bundle, folder: Path, format: str) -> manifest.Manifest:
+    check_format(format)
+    model, history = bundle.model, history_of(bundle.model)
+    assert history
+    if bundle.scores is not None:
+        if not isinstance(bundle.scores, Mapping) or not all(map(manifest.is_score, bundle.scores.values())):
+            raise OBCError('scores must map names to finite numbers, such as {"f1": 86.1}.')
+        history = replace(history, scores={str(name): float(score) for name, score in bundle.scores.items()})
+
+    with staged(folder, "the checkpoint", partial(_outdated, folder)) as stage:
+        if format == "onnx":
+            from . import onnx_format
+
+            onnx_format.write(model, bundle.examples, stage)
+        elif format == "compressed-tensors":
+            tensors, settings = compressed_tensors_format.convert(model)
+            weights.write(model, tensors, stage, settings, bundle.max_shard_size)
+        elif format == "dense":
+            weights.write(model, weights.dense_tensors(model), stage, None, bundle.max_shard_size)
+        else:
+            weights.write(model, weights.packed_tensors(model), stage, history.config, bundle.max_shard_size)
+        if hasattr(bundle.processor, "save_pretrained"):
+            bundle.processor.save_pretrained(stage)
+        _scrub(stage)
+        description = manifest.describe(model, history, format, _weight_files(stage))
+        manifest.write(description, stage)
+    return description
+
+
+def check_format(format: str) -> None:
+    """Refuse an unknown format, or one whose extra is missing."""
+    check_keys([format], manifest.FORMATS, "format")
+    for module in {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}.get(format, ()):
+        require(module, format)
+
+
+def _weight_files(folder: Path) -> list[str]:
+    return sorted(name for name in os.listdir(folder) if re.fullmatch(_WEIGHT_FILES, name))
+
+
+def _outdated(folder: Path) -> list[str]:
+    """Weights that a loader would take for the new ones, and those that the old manifest owns."""
+    owned = []
+    with suppress(OBCError):
+        owned = manifest.read(folder / manifest.NAME)["files"]
+    return [name for name in _weight_files(folder) if name in owned or "safetensors" in name]
+
+
+def _scrub(folder: Path) -> None:
+    """Configs and tokenizers note where they were loaded from."""
+
+    def without_paths(values: dict[str, Any]) -> dict[str, Any]:
+        notes = [key for key in values if key.endswith(("name_or_path", "_file", "_dir"))]
+        return {key: value for key, value in values.items() if key not in notes or not isinstance(value, str)}
+
+    for path in folder.glob("*config.json"):
+        text = path.read_text(encoding="utf-8")
+        if (cleaned := json.loads(text, object_hook=without_paths)) != json.loads(text):
+            path.write_text(json.dumps(cleaned, indent=2) + "\n", encoding="utf-8")

@@ -1,0 +1,61 @@
+"""The two formats of our own, `"packed"` and `"dense"`, and the writer that all safetensors formats share."""
+
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import save_file
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers.core_model_loading import revert_weight_conversion
+
+from ..errors import listed, warn
+from ..layers.edits import Edits
+from ..layers.slots import tensors_of
+from ..layers.state import compressed_layers, packed_form
+
+SINGLE_FILE = "model.safetensors"
+
+
+def packed_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """Each compressed weight is a string of bytes under its own key, which no other loader can mistake for it."""
+    packed = {id(layer.parameter): packed_form(layer, state) for layer, state in compressed_layers(model).items()}
+    keys = {key: id(tensor) for key, tensor in model.state_dict(keep_vars=True).items()}
+    return {key: packed.get(keys[key], tensor) for key, tensor in tensors_of(model).items()}
+
+
+def dense_tensors(model: nn.Module) -> dict[str, Tensor]:
+    if names := [layer.name for layer, state in compressed_layers(model).items() if state.header.activation]:
+        warn(
+            f'format="dense" holds the activation quantization of {listed(names, 3)} in its manifest alone. '
+            "optimum_obc.load restores it, and other loaders run without it."
+        )
+    return tensors_of(model)
+
+
+def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: Any, max_shard_size: int | str) -> None:
+    """`settings` become the `quantization_config` of a transformers model."""
+    if not isinstance(model, PreTrainedModel):
+        distinct = {id(tensor): key for key, tensor in reversed(tensors.items())}
+        copies = {key: tensors[key].to("cpu", copy=True).contiguous() for key in distinct.values()}
+        save_file(copies, folder / SINGLE_FILE, {"format": "pt"})
+        return
+    edits = Edits()
+    with edits.trial():
+        edits.set(model, "hf_device_map", {})  # the tensors are all here
+        edits.set(model.config, "quantization_config", settings)
+        if settings is None:
+            del model.config.quantization_config
+        is_renamed_only = _survives_conversion(model, tensors)
+        type(model).save_pretrained(
+            model, folder, state_dict=dict(tensors), max_shard_size=max_shard_size, save_original_format=is_renamed_only
+        )
+
+
+def _survives_conversion(model: PreTrainedModel, tensors: dict[str, Tensor]) -> bool:
+    """transformers gives tensors their original names on disk, but may also split or fuse them, which bytes cannot take."""
+    integers = {(x.data_ptr(), x.shape) for x in tensors.values() if not x.is_floating_point()}
+    try:
+        converted = revert_weight_conversion(model, dict(tensors)) if integers else {}
+    except (RuntimeError, ValueError, IndexError):
+        return False
+    return integers <= {(x.data_ptr(), x.shape) for x in converted.values()}

@@ -1,0 +1,1 @@
+"""What `optimum-cli obc` does once its arguments are parsed."""

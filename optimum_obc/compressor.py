@@ -1,0 +1,188 @@
+"""`Compressor`: the whole pipeline, and what to do with its result."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from .calibration.batch import Batch
+from .calibration.closeness import Loss
+from .calibration.data import spaced
+from .calibration.items import Reader
+from .checkpoint import hub, pretrained
+from .checkpoint.adoption import adopt
+from .checkpoint.history import History, history_of
+from .checkpoint.save import Bundle, save
+from .config import OBCConfig
+from .errors import OBCError, check_keys, first_line
+from .fitting.loop import solve_layers
+from .fitting.neurons import remove_neurons
+from .pipeline import Job, Options, started
+from .recovery.statistics import correct
+from .recovery.tuning import tune
+from .report import Report
+
+PathLike = str | os.PathLike[str]
+
+
+class Compressor:
+    """Compresses a model in place, then saves it or pushes it to the Hub.
+
+    Args:
+        model: Any `nn.Module`.
+        config: How to compress it.
+        processor: A tokenizer or image processor, for raw data. It is saved with the model.
+        device: Where layers are solved. By default, where their weights are.
+        work_dir: A folder that keeps finished work, so that an interrupted run can resume.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        config: OBCConfig,
+        *,
+        processor: Any = None,
+        device: str | torch.device | None = None,
+        work_dir: PathLike | None = None,
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise OBCError(f"model must be an nn.Module, not {type(model).__name__}. To load one, use Compressor.from_pretrained.")
+        _check_config(config)
+        self.model, self.config, self.processor = model, config, processor
+        self._device = None if device is None else _usable(device)
+        self._work_dir = None if work_dir is None else Path(work_dir)
+        self._examples: list[Batch] = []
+
+    @classmethod
+    def from_pretrained(cls, name_or_path: PathLike, config: OBCConfig, **kwargs: Any) -> "Compressor":
+        """Load a model under its own task class, and its processor.
+
+        `processor`, `device` and `work_dir` go to the compressor, and other keywords to transformers.
+        """
+        _check_config(config)
+        own = {name: kwargs.pop(name, None) for name in ("processor", "device", "work_dir")}
+        model = pretrained.load_model(name_or_path, **kwargs)
+        if own["processor"] is None:
+            own["processor"] = pretrained.load_processor(name_or_path, model, **kwargs)
+        return cls(model, config, **own)
+
+    def compress(
+        self,
+        data: Any = None,
+        *,
+        num_samples: int = 1024,
+        batch_size: int | None = None,
+        max_length: int | None = None,
+        columns: Sequence[str] | None = None,
+        augment: int = 0,
+        seed: int = 0,
+        loss: Loss | None = None,
+        memory_limit: float | None = None,
+        progress: bool = True,
+    ) -> Report:
+        """Compress `.model` in place. After an error or Ctrl-C, it is as it was.
+
+        Args:
+            data: A dataset, a `DataLoader`, a list of strings or images, an iterable of batches, or
+                the path or Hub id of a dataset. Labels are not needed. By default, `config.dataset`.
+            num_samples: The most samples to use.
+            batch_size: The most samples in a batch. By default it follows from their size.
+            max_length: Raw text is cut to this many tokens: by default 512, or 384 for questions.
+            columns: The one or two columns that hold the input, if they cannot be guessed.
+            augment: How many flipped and cropped copies of each image to add.
+            seed: For drawing samples, and for augmenting them.
+            loss: `loss(outputs, dense_outputs)`, to judge budgets, corrections and tuning by.
+            memory_limit: The bytes that the run may take. By default, all that is free.
+            progress: Whether to show the estimate and a progress bar.
+        """
+        options = Options(num_samples, batch_size, max_length, columns, augment, seed, loss, memory_limit, progress)
+        with self._started(data, options) as job:
+            run, report = job.run, job.report
+            job.announce()
+            report.layers |= remove_neurons(run, job.surgery)
+            job.settle_levels()
+            report.layers |= solve_layers(run, job.plan.levels, job.plan.tables, job.ranking_for)
+            with run.progress.task("correction", "correcting"), run.timed("correction"):
+                correct(run, report)
+            with run.timed("tuning"):
+                tune(run, report)
+            adopt(self.model, History.after(self.model, self.config, job.finish()), run.edits, self.processor)
+        self._examples = spaced(run.data.originals, 8)
+        return report
+
+    def estimate(self, data: Any = None, **options: Any) -> str:
+        """The plan, with its time and memory, for the arguments of `compress`. The model does not change."""
+        check_keys(options, Options.__dataclass_fields__, "option")
+        with self._started(data, Options(**options)) as job:
+            return job.describe()
+
+    def save_pretrained(
+        self,
+        directory: PathLike,
+        format: str = "packed",
+        *,
+        scores: Mapping[str, float] | None = None,
+        max_shard_size: int | str = "5GB",
+    ) -> None:
+        """Write the model, its processor and its manifest. If that fails, the folder is as it was.
+
+        Args:
+            directory: Where to write.
+            format: `"packed"`, `"dense"`, `"compressed-tensors"` or `"onnx"`.
+            scores: What you measured, such as `{"f1": 86.1}`, for the manifest.
+            max_shard_size: A transformers model is split into files of at most this size.
+        """
+        save(self._bundle(scores, max_shard_size), Path(directory), format)
+
+    def push_to_hub(
+        self,
+        repo_id: str,
+        format: str = "packed",
+        *,
+        private: bool | None = None,
+        revision: str | None = None,
+        token: str | bool | None = None,
+        commit_message: str | None = None,
+        create_pr: bool = False,
+        scores: Mapping[str, float] | None = None,
+        max_shard_size: int | str = "5GB",
+    ) -> str:
+        """Upload what `save_pretrained` writes, with a model card, and return the commit's URL.
+
+        A `revision` is a branch, and is created if need be. If the upload fails, the files are kept
+        in a folder that the error names.
+        """
+        target = hub.Target(repo_id, private, revision, token, commit_message, create_pr)
+        return hub.push(self._bundle(scores, max_shard_size), format, target)
+
+    def _started(self, data: Any, options: Options) -> AbstractContextManager[Job]:
+        data = self.config.dataset if data is None else data
+        if data is None:
+            raise OBCError("There is no calibration data. Pass a few hundred samples like those that the model will see.")
+        columns = [options.columns] if isinstance(options.columns, str) else options.columns
+        reader = Reader(self.model, self.processor, columns, options.max_length)
+        return started(reader, self.config, data, options, self._device, self._work_dir)
+
+    def _bundle(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Bundle:
+        if history_of(self.model) is None:
+            raise OBCError("The model has not been compressed yet. Call compress(data) first.")
+        return Bundle(self.model, self.processor, self._examples, scores, max_shard_size)
+
+
+def _check_config(config: OBCConfig) -> None:
+    if not isinstance(config, OBCConfig):
+        raise OBCError(f"config must be an OBCConfig, such as OBCConfig(bits=4), not {type(config).__name__}.")
+    config.__post_init__()
+
+
+def _usable(device: str | torch.device) -> torch.device:
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device=device)
+        probe.item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise OBCError(f'Layers cannot be solved on device={device!r} ({first_line(error)}). Use "cpu" or "cuda".') from error
+    return probe.device

@@ -1,0 +1,1 @@
+"""Solving a model's layers, each on its own or one after another."""

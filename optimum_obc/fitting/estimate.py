@@ -1,0 +1,125 @@
+"""Time and memory, from the layers' shapes and a short measurement. docs/algorithms.md has the model."""
+
+import math
+import time
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import psutil
+import torch
+
+from ..errors import OBCError
+from ..layers.kinds import Layer
+from ..level import Level
+from ..report.units import duration, megabytes
+from ..run import Run
+from ..solvers.admm import schedule
+from .loop import chunks
+
+_HOURS = 2 * 3600
+
+
+@dataclass(frozen=True)
+class Estimate:
+    tasks: dict[Hashable, float]  # seconds
+    memory: int  # peak bytes, besides the model and the data
+    fast_seconds: float  # the total with method="fast"
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.tasks.values())
+
+    @property
+    def advice(self) -> str | None:
+        if self.seconds < max(_HOURS, 2 * self.fast_seconds):
+            return None
+        return (
+            f"The exact solver will take about {duration(self.seconds)} on layers this wide. "
+            f'With method="fast" it would be about {duration(self.fast_seconds)}.'
+        )
+
+    def __str__(self) -> str:
+        return f"Estimate: about {duration(self.seconds)}, and {megabytes(self.memory)} of memory besides the model."
+
+
+def solver_flops(shape: tuple[int, int, int], level: Level, method: str, processes: int = 1) -> float:
+    """In flops at the full rate of a matrix product: each term is divided by how near it gets to that."""
+    groups, rows, d = shape
+    rows = math.ceil(rows / processes) * groups
+    kinds = bool(level.sparsity) + bool(level.bits)
+    flops = 4.0 * groups * d**3 * bool(kinds)
+    if method != "fast":
+        flops += rows * d**2 * (d + 500) / 3 * 1.1 * (0.8 * bool(level.sparsity) + bool(level.bits))
+    if method != "exact":
+        stages, steps = schedule(d, method)
+        flops += kinds * ((stages * steps + 30) * 2 * rows * d * (d + 250) + stages * 2 * groups * d**3)
+    return flops + 8000.0 * rows * d * bool(level.bits)
+
+
+def solver_bytes(shape: tuple[int, int, int], method: str, threads: int) -> int:
+    groups, rows, d = shape
+    workers = 0 if method == "fast" else 8 * threads * d**2
+    return max(32 * groups * d**2, 24 * groups * d**2 + workers) + (48 if method == "exact" else 72) * groups * rows * d
+
+
+def estimate(run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]) -> Estimate:
+    """`extra` are further tasks, in passes over the calibration data. Refuses a layer that cannot fit."""
+    config, uses, team = run.config, run.survey.uses, run.team
+    samples = sum(batch.size for batch in run.data.batches) / team.size
+    one_pass = run.survey.seconds_per_sample * samples
+    rate = _product_rate(run.device_for(next(iter({**levels, **tables}))), torch.get_num_threads())
+    groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
+    together = chunks(groups, run.memory)
+    passes = 3.5 + 1.5 * any(level.activation_bits for level in levels.values()) if config.sequential else (len(together) + 1) / 2
+
+    tasks = {key: count * one_pass for key, count in extra.items()}
+    tasks |= {layer: 8000 * math.prod(layer.shape) / rate for layer in tables}
+    for layer, *_ in groups:
+        count, _, d = layer.shape
+        products = uses[layer].positions * samples * count * d * (d + 200) * (3 if config.sequential else 1.3)
+        tasks["inputs", layer] = passes * one_pass / len(groups) + products / rate
+    fast = sum(tasks.values()) + sum(solver_flops(x.shape, level, "fast", team.size) for x, level in levels.items()) / rate
+    tasks |= {x: solver_flops(x.shape, level, level.method, team.size) / rate for x, level in levels.items()}
+
+    needs = {layer: solver_bytes(layer.shape, level.method, torch.get_num_threads()) for layer, level in levels.items()}
+    for layer, need in needs.items():
+        device = run.device_for(layer)
+        room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else run.memory
+        if any(team.gather(need > room)):
+            raise OBCError(
+                f"{layer.name} has {layer.shape[2]} columns, and solving it needs about {megabytes(need)} of memory, but "
+                f"{megabytes(room)} is free. Leave it out with ignore=[{layer.name!r}], or free more memory."
+            )
+    if config.sequential:
+        held = min(run.shelf.limit, max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0))
+    else:
+        held = max((sum(8 * g[0].shape[0] * g[0].shape[2] ** 2 for g in chunk) for chunk in together), default=0)
+    originals = min(run.shelf.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
+    return Estimate(tasks, int(max(needs.values(), default=0) + held + originals), fast)
+
+
+def free_memory() -> int:
+    """What the system, this process's container and its own limits leave."""
+    free = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free.append(int(Path(limit).read_text()) - process.memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free.append(most - process.memory_info().vms)
+    return max(0, int(min(free)))
+
+
+@cache
+def _product_rate(device: torch.device, threads: int) -> float:
+    """Flops a second."""
+    size = 768 if device.type == "cpu" else 4096
+    matrix, times = torch.ones(size, size, device=device), []
+    for _ in range(4):
+        start = time.perf_counter()
+        float((matrix @ matrix)[0, 0])
+        times.append(time.perf_counter() - start)
+    return 2 * size**3 / min(times)

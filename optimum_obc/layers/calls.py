@@ -1,0 +1,72 @@
+"""Getting at the inputs of a layer while the model runs."""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .edits import Edits
+from .kinds import Layer
+
+
+def locate(module: nn.Module, position: int, args: tuple[Any, ...]) -> int | str:
+    """Where an argument is: its index in `args`, or its keyword."""
+    return position if position < len(args) else list(inspect.signature(type(module).forward).parameters)[position + 1]
+
+
+def inputs_of(layer: Layer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    places = (locate(layer.module, position, args) for position in layer.arguments)
+    return [args[place] if isinstance(place, int) else kwargs[place] for place in places]
+
+
+@contextmanager
+def tapped(layers: Iterable[Layer], see: Callable[[Layer, list[Tensor]], None]) -> Iterator[None]:
+    """Show each layer's inputs to `see`, just before the layer runs."""
+
+    def hook(layer: Layer, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        see(layer, inputs_of(layer, args, kwargs))
+
+    with ExitStack() as stack:
+        for layer in layers:
+            stack.enter_context(layer.module.register_forward_pre_hook(partial(hook, layer), with_kwargs=True))
+        yield
+
+
+def open_attention(module: nn.Module, edits: Edits) -> None:
+    """Make an `nn.MultiheadAttention` call its output projection, so that hooks on that fire."""
+    if isinstance(module, nn.MultiheadAttention) and "forward" not in vars(module):
+        edits.set(module, "forward", partial(_attend_then_project, module))
+
+
+def _attend_then_project(attention: nn.MultiheadAttention, *args: Any, **kwargs: Any) -> Any:
+    weight = attention.out_proj.weight
+    identity = torch.eye(len(weight), dtype=weight.dtype, device=weight.device)
+    twin = copy.copy(attention)
+    vars(twin)["out_proj"] = SimpleNamespace(weight=identity, bias=weight.new_zeros(len(weight)))
+    heads, attention_weights = type(attention).forward(twin, *args, **kwargs)
+    return attention.out_proj(heads), attention_weights
+
+
+@contextmanager
+def observable(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode, without gradients, TF32, or the fused paths that skip hooks. All is restored."""
+    modes = {module: module.training for module in model.modules()}
+    with ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+        edits = Edits()
+        stack.callback(edits.rollback)
+        stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
+        torch.backends.mha.set_fastpath_enabled(False)
+        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            backend.fp32_precision = "ieee"
+        for module, training in modes.items():
+            stack.callback(setattr, module, "training", training)
+            open_attention(module, edits)
+        model.eval()
+        yield

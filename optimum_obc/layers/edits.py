@@ -1,0 +1,92 @@
+"""Every change to the user's model goes through here, so that it can be taken back."""
+
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..storage.shelf import Shelf, Shelved
+from . import slots
+
+_ABSENT = object()
+
+
+class _Edit(NamedTuple):
+    owner: Any
+    name: str
+    before: Any
+
+
+class Edits:
+    """A log of changes. Its length marks a moment to come back to."""
+
+    def __init__(self, shelf: Shelf | None = None) -> None:
+        self._shelf = shelf
+        self._log: list[_Edit | Callable[[], None]] = []
+
+    def __len__(self) -> int:
+        return len(self._log)
+
+    def set(self, owner: Any, name: str, value: Any) -> None:
+        """A tensor takes the dtype and device of the one that it replaces."""
+        before = _get(owner, name, isinstance(value, Tensor))
+        if isinstance(value, Tensor):
+            value = value.detach().to(before.device, before.dtype).contiguous()
+            before = Shelved(before) if self._shelf is None else self._shelf.put(before)
+        self._log.append(_Edit(owner, name, before))
+        _put(owner, name, value)
+
+    def since(self, mark: int) -> list[tuple[Any, str, Any]]:
+        """The arguments to `set` that would make these changes again."""
+        edits = (edit for edit in self._log[mark:] if isinstance(edit, _Edit))
+        return [(owner, name, _get(owner, name, isinstance(before, Shelved))) for owner, name, before in edits]
+
+    def on_rollback(self, undo: Callable[[], None]) -> None:
+        self._log.append(undo)
+
+    def rollback(self, mark: int = 0) -> None:
+        while len(self._log) > mark:
+            edit = self._log[-1]
+            if isinstance(edit, _Edit):
+                _put(edit.owner, edit.name, edit.before.take() if isinstance(edit.before, Shelved) else edit.before)
+            else:
+                edit()
+            self._log.pop()
+
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """Changes made inside are taken back."""
+        mark = len(self)
+        try:
+            yield
+        finally:
+            self.rollback(mark)
+
+    @contextmanager
+    def undone(self, since: int = 0, needless: Container[int] = ()) -> Iterator[None]:
+        """Show the model as it was at a mark, apart from the owners whose `id` is `needless`."""
+        redo = []
+        try:
+            for edit in reversed(self._log[since:]):
+                if isinstance(edit, _Edit) and id(edit.owner) not in needless:
+                    owner, name, before = edit
+                    redo.append((owner, name, _get(owner, name, isinstance(before, Shelved))))
+                    _put(owner, name, before.view() if isinstance(before, Shelved) else before)
+            yield
+        finally:
+            for owner, name, value in reversed(redo):
+                _put(owner, name, value)
+
+
+def _get(owner: Any, name: str, is_tensor: bool) -> Any:
+    return slots.read(owner, name) if is_tensor else vars(owner).get(name, _ABSENT)
+
+
+def _put(owner: Any, name: str, value: Any) -> None:
+    if isinstance(value, Tensor):
+        slots.write(owner, name, value)
+    elif value is _ABSENT:
+        vars(owner).pop(name, None)
+    else:
+        vars(owner)[name] = value

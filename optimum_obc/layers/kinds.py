@@ -1,0 +1,165 @@
+"""Each kind of module as `[groups, rows, columns]` matrices, and its input as `[groups, n, columns]` patches."""
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from . import slots
+
+_PATCH_ELEMENTS = 1 << 21
+ALL_GROUPS = slice(None)
+Patches = Iterator[tuple[slice, Tensor]]
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A weight that acts on the last axis of its input, as `nn.Linear`'s does."""
+
+    name: str
+    module: nn.Module
+    attribute: str = "weight"
+    arguments: tuple[int, ...] = (0,)  # which of the module's arguments the weight acts on
+
+    @property
+    def parameter(self) -> Tensor:
+        parameter: Tensor = getattr(self.module, self.attribute)
+        return parameter
+
+    @property
+    def bias_name(self) -> str | None:
+        name = self.attribute.replace("weight", "bias")
+        return name if isinstance(getattr(self.module, name, None), nn.Parameter) else None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        groups, rows, columns = self.to_matrix(torch.empty_like(self.parameter, device="meta")).shape
+        return groups, rows, columns
+
+    @property
+    def geometry(self) -> Hashable:
+        """Layers with the same input and the same geometry have the same Hessian."""
+        return len(self.arguments)
+
+    def matrix(self) -> Tensor:
+        return self.to_matrix(slots.read(self.module, self.attribute))
+
+    def to_matrix(self, weight: Tensor) -> Tensor:
+        return weight.unflatten(0, (len(self.arguments), -1))
+
+    def from_matrix(self, matrix: Tensor) -> Tensor:
+        return matrix.flatten(0, 1)
+
+    def patches(self, inputs: list[Tensor]) -> Patches:
+        """Chunks of bounded size, each with the groups that it belongs to."""
+        for group, x in enumerate(inputs):
+            for chunk in x.reshape(1, -1, x.shape[-1]).split(max(2048, _PATCH_ELEMENTS // x.shape[-1]), 1):
+                yield slice(group, group + 1), chunk
+
+    def positions(self, inputs: list[Tensor]) -> float:
+        """How many times the weight is applied."""
+        return sum(x.numel() // x.shape[-1] for x in inputs) / len(inputs)
+
+    def output_rows(self, output: Tensor) -> Tensor:
+        """The module's output as `[positions, channels]`."""
+        return output.reshape(-1, output.shape[-1])
+
+
+class Transposed(Layer):
+    """GPT-2's `Conv1D`."""
+
+    def to_matrix(self, weight: Tensor) -> Tensor:
+        return weight.T[None]
+
+    def from_matrix(self, matrix: Tensor) -> Tensor:
+        return matrix[0].T
+
+
+class Table(Layer):
+    """An embedding. It is looked up, not multiplied, so it has no Hessian."""
+
+
+@dataclass(frozen=True)
+class Convolution(Layer):
+    """Columns run over the kernel's positions, with the input channel fastest."""
+
+    module: nn.Conv1d | nn.Conv2d | nn.Conv3d
+
+    @property
+    def geometry(self) -> Hashable:
+        conv = self.module
+        return conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups, conv.padding_mode
+
+    def to_matrix(self, weight: Tensor) -> Tensor:
+        return weight.movedim(1, -1).reshape(self.module.groups, len(weight) // self.module.groups, -1)
+
+    def from_matrix(self, matrix: Tensor) -> Tensor:
+        return matrix.reshape(self.module.out_channels, *self.module.kernel_size, -1).movedim(-1, 1)
+
+    def patches(self, inputs: list[Tensor]) -> Patches:
+        groups, _, columns = self.shape
+        most = max(256, _PATCH_ELEMENTS // (groups * columns))
+        x = self._batched(inputs[0])
+        per_sample = int(self.positions([x[:1]]))
+        for samples in x.split(max(1, most // per_sample)):
+            windows = self._windows(samples)
+            for strip in windows.split(max(1, most * windows.shape[2] // per_sample), 2):
+                yield ALL_GROUPS, strip.reshape(groups, -1, columns)
+
+    def positions(self, inputs: list[Tensor]) -> float:
+        conv, x = self.module, self._batched(inputs[0])
+        padding = conv._reversed_padding_repeated_twice[::-1]
+        axes = enumerate(zip(x.shape[2:], conv.kernel_size, conv.dilation, conv.stride, strict=True))
+        return len(x) * math.prod((n + sum(padding[2 * i : 2 * i + 2]) - d * (k - 1) - 1) // s + 1 for i, (n, k, d, s) in axes)
+
+    def output_rows(self, output: Tensor) -> Tensor:
+        return self._batched(output).movedim(1, -1).flatten(0, -2)
+
+    def _batched(self, x: Tensor) -> Tensor:
+        return x if x.ndim == self.parameter.ndim else x[None]
+
+    def _windows(self, x: Tensor) -> Tensor:
+        """A view of the padded input as `[groups, samples, *positions, *kernel, channels]`."""
+        conv = self.module
+        x = F.pad(x, conv._reversed_padding_repeated_twice, conv.padding_mode.replace("zeros", "constant"))
+        x = x.unflatten(1, (conv.groups, -1)).transpose(0, 1).movedim(2, -1).contiguous()
+        channels = x.ndim - 1
+        for axis, (size, dilation, stride) in enumerate(zip(conv.kernel_size, conv.dilation, conv.stride, strict=True)):
+            x = x.unfold(2 + axis, dilation * (size - 1) + 1, stride)[..., ::dilation]
+        return x.movedim(channels, -1)
+
+
+_KINDS: dict[type[nn.Module], type[Layer]] = {
+    nn.Linear: Layer,
+    Conv1D: Transposed,
+    nn.Conv1d: Convolution,
+    nn.Conv2d: Convolution,
+    nn.Conv3d: Convolution,
+    nn.Embedding: Table,
+}
+
+
+def layers_in(name: str, module: nn.Module) -> list[Layer]:
+    """The weights that this module holds itself, if it is of a supported kind."""
+    if isinstance(module, nn.MultiheadAttention):
+        if module.in_proj_weight is not None:
+            return [Layer(name, module, "in_proj_weight", (0, 1, 2))]
+        return [Layer(joined(name, f"{x}_proj"), module, f"{x}_proj_weight", (i,)) for i, x in enumerate("qkv")]
+    return [kind(name, module) for base, kind in _KINDS.items() if isinstance(module, base)]
+
+
+def all_layers(model: nn.Module) -> list[Layer]:
+    return [layer for name, module in model.named_modules() for layer in layers_in(name, module)]
+
+
+def has_own_forward(module: nn.Module) -> bool:
+    """Whether this is a subclass that may compute something else than its base does."""
+    return any(isinstance(module, base) and type(module).forward is not base.forward for base in _KINDS)
+
+
+def joined(path: str, name: str) -> str:
+    return f"{path}.{name}" if path else name

@@ -1,0 +1,141 @@
+"""Which layers to compress and at what level, and why not the others. This needs no data."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from torch import nn
+
+from ..config import OBCConfig, level_for, matches, settings_for
+from ..errors import OBCError, listed, warn
+from ..level import Level
+from ..solvers.hessian import all_finite
+from ..storage.packed import DTYPES
+from .kinds import Layer, Table, layers_in
+
+_IGNORED = "matched by ignore"
+_UNTARGETED = "not matched by targets"
+
+
+@dataclass
+class Plan:
+    levels: dict[Layer, Level] = field(default_factory=dict)
+    tables: dict[Layer, Level] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    counted: list[Layer] = field(default_factory=list)  # the layers whose FLOPs are the model's cost
+
+    def skip(self, layer: Layer, reason: str) -> None:
+        self.levels.pop(layer, None)
+        self.skipped[layer.name] = reason
+
+    def check_not_empty(self) -> None:
+        if not self.levels and not self.tables:
+            reasons = listed((f"{name or 'the model'} ({why})" for name, why in self.skipped.items()), 3)
+            raise OBCError(
+                f"No layer can be compressed: {reasons or 'the model has no Linear, convolution or attention layer'}. "
+                "Check targets, ignore and the other settings."
+            )
+
+
+def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
+    others = config.embedding_bits, config.ffn_sparsity, config.budget, config.overrides
+    if level_for(config).is_dense and not any(others):
+        raise OBCError("The config asks for nothing. Set sparsity, bits or a budget, as in OBCConfig(bits=4).")
+    plan, layers = Plan(), []
+    for name, module in model.named_modules():
+        layers += (own := layers_in(name, module))
+        if not own and any(weight.ndim > 1 and weight.shape[0] > 1 for weight in module.parameters(recurse=False)):
+            plan.skipped[name] = f"{type(module).__name__} is not a supported kind of layer"
+    _check_patterns(config, [layer.name for layer in layers] + list(plan.skipped))
+
+    owners = Counter(id(weight) for module in model.modules() for weight in module.parameters(recurse=False))
+    head, taken = _task_head(model), dict[int, str]()
+    tables_are_targeted = any(isinstance(layer, Table) and _is_in(layer.name, config.targets) for layer in layers)
+    for layer in layers:
+        tied = owners[id(layer.parameter)] > 1
+        if reason := _unusable(layer):
+            plan.skip(layer, reason)
+        elif id(layer.parameter) in taken:
+            plan.skip(layer, f"it shares its weight with {taken[id(layer.parameter)]}, which is compressed")
+        elif isinstance(layer, Table):
+            _plan_table(plan, layer, config, tables_are_targeted)
+        elif not _is_in(layer.name, config.targets) and (tied or layer.module in head):
+            plan.skip(layer, f"{'a tied weight' if tied else 'the task head'}; name it in targets to compress it")
+        else:
+            _plan_layer(plan, layer, config, tied)
+        if layer in plan.levels or layer in plan.tables:
+            taken[id(layer.parameter)] = layer.name
+
+    if misfits := [f"{name} ({why})" for name, why in plan.skipped.items() if "which the pattern needs" in why]:
+        warn(f"These layers cannot take the pattern, and stay as they are: {listed(misfits, 10)}.")
+    plan.check_not_empty()
+    for layer in (*plan.levels, *plan.tables):
+        if not all_finite(layer.matrix()):
+            raise OBCError(f"The weight of {layer.name} holds NaN or infinity. Repair it, or ignore that layer.")
+    return plan
+
+
+def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None:
+    plan.counted.append(layer)
+    level = level_for(config, layer.name)
+    if _is_in(layer.name, config.ignore):
+        plan.skip(layer, _IGNORED)
+    elif config.targets is not None and not _is_in(layer.name, config.targets):
+        plan.skip(layer, _UNTARGETED)
+    elif level.is_dense and not config.budget and not config.ffn_sparsity:
+        plan.skip(layer, "its settings leave it dense")
+    elif (misfit := level.misfit(layer.shape[2])) and not config.budget:
+        plan.skip(layer, misfit)
+    elif tied and (level.activation_bits or config.budget):
+        plan.skip(layer, "a tied weight cannot take activation_bits or a budget")
+    else:
+        plan.levels[layer] = level
+
+
+def _plan_table(plan: Plan, layer: Layer, config: OBCConfig, tables_are_targeted: bool) -> None:
+    bits = settings_for(config, layer.name)["embedding_bits"]
+    if not bits:
+        plan.skip(layer, "an embedding; set embedding_bits to round it")
+    elif _is_in(layer.name, config.ignore):
+        plan.skip(layer, _IGNORED)
+    elif tables_are_targeted and not _is_in(layer.name, config.targets):
+        plan.skip(layer, _UNTARGETED)
+    elif getattr(layer.module, "max_norm", None) is not None:
+        plan.skip(layer, "max_norm rewrites its rows as it runs")
+    else:
+        plan.tables[layer] = Level(bits=bits, symmetric=config.symmetric)
+
+
+def _unusable(layer: Layer) -> str | None:
+    if not isinstance(layer.module._parameters.get(layer.attribute), nn.Parameter):
+        return "its weight is computed from other tensors; remove the parametrization to compress it"
+    if isinstance(layer.parameter, nn.UninitializedParameter) or not layer.parameter.numel():
+        return "its weight is empty or not yet initialized"
+    if layer.parameter.dtype not in DTYPES or (layer.parameter.ndim != 2 and type(layer) is Layer):
+        return f"its weight ({layer.parameter.dtype}, {list(layer.parameter.shape)}) is not a float matrix"
+    return None
+
+
+def _is_in(name: str, patterns: object) -> bool:
+    return isinstance(patterns, list) and any(matches(name, pattern) for pattern in patterns)
+
+
+def _check_patterns(config: OBCConfig, names: list[str]) -> None:
+    """A target that matches nothing is an error only if all do, since one config may serve many models."""
+    examples = f"Patterns match whole module names, such as {listed(map(repr, names), 3)}; * stands for anything."
+    for setting in ("targets", "ignore", "overrides"):
+        patterns = list(getattr(config, setting) or ())
+        unmatched = [pattern for pattern in patterns if not any(matches(name, pattern) for name in names)]
+        if unmatched:
+            message = f"In {setting}, {listed(map(repr, unmatched))} matches no layer. {examples}"
+            if setting == "targets" and unmatched == patterns:
+                raise OBCError(message)
+            warn(message)
+
+
+def _task_head(model: nn.Module) -> set[nn.Module]:
+    """What a transformers model adds to its base model."""
+    if not hasattr(model, "base_model_prefix"):
+        return set()
+    body = set(model.base_model.modules())  # type: ignore[union-attr]
+    output = model.get_output_embeddings()  # type: ignore[operator]
+    return {module for module in model.modules() if module not in body or module is output}

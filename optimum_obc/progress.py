@@ -1,0 +1,48 @@
+"""A progress bar whose length is the estimated work, not the number of layers."""
+
+import sys
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+
+class Progress:
+    def __init__(self, shown: bool = False) -> None:
+        self._shown = shown
+        self._left: dict[Hashable, float] = {}
+        self._bar = tqdm(disable=True)
+
+    def say(self, text: str) -> None:
+        if self._shown:
+            tqdm.write(text, file=sys.stderr)
+
+    def expect(self, seconds: Mapping[Hashable, float]) -> None:
+        """Set the estimate of each task that is still to do."""
+        self._left = dict(seconds)
+        total = self._bar.n + sum(seconds.values()) + 1e-6
+        if self._bar.disable:  # with None, it shows on a terminal and in a notebook, but not in a log
+            layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}"
+            self._bar = tqdm(total=total, disable=None if self._shown else True, bar_format=layout, smoothing=0)
+        self._bar.total = total
+
+    @contextmanager
+    def task(self, key: Hashable, title: str) -> Iterator[Callable[[float], None]]:
+        """Yields a function to report finished shares of the task with."""
+        whole = self._left.get(key, 0.0)
+
+        def advance(share: float) -> None:
+            step = min(share * whole, self._left.get(key, 0.0))
+            self._left[key] = self._left.get(key, 0.0) - step
+            self._bar.update(step)
+
+        if not self._bar.disable:
+            self._bar.set_description_str(title)
+        yield advance
+        advance(1)
+
+    def close(self) -> None:
+        if not self._bar.disable:
+            self._bar.set_description_str("", refresh=False)
+            self._bar.leave = False
+        self._bar.close()

@@ -1,0 +1,1 @@
+"""Winning accuracy back once the layers are solved."""

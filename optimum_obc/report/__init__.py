@@ -1,0 +1,81 @@
+"""What `compress` returns."""
+
+import os
+from collections import defaultdict
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import OBCError, first_line, listed
+from .page import render
+from .record import LayerReport
+from .units import duration, megabytes, table
+
+
+@dataclass(repr=False)
+class Report:
+    """What was compressed, how, and what that saves. `str()` gives a table.
+
+    Attributes:
+        layers: A record for each compressed module, by name.
+        skipped: For every other candidate, why it was left alone.
+        reduction: The factor by which `"flops"`, `"bops"` and `"size"` fell. The first two are
+            theoretical. Size is the bytes of the packed file. A latency budget adds its prediction.
+        size: The bytes of the `"dense"` and the `"packed"` weights file.
+        correction: The statistics correction that was kept: `"match"`, `"batchnorm"` or `"none"`.
+        tuned: Whether global reconstruction was run and kept.
+        divergence: The distance from the dense model's outputs on the samples held aside, for each
+            correction that `"auto"` tried, and before and after tuning.
+        samples: How many calibration samples were used.
+        seconds: The time of each stage.
+    """
+
+    layers: dict[str, LayerReport] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    reduction: dict[str, float] = field(default_factory=dict)
+    size: dict[str, int] = field(default_factory=dict)
+    correction: str = "none"
+    tuned: bool = False
+    divergence: dict[str, float] = field(default_factory=dict)
+    samples: int = 0
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as JSON values."""
+        values = asdict(self)
+        for record in values["layers"].values():
+            record["shape"] = list(record["shape"])
+        return values
+
+    def save_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained page, with each layer's sparsity, bits, loss and time as plots."""
+        try:
+            Path(path).write_text(render(self.layers, self.skipped, self._summary()), encoding="utf-8")
+        except OSError as error:
+            raise OBCError(f"Cannot write the report to {path} ({first_line(error)}). Choose another path.") from error
+
+    def __str__(self) -> str:
+        rows = [["layer", "level", "sparsity", "bits", "loss", "damping", "seconds"]]
+        for name, layer in self.layers.items():
+            numbers = f"{layer.sparsity:.1%} {layer.bits or '-'} {layer.relative_loss:.2e} {layer.damping:g} {layer.seconds:.1f}"
+            rows.append([name or "(model)", layer.level, *numbers.split()])
+        by_reason = defaultdict(list)
+        for name, reason in self.skipped.items():
+            by_reason[reason].append(name)
+        skipped = [f"Skipped {listed(names, 3)}: {reason}." for reason, names in by_reason.items()]
+        return "\n".join([*table(rows, 2), "", *skipped, *self._summary()])
+
+    __repr__ = __str__
+
+    def _summary(self) -> list[str]:
+        lines = []
+        if self.reduction and self.size:
+            dense, packed = megabytes(self.size["dense"]), megabytes(self.size["packed"])
+            lines.append(f"Size: {dense} -> {packed} packed, {self.reduction['size']:.2f}x smaller.")
+            lines.append(f"In theory: {self.reduction['flops']:.2f}x fewer FLOPs, {self.reduction['bops']:.2f}x fewer BOPs.")
+        if "latency" in self.reduction:
+            lines.append(f"Predicted speed-up: {self.reduction['latency']:.2f}x.")
+        tuning = f" Tuning: {'kept' if self.tuned else 'did not help'}." if "tuned" in self.divergence else ""
+        lines.append(f"Correction: {self.correction}.{tuning}")
+        lines.append(f"Time: {duration(self.seconds.get('total', 0))}, on {self.samples} samples.")
+        return lines

@@ -1,0 +1,80 @@
+"""What the stages of one call of `compress` share."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import nn
+
+from .calibration.batch import Batch
+from .calibration.closeness import Loss, shelve, unshelve
+from .calibration.data import Calibration
+from .calibration.survey import Survey
+from .config import OBCConfig
+from .errors import OBCError, first_line
+from .layers.edits import Edits
+from .layers.kinds import Layer
+from .progress import Progress
+from .storage.shelf import Shelf
+from .storage.work import Work
+from .team import Team
+
+
+@dataclass
+class Run:
+    model: nn.Module
+    config: OBCConfig
+    data: Calibration
+    survey: Survey
+    loss: Loss
+    team: Team
+    work: Work
+    edits: Edits
+    shelf: Shelf
+    memory: int  # bytes that the run may take, besides the model and the data
+    device: torch.device | None = None
+    progress: Progress = field(default_factory=Progress)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    def device_for(self, layer: Layer) -> torch.device:
+        own = layer.parameter.device
+        return self.device or (torch.device("cpu") if own.type == "meta" else own)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] += time.perf_counter() - start
+
+
+class Judge:
+    """Measures the model, as it is at the time, against the dense model on some batches."""
+
+    def __init__(self, run: Run, batches: Sequence[Batch], since: int = 0) -> None:
+        """The dense model is the one from before the edit `since`."""
+        self.batches, self._run = list(run.team.share_of(batches)), run
+        self._samples = sum(batch.size for batch in batches)
+        with run.edits.undone(since):
+            self._dense = [shelve(batch.run(run.model), run.shelf) for batch in self.batches]
+
+    def __call__(self) -> float:
+        return self.mean(self.local_sum(lambda index: self.batches[index].run(self._run.model)))
+
+    def local_sum(self, outputs_for: Callable[[int], Any]) -> float:
+        losses = (self._loss(outputs_for(index), unshelve(dense)) for index, dense in enumerate(self._dense))
+        return sum(loss * batch.size for loss, batch in zip(losses, self.batches, strict=True))
+
+    def mean(self, local_sum: float) -> float:
+        return float(self._run.team.sum(torch.tensor(local_sum, dtype=torch.float64))) / self._samples
+
+    def _loss(self, outputs: Any, dense: Any) -> float:
+        try:
+            return float(self._run.loss(outputs, dense))
+        except (TypeError, ValueError, AttributeError) as error:
+            raise OBCError(
+                f"The loss failed ({first_line(error)}). It must take (outputs, dense_outputs) and return one number."
+            ) from error

@@ -1,0 +1,1 @@
+"""Compressed layers in ONNX, and their times in onnxruntime."""

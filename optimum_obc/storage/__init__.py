@@ -1,0 +1,1 @@
+"""Compressed matrices as bytes, and the files that a run keeps."""

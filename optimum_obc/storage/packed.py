@@ -1,0 +1,180 @@
+"""A compressed matrix as one self-describing string of bytes. docs/formats.md specifies it."""
+
+import math
+import struct
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import OBCError
+from ..level import Level
+from ..solvers.activations import ActivationGrid
+from ..solvers.grid import Grid
+from ..solvers.matrix import CompressedMatrix
+from .bits import pack_bits, stream_bytes, unpack_bits
+
+MAGIC, VERSION = b"OBC", 1
+DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
+_PREFIX = struct.Struct("<3sBI")  # magic, version, and the CRC-32 of all that follows
+_FIELDS = struct.Struct("<3IQ3I2H5Bxf")
+HEADER_BYTES = _PREFIX.size + _FIELDS.size
+_DAMAGED = "The checkpoint is damaged; download or save it again."
+
+
+@dataclass(frozen=True)
+class Header:
+    """All there is to know about a compressed matrix, apart from its values."""
+
+    shape: tuple[int, int, int]  # groups, rows, columns
+    dtype: torch.dtype
+    kept: int  # weights that are not pruned
+    n_of_m: tuple[int, int] | None = None
+    block_size: int = 1
+    bits: int | None = None
+    symmetric: bool = False
+    group_size: int | None = None
+    activation: ActivationGrid | None = None
+    mask_run: int = 0  # weights that one bit of the mask stands for, or 0 if there is no mask
+
+    @classmethod
+    def of(cls, shape: tuple[int, int, int], dtype: torch.dtype, level: Level, kept: int) -> "Header":
+        header = cls(shape, dtype, kept, level.n_of_m, level.block_size if level.sparsity else 1)
+        if level.bits:
+            group_size = level.group_size and min(level.group_size, shape[2])
+            header = replace(header, bits=level.bits, symmetric=level.symmetric, group_size=group_size)
+        return header
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def sparsity(self) -> float:
+        return 1 - self.kept / self.count
+
+    @property
+    def grid_shape(self) -> tuple[int, int, int]:
+        groups, rows, columns = self.shape
+        return groups, rows, -(-columns // (self.group_size or columns)) if self.bits else 0
+
+    @property
+    def sections(self) -> list[int]:
+        """The bytes of the scales, zero points, mask and entries."""
+        grids = math.prod(self.grid_shape)
+        return [
+            grids * self.dtype.itemsize,
+            0 if self.symmetric else stream_bytes(grids, self.bits or 0),
+            stream_bytes(self.count // self.mask_run, 1) if self.mask_run else 0,
+            stream_bytes(self.kept if self.mask_run else self.count, self.bits or 8 * self.dtype.itemsize),
+        ]
+
+    @property
+    def nbytes(self) -> int:
+        return HEADER_BYTES + sum(self.sections)
+
+    def smallest(self, mask_run: int) -> "Header":
+        """A mask is stored only where it saves more than it takes."""
+        return min(replace(self, mask_run=0), replace(self, mask_run=mask_run), key=lambda header: header.nbytes)
+
+
+def pack(matrix: CompressedMatrix, header: Header) -> Tensor:
+    matrix = matrix.map(lambda tensor: tensor.cpu().contiguous())
+    blocks = matrix.mask.view(-1, header.block_size)
+    whole_blocks = header.block_size == 1 or bool((blocks == blocks[:, :1]).all())
+    header = replace(header, kept=int(matrix.mask.count_nonzero())).smallest(header.block_size if whole_blocks else 1)
+
+    sections = []
+    if matrix.grid:
+        sections.append(_bytes_of(matrix.grid.scale.to(header.dtype)))
+        if not header.symmetric:
+            sections.append(pack_bits(matrix.grid.zero.flatten().numpy(), matrix.grid.bits))
+    entries = (matrix.entries if matrix.grid else matrix.entries.to(header.dtype)).flatten()
+    if header.mask_run:
+        sections.append(np.packbits(matrix.mask.flatten()[:: header.mask_run].numpy(), bitorder="little"))
+        entries = entries.masked_select(matrix.mask.flatten())
+    sections.append(pack_bits(entries.numpy(), header.bits) if header.bits else _bytes_of(entries))
+    return _sealed(header, sections)
+
+
+def read_header(packed: Tensor) -> Header:
+    """Check everything that can be checked without allocating memory."""
+    if packed.dtype != torch.uint8 or packed.ndim != 1 or len(packed) < HEADER_BYTES:
+        raise OBCError(f"This is not a packed tensor. {_DAMAGED}")
+    data = packed.cpu().contiguous().numpy().data
+    magic, version, checksum = _PREFIX.unpack_from(data)
+    if magic == MAGIC and version > VERSION:
+        raise OBCError(f"The packed tensor has format version {version}, which is too new. Upgrade optimum-obc.")
+    if (magic, version, checksum) != (MAGIC, VERSION, zlib.crc32(data[_PREFIX.size :])):
+        raise OBCError(f"The packed tensor does not match its checksum. {_DAMAGED}")
+    groups, rows, columns, kept, group_size, block, run, n, m, *small, scale = _FIELDS.unpack_from(data, _PREFIX.size)
+    dtype, bits, symmetric, input_bits, input_zero = small
+    sound = (
+        min(groups, rows, columns, block) > 0
+        and kept <= groups * rows * columns
+        and dtype < len(DTYPES)
+        and symmetric <= bool(bits)
+        and {bits, input_bits} <= {0, *range(2, 9)}
+        and group_size <= columns
+        and columns % block == 0
+        and run in (0, 1, block)
+        and (n == m == 0 or 0 < n < m)
+        and (not input_bits or (0 < scale < math.inf and input_zero < 2**input_bits))
+    )
+    if sound:
+        activation = ActivationGrid(input_bits, scale, input_zero) if input_bits else None
+        pattern, grid = ((n, m) if m else None, block), (bits or None, bool(symmetric), group_size or None)
+        header = Header((groups, rows, columns), DTYPES[dtype], kept, *pattern, *grid, activation, run)
+        if header.nbytes == len(packed):
+            return header
+    raise OBCError(f"The packed tensor's header does not describe its contents. {_DAMAGED}")
+
+
+def unpack(packed: Tensor, shape: tuple[int, int, int]) -> CompressedMatrix:
+    """The caller says what shape it expects, so that a file cannot decide how much is allocated."""
+    header = read_header(packed)
+    if header.shape != shape:
+        raise OBCError(f"The packed tensor is {header.shape}, but the layer is {shape}. Is this the right model?")
+    scales, zeros, flags, values = np.split(packed.cpu().numpy()[HEADER_BYTES:], np.cumsum(header.sections)[:-1])
+    mask, stored = torch.ones(shape, dtype=torch.bool), header.count
+    if header.mask_run:
+        runs = np.unpackbits(flags, count=header.count // header.mask_run, bitorder="little")
+        mask, stored = torch.from_numpy(runs.repeat(header.mask_run)).bool().view(shape), header.kept
+        if int(mask.count_nonzero()) != stored:
+            raise OBCError(f"The packed tensor's mask does not match its entries. {_DAMAGED}")
+
+    grid, blank = None, torch.zeros((), dtype=header.dtype)
+    if header.bits:
+        scale = _floats_from(scales, header.dtype).to(torch.promote_types(header.dtype, torch.float32))
+        if not ((scale > 0) & scale.isfinite()).all():
+            raise OBCError(f"The packed tensor has scales that are not positive numbers. {_DAMAGED}")
+        zero = torch.full_like(scale, 2 ** (header.bits - 1))
+        if not header.symmetric:
+            zero.copy_(torch.from_numpy(unpack_bits(zeros, header.bits, len(scale))))
+        grid = Grid(header.bits, header.symmetric, header.group_size, scale, zero)
+        grid = grid.map(lambda tensor: tensor.view(header.grid_shape))
+        entries, blank = torch.from_numpy(unpack_bits(values, header.bits, stored)), grid.spread(shape[2])[1].byte()
+    else:
+        entries = _floats_from(values, header.dtype)
+    entries = blank.expand(shape).masked_scatter(mask, entries) if header.mask_run else entries.view(shape)
+    return CompressedMatrix(mask, entries, grid)
+
+
+def _sealed(header: Header, sections: list[np.ndarray]) -> Tensor:
+    inputs = header.activation or ActivationGrid(0, 0, 0)
+    sizes = (*header.shape, header.kept, header.group_size or 0, header.block_size, header.mask_run)
+    small = (DTYPES.index(header.dtype), header.bits or 0, header.symmetric, inputs.bits, inputs.zero)
+    fields = bytes(_PREFIX.size) + _FIELDS.pack(*sizes, *(header.n_of_m or (0, 0)), *small, inputs.scale)
+    data = np.concatenate([np.frombuffer(fields, np.uint8), *sections])
+    _PREFIX.pack_into(data.data, 0, MAGIC, VERSION, zlib.crc32(data[_PREFIX.size :].data))
+    return torch.from_numpy(data)
+
+
+def _bytes_of(tensor: Tensor) -> np.ndarray:
+    return tensor.flatten().view(torch.uint8).numpy() if tensor.numel() else np.zeros(0, np.uint8)
+
+
+def _floats_from(data: np.ndarray, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(data.copy()).view(dtype) if len(data) else torch.zeros(0, dtype=dtype)

@@ -1,0 +1,90 @@
+"""The work directory: finished pieces of a run, each filed under a fingerprint of all it depends on."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from ..errors import first_line, warn
+from ..team import ALONE, Team
+from .atomic import staged
+
+WORK_VERSION = 1
+
+
+class Entry(NamedTuple):
+    tensors: dict[str, Tensor]
+    facts: dict[str, Any]
+
+
+def fingerprint(items: Iterable[Any]) -> str:
+    """Tensors count by their bytes, and anything else by its `repr`."""
+    digest = hashlib.sha256()
+    for item in items:
+        if isinstance(item, Tensor):
+            digest.update(f"{item.dtype}{list(item.shape)}".encode())
+            if item.numel():
+                flat = item.detach().cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
+                digest.update(flat.view(torch.uint8).numpy().data)
+        else:
+            digest.update(repr(item).encode() + b"\0")
+    return digest.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Work:
+    """Without a folder, nothing is kept. In a team, rank 0 alone touches the disk."""
+
+    folder: Path | None = None
+    team: Team = ALONE
+    scope: str = ""
+
+    def under(self, *conditions: Any) -> "Work":
+        """The part of the store for work that depends on these conditions too."""
+        return replace(self, scope=fingerprint([self.scope, *conditions]))
+
+    def exists(self) -> bool:
+        return self.folder is not None and self.team.from_leader(self._path.exists)
+
+    def read(self) -> Entry | None:
+        return self.team.from_leader(self._read) if self.folder else None
+
+    def write(self, entry: Entry) -> None:
+        if self.folder:
+            self.team.from_leader(lambda: self._write(entry))
+
+    @property
+    def _path(self) -> Path:
+        assert self.folder
+        return self.folder / f"v{WORK_VERSION}" / f"{self.scope}.safetensors"
+
+    def _read(self) -> Entry | None:
+        if not self._path.exists():
+            return None
+        try:
+            with safe_open(self._path, "pt") as file:
+                metadata, names = file.metadata(), file.keys()
+                tensors = {name: file.get_tensor(name).clone() for name in names}
+            if metadata["checksum"] != _checksum(tensors, metadata["facts"]):
+                raise ValueError("it does not match its checksum")
+            return Entry(tensors, json.loads(metadata["facts"]))
+        except (OSError, SafetensorError, ValueError, KeyError, TypeError) as error:
+            warn(f"{self._path} is damaged ({first_line(error)}), so that piece of work is done again.")
+            return None
+
+    def _write(self, entry: Entry) -> None:
+        tensors = {name: tensor.cpu().contiguous() for name, tensor in entry.tensors.items()}
+        facts = json.dumps(entry.facts)
+        with staged(self._path.parent, "finished work") as folder:
+            save_file(tensors, folder / self._path.name, {"facts": facts, "checksum": _checksum(tensors, facts)})
+
+
+def _checksum(tensors: dict[str, Tensor], facts: str) -> str:
+    return fingerprint([facts, *(tensors[name] for name in sorted(tensors))])

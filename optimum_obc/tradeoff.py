@@ -1,0 +1,105 @@
+"""`sweep`: several budgets in one call, and a plot of what each costs in accuracy."""
+
+import copy
+import itertools
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from .calibration.batch import Batch
+from .calibration.closeness import Loss, divergence
+from .compressor import Compressor
+from .errors import OBCError
+from .layers.calls import observable
+from .report import Report
+from .report.curves import Curve, write_plot
+from .storage.atomic import check_writable
+from .team import Team
+
+
+@dataclass(frozen=True)
+class Point:
+    """One budget of a sweep.
+
+    Attributes:
+        asked: The reduction that was asked for.
+        reached: The reduction that was reached.
+        score: What `evaluate` returned, or else the divergence from the dense model.
+        report: The report of that run.
+    """
+
+    asked: float
+    reached: float
+    score: float
+    report: Report
+
+
+def sweep(
+    compressor: Compressor,
+    data: Any,
+    reductions: Iterable[float],
+    *,
+    evaluate: Callable[[nn.Module], float] | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> list[Point]:
+    """Meet the compressor's budget at each reduction, on copies of its model. Levels are scored only once.
+
+    Args:
+        compressor: Its config must have a budget, whose own reduction is not used.
+        data: Calibration data, as for `compress`.
+        reductions: Such as `[2, 3, 4]`.
+        evaluate: Scores a compressed model. By default, its divergence from the dense model on
+            some of the calibration samples.
+        plot: Where to write the trade-off, as an SVG file.
+        **options: The keywords of `compress`.
+    """
+    budget = compressor.config.budget
+    if budget is None:
+        raise OBCError('A sweep needs a budget, such as OBCConfig(budget=Budget("flops", 2)).')
+    configs = [replace(compressor.config, budget=replace(budget, reduction=factor)) for factor in sorted(reductions)]
+    if not configs:
+        raise OBCError("A sweep needs some reductions, such as [2, 3, 4].")
+    if plot:
+        if Path(plot).suffix != ".svg":
+            raise OBCError(f"The plot is an SVG file, so {plot} should end in .svg.")
+        check_writable(Path(plot).parent, "the plot")
+    if isinstance(data, Iterator):
+        data = _Remembered(data)
+
+    points = []
+    with tempfile.TemporaryDirectory(prefix="optimum-obc-") as scratch:
+        work_dir = compressor._work_dir or scratch
+        for config in reversed(configs):  # the hardest first, so that one out of reach is refused before any work
+            model = copy.deepcopy(compressor.model)
+            trial = Compressor(model, config, processor=compressor.processor, device=compressor._device, work_dir=work_dir)
+            report = trial.compress(data, **options)
+            score = evaluate(model) if evaluate else _divergence(model, compressor.model, trial._examples, options.get("loss"))
+            points.append(Point(config.budget.reduction, report.reduction[budget.metric], float(score), report))  # type: ignore[union-attr]
+    points.reverse()
+    if plot and Team.launched().leads:
+        curve = Curve("", [(point.reached, point.score) for point in points])
+        write_plot(plot, [curve], f"Reduction in {budget.metric}", "Score" if evaluate else "Divergence from the dense model")
+    return points
+
+
+def _divergence(model: nn.Module, dense: nn.Module, batches: list[Batch], loss: Loss | None) -> float:
+    with observable(model), observable(dense):
+        total = sum(float((loss or divergence)(batch.run(model), batch.run(dense))) * batch.size for batch in batches)
+    return total / sum(batch.size for batch in batches)
+
+
+class _Remembered:
+    """A generator that can be read more than once."""
+
+    def __init__(self, items: Iterator[Any]) -> None:
+        self._items = items
+
+    def __iter__(self) -> Iterator[Any]:
+        self._items, fresh = itertools.tee(self._items)
+        return fresh
