@@ -31,7 +31,10 @@ def detections(maps, anchors):
     for raw, sizes, stride in zip(maps, anchors, (8, 16, 32), strict=True):
         s = raw[0].unflatten(0, (3, 85)).permute(0, 2, 3, 1).sigmoid()
         cells = torch.stack(torch.meshgrid(torch.arange(s.shape[2]), torch.arange(s.shape[1]), indexing="xy"), -1)
-        centres, extents = (2 * s[..., :2] - 0.5 + cells) * stride, (2 * s[..., 2:4]) ** 2 * sizes[:, None, None] * stride
+        centres, extents = (
+            (2 * s[..., :2] - 0.5 + cells) * stride,
+            (2 * s[..., 2:4]) ** 2 * sizes[:, None, None] * stride,
+        )
         rows.append(torch.cat([centres, extents, s[..., 4:]], -1)[s[..., 4] > CONFIDENCE])
     rows = torch.cat(rows)
     scores = (rows[:, 5:] * rows[:, 4:5]).flatten()

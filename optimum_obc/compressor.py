@@ -50,7 +50,9 @@ class Compressor:
         work_dir: PathLike | None = None,
     ) -> None:
         if not isinstance(model, nn.Module):
-            raise OBCError(f"model must be an nn.Module, not {type(model).__name__}. To load one, use Compressor.from_pretrained.")
+            raise OBCError(
+                f"model must be an nn.Module, not {type(model).__name__}. To load one, use Compressor.from_pretrained."
+            )
         _check_config(config)
         self.model, self.config, self.processor = model, config, processor
         self._device = None if device is None else _usable(device)
@@ -162,7 +164,9 @@ class Compressor:
     def _started(self, data: Any, options: Options) -> AbstractContextManager[Job]:
         data = self.config.dataset if data is None else data
         if data is None:
-            raise OBCError("There is no calibration data. Pass a few hundred samples like those that the model will see.")
+            raise OBCError(
+                "There is no calibration data. Pass a few hundred samples like those that the model will see."
+            )
         columns = [options.columns] if isinstance(options.columns, str) else options.columns
         reader = Reader(self.model, self.processor, columns, options.max_length)
         return started(reader, self.config, data, options, self._device, self._work_dir)
@@ -184,5 +188,7 @@ def _usable(device: str | torch.device) -> torch.device:
         probe = torch.zeros(1, dtype=torch.float64, device=device)
         probe.item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise OBCError(f'Layers cannot be solved on device={device!r} ({first_line(error)}). Use "cpu" or "cuda".') from error
-    return probe.device
+        raise OBCError(
+            f'Layers cannot be solved on device={device!r} ({first_line(error)}). Use "cpu" or "cuda".'
+        ) from error
+    return torch.device(device)

@@ -70,13 +70,19 @@ class OBCQuantizer(HfQuantizer):
                     install(layer, packed.to("cpu", copy=True), edits)
 
         state, tied = model.state_dict(), model.all_tied_weights_keys
-        wrong = [key for key, x in state.items() if (x.shape, x.is_floating_point()) != (expected[key][0], expected[key][1].is_floating_point)]
+        wrong = [
+            key
+            for key, x in state.items()
+            if (x.shape, x.is_floating_point()) != (expected[key][0], expected[key][1].is_floating_point)
+        ]
         missing = set(info.missing_keys) - set(model._keys_to_ignore_on_save or ())
         missing -= {key for pair in tied.items() if not set(pair) <= missing for key in pair}
         if not self._is_same_class:  # a new head or pooler may be missing, as with any checkpoint
             missing = set()
         if wrong or missing:
-            problem = f"has the wrong shape or type for {listed(wrong)}" if wrong else f"lacks {listed(sorted(missing))}"
+            problem = (
+                f"has the wrong shape or type for {listed(wrong)}" if wrong else f"lacks {listed(sorted(missing))}"
+            )
             raise OBCError(f"The checkpoint {problem}. Download or save it again.")
         if self._manifest and self._is_same_class:
             check_layers(model, self._manifest)
@@ -93,7 +99,9 @@ class OBCQuantizer(HfQuantizer):
             adopt(model, manifest.history_in(self._manifest) if self._manifest else History(config.to_dict()), Edits())
         else:
             sources = [source for source in (self._folder, model.name_or_path) if source]
-            processor = next((found for source in sources if (found := load_processor(source, model)) is not None), None)
+            processor = next(
+                (found for source in sources if (found := load_processor(source, model)) is not None), None
+            )
             Compressor(model, config, processor=processor).compress()
         return model
 

@@ -76,7 +76,9 @@ class Job:
         extra["correction"] = 3.5 * min(1, MOST_BATCHES / batches) * (config.correction != "none")
         extra["tuning"] = 4.5 * config.tuning_steps * run.team.size / batches
         if self.market and scoring:
-            return estimate(run, self.market.typical_levels(), self.plan.tables, extra | self.market.scoring_passes(run))
+            return estimate(
+                run, self.market.typical_levels(), self.plan.tables, extra | self.market.scoring_passes(run)
+            )
         return estimate(run, self.plan.levels, self.plan.tables, extra)
 
     def announce(self) -> None:
@@ -131,7 +133,10 @@ def started(
     if work_dir:
         team.from_leader(lambda: check_writable(work_dir, "finished work"))
     spills = [work_dir and work_dir / f"spill-{team.rank}-{name}" for name in ("activations", "weights")]
-    shelf, originals = Shelf(min(memory // 4, _MOST_ACTIVATIONS), spills[0]), Shelf(min(memory // 8, _MOST_ORIGINALS), spills[1])
+    shelf, originals = (
+        Shelf(min(memory // 4, _MOST_ACTIVATIONS), spills[0]),
+        Shelf(min(memory // 8, _MOST_ORIGINALS), spills[1]),
+    )
     edits, progress = Edits(originals), Progress(options.progress and team.leads)
     try:
         with observable(model):
@@ -146,7 +151,9 @@ def started(
     except BaseException as error:
         edits.rollback()
         if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
-            raise OBCError("Memory ran out. Pass a lower batch_size or memory_limit, or ignore the widest layers.") from error
+            raise OBCError(
+                "Memory ran out. Pass a lower batch_size or memory_limit, or ignore the widest layers."
+            ) from error
         raise
     finally:
         for resource in (progress, shelf, originals):
@@ -196,5 +203,7 @@ def _scoped(run: Run) -> Work:
     inputs = [leaf for batch in run.data.batches for leaf in (batch.seed, batch.padding, *batch.leaves())]
     work = run.work.under(*tensors_of(model).values(), *inputs)
     if len(set(run.team.gather(work.scope))) > 1:
-        raise OBCError("The processes hold different weights or data. Give each the whole of both: compress shards them.")
+        raise OBCError(
+            "The processes hold different weights or data. Give each the whole of both: compress shards them."
+        )
     return work.under(sorted(settings.items()), modules, grids, run.config.sequential)

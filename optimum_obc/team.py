@@ -93,6 +93,5 @@ def _communicating() -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise OBCError(
-            f"Another process of this run stopped ({first_line(error)}). "
-            "Launch again with the same work_dir to resume."
+            f"Another process of this run stopped ({first_line(error)}). Launch again with the same work_dir to resume."
         ) from error

@@ -77,14 +77,22 @@ def sweep(
         work_dir = compressor._work_dir or scratch
         for config in reversed(configs):  # the hardest first, so that one out of reach is refused before any work
             model = copy.deepcopy(compressor.model)
-            trial = Compressor(model, config, processor=compressor.processor, device=compressor._device, work_dir=work_dir)
+            trial = Compressor(
+                model, config, processor=compressor.processor, device=compressor._device, work_dir=work_dir
+            )
             report = trial.compress(data, **options)
-            score = evaluate(model) if evaluate else _divergence(model, compressor.model, trial._examples, options.get("loss"))
+            score = (
+                evaluate(model)
+                if evaluate
+                else _divergence(model, compressor.model, trial._examples, options.get("loss"))
+            )
             points.append(Point(config.budget.reduction, report.reduction[budget.metric], float(score), report))  # type: ignore[union-attr]
     points.reverse()
     if plot and Team.launched().leads:
         curve = Curve("", [(point.reached, point.score) for point in points])
-        write_plot(plot, [curve], f"Reduction in {budget.metric}", "Score" if evaluate else "Divergence from the dense model")
+        write_plot(
+            plot, [curve], f"Reduction in {budget.metric}", "Score" if evaluate else "Divergence from the dense model"
+        )
     return points
 
 

@@ -65,7 +65,9 @@ class Baseline:
 def latency(table: Mapping[str, Any], menus: Mapping[Layer, list[Level]]) -> Costs:
     """From a table of timings. Layers that have no choice count at their dense time."""
     times, names = table["layers"], {layer.name for layer in menus}
-    if unknown := [f"{x.name} at {level}" for x, menu in menus.items() for level in menu if str(level) not in times.get(x.name, ())]:
+    if unknown := [
+        f"{x.name} at {level}" for x, menu in menus.items() for level in menu if str(level) not in times.get(x.name, ())
+    ]:
         raise OBCError(f"The timings lack {listed(unknown)}. Add them, or ignore those layers.")
     dense = table.get("dense_total") or table["other"] + sum(row["dense"] for row in times.values())
     fixed = table["other"] + sum(row["dense"] for name, row in times.items() if name not in names)

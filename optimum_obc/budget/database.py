@@ -58,17 +58,18 @@ class Database:
     def tensors(self, level: Level) -> dict[str, Tensor]:
         """The layer at this level, ready for `fitting.layer.apply`."""
         posed = pose(self._run, self._layer, level, self._evidence)
-        problem = posed.problem
+        problem = posed.weighted()
         matrix = self._pruned(problem)
         if level.bits:
             sweeper = Sweeper.by_diagonal(problem.curvature.damped)
             matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
+        matrix = posed.restored(matrix)
         header = Header.of(self._layer.shape, problem.storage, level, 0)
         packed = pack(matrix, replace(header, activation=self._evidence.grids.get(level.activation_bits or 0)))
         return {"packed": packed, **posed.shift(matrix.weight)}
 
     def _problem(self, level: Level) -> Problem:
-        return pose(self._run, self._layer, level, self._evidence).problem
+        return pose(self._run, self._layer, level, self._evidence).weighted()
 
     def _pruned(self, problem: Problem) -> CompressedMatrix:
         level = problem.level
@@ -76,7 +77,9 @@ class Database:
             whole = replace(problem, team=ALONE)
             mask = exact.mask_from(whole, self._ranking(problem))
             return CompressedMatrix(mask, admm.fit(whole, mask, problem.weight, tolerance=1e-3))
-        pattern = Level(level.sparsity, level.block_size, method=level.method.replace("refined", "exact"), damping=level.damping)
+        pattern = Level(
+            level.sparsity, level.block_size, method=level.method.replace("refined", "exact"), damping=level.damping
+        )
         if pattern not in self._patterns:
             self._patterns[pattern] = solve(replace(problem, level=pattern))
         return self._patterns[pattern]

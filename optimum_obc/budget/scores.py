@@ -46,7 +46,9 @@ def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
     result = []
     for levels in runs.values():
         count = len(levels)
-        places = range(count) if count <= len(ANCHORS) + 1 else sorted({round(share * (count - 1)) for share in ANCHORS})
+        places = (
+            range(count) if count <= len(ANCHORS) + 1 else sorted({round(share * (count - 1)) for share in ANCHORS})
+        )
         result.append((sorted(levels, key=lambda level: level.zero_share), list(places)))
     return result
 

@@ -89,7 +89,9 @@ def _flip_and_crop(images: Tensor, seed: int) -> Tensor:
     padded = F.pad(images, (width // 8, width // 8, height // 8, height // 8), "reflect")
     result = torch.empty_like(images)
     for source, target in zip(padded, result, strict=True):
-        top, left, flip = (int(torch.randint(n, (), generator=generator)) for n in (height // 8 * 2 + 1, width // 8 * 2 + 1, 2))
+        top, left, flip = (
+            int(torch.randint(n, (), generator=generator)) for n in (height // 8 * 2 + 1, width // 8 * 2 + 1, 2)
+        )
         crop = source[:, top : top + height, left : left + width]
         target.copy_(crop.flip(2) if flip else crop)
     return result

@@ -61,7 +61,9 @@ def spaced(batches: Sequence[Batch], most: int) -> list[Batch]:
     return [batches[(2 * i + 1) * len(batches) // (2 * count)] for i in range(count)]
 
 
-def prepare(data: Any, reader: Reader, num_samples: int, batch_size: int | None, augment: int, seed: int) -> Calibration:
+def prepare(
+    data: Any, reader: Reader, num_samples: int, batch_size: int | None, augment: int, seed: int
+) -> Calibration:
     counts = ("num_samples", num_samples, 1), ("augment", augment, 0), ("seed", seed, 0)
     optional = ("batch_size", batch_size, 1), ("max_length", reader.max_length, 1)
     for name, value, least in (*counts, *(item for item in optional if item[1] is not None)):
@@ -82,7 +84,10 @@ def prepare(data: Any, reader: Reader, num_samples: int, batch_size: int | None,
         raise OBCError("The calibration data is all padding. Check its attention masks.")
     if not hasattr(reader.model, "main_input_name") and samples and not _runs(result[0], reader):
         # A module of the user's own may be written for one length, or with the batch on another axis.
-        kept = [replace(b, padding=padding.real_positions(b.kwargs)) for b in padding.regrouped(singles, batch_size) + masked]
+        kept = [
+            replace(b, padding=padding.real_positions(b.kwargs))
+            for b in padding.regrouped(singles, batch_size) + masked
+        ]
         result = _called(kept + plain, reader)
     if augment and not any(map(is_images, result[0].tensors())):
         raise OBCError("augment flips and crops images, and this data has none. Leave it at 0.")

@@ -68,7 +68,9 @@ def _read_folder(folder: Path, split: str) -> Any:
         return datasets.load_from_disk(str(folder))
     if inner := next((folder / name for name in names if (folder / name).is_dir()), None):
         return _read_folder(inner, split)
-    paths = sorted(p for p in folder.rglob("*") if not any(part.startswith(".") for part in p.relative_to(folder).parts))
+    paths = sorted(
+        p for p in folder.rglob("*") if not any(part.startswith(".") for part in p.relative_to(folder).parts)
+    )
     if images := [path for path in paths if path.suffix.lower() in _IMAGES]:
         return _image_rows(folder, images)
     tables = [path for path in paths if _suffix(path) in (*_PARSERS, ".parquet") and _suffix(path) != ".md"]

@@ -59,7 +59,9 @@ class Reader:
     def accepted(self, batch: Batch) -> dict[str, Any]:
         """The keywords to call the model with. A mask may have served only to cut the padding."""
         named = parameters_of(type(self.model))
-        if any(p.kind is p.VAR_KEYWORD for p in named.values()) and not named.keys() & batch.kwargs.keys() - set(_MASKS):
+        if any(p.kind is p.VAR_KEYWORD for p in named.values()) and not named.keys() & batch.kwargs.keys() - set(
+            _MASKS
+        ):
             return batch.kwargs
         return {key: value for key, value in batch.kwargs.items() if key in named}
 
@@ -67,9 +69,13 @@ class Reader:
         numeric = {key: value for key, value in item.items() if _is_numeric(value)}
         named = parameters_of(type(self.model))
         if numeric.keys() & named.keys() - {*_LABELS, *_MASKS}:
-            flags = {key: value for key, value in item.items() if key in named and isinstance(value, bool | int | float)}
+            flags = {
+                key: value for key, value in item.items() if key in named and isinstance(value, bool | int | float)
+            }
             return flags | {key: value for key, value in numeric.items() if key in (*named, *_MASKS, "labels")}
-        if any(rows.is_raw(value[0] if isinstance(value, list | tuple) and value else value) for value in item.values()):
+        if any(
+            rows.is_raw(value[0] if isinstance(value, list | tuple) and value else value) for value in item.values()
+        ):
             return {}
         if any(p.kind is p.VAR_KEYWORD for p in named.values()) and not hasattr(self.model, "config"):
             return numeric

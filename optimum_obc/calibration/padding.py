@@ -56,7 +56,9 @@ def regrouped(samples: list[Batch], batch_size: int | None) -> list[Batch]:
     alike = defaultdict(list)
     for sample in samples:
         shapes = [(key, v.shape if isinstance(v, Tensor) else v) for key, v in sorted(sample.kwargs.items())]
-        alike[sum(x.numel() for x in sample.tensors()), repr(shapes), repr([x.shape for x in sample.args])].append(sample)
+        alike[sum(x.numel() for x in sample.tensors()), repr(shapes), repr([x.shape for x in sample.args])].append(
+            sample
+        )
     batches = []
     for key in sorted(alike):
         group = alike.pop(key)
@@ -80,4 +82,6 @@ def _joined(samples: list[Batch]) -> Batch:
         return torch.cat(values) if isinstance(values[0], Tensor) and values[0].shape[:1] == (1,) else values[0]
 
     args = tuple(join([sample.args[i] for sample in samples]) for i in range(len(samples[0].args)))
-    return Batch(args, {key: join([sample.kwargs[key] for sample in samples]) for key in samples[0].kwargs}, len(samples))
+    return Batch(
+        args, {key: join([sample.kwargs[key] for sample in samples]) for key in samples[0].kwargs}, len(samples)
+    )

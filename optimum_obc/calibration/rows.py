@@ -85,7 +85,9 @@ def encode(values: tuple[Any, ...], processor: Any, model: Any, max_length: int 
     is_text = isinstance(values[0], str)
     kind = "a tokenizer" if is_text else "an image processor"
     if processor is None:
-        raise OBCError(f"Raw {'text needs' if is_text else 'images need'} {kind}. Pass it as processor, or pass tensors.")
+        raise OBCError(
+            f"Raw {'text needs' if is_text else 'images need'} {kind}. Pass it as processor, or pass tensors."
+        )
     tool = getattr(processor, "tokenizer" if is_text else "image_processor", processor)
     try:
         if is_text:

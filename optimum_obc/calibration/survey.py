@@ -123,7 +123,9 @@ class _Watcher:
         use.positions += layer.positions(inputs)
         use.inputs += map(self._number, inputs)
 
-    def after(self, layer: Layer, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any) -> None:
+    def after(
+        self, layer: Layer, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
+    ) -> None:
         if layer not in self.uses:
             return
         if self._calls[layer] == 1 and has_own_forward(module):

@@ -85,7 +85,12 @@ def _rows_in(document: Any) -> list[Any]:
         return rows
     try:
         return [
-            {"id": qa.get("id"), "question": qa["question"], "context": paragraph["context"], "answers": qa.get("answers")}
+            {
+                "id": qa.get("id"),
+                "question": qa["question"],
+                "context": paragraph["context"],
+                "answers": qa.get("answers"),
+            }
             for article in rows
             for paragraph in article["paragraphs"]
             for qa in paragraph["qas"]

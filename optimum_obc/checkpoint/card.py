@@ -19,7 +19,10 @@ _LOADING = {
 
 def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tags: Iterable[str] = ()) -> str:
     layers, base = manifest["layers"], manifest["base_model"]
-    tags = ["optimum-obc", *(tag for tag, key in (("pruned", "sparsity"), ("quantized", "bits")) if any(x[key] for x in layers.values()))]
+    tags = [
+        "optimum-obc",
+        *(tag for tag, key in (("pruned", "sparsity"), ("quantized", "bits")) if any(x[key] for x in layers.values())),
+    ]
     header: dict[str, Any] = {"tags": [*tags, *more_tags]}
     if is_transformers and manifest["format"] != "onnx":
         header["library_name"] = "transformers"
@@ -30,7 +33,13 @@ def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tag
     if budget := settings.get("budget"):
         settings["budget"] = f"{budget.reduction:g}x less {budget.metric}"
     layer_rows = [
-        (name, f"{x['sparsity']:.1%}", x["bits"] or "float", x.get("activation", {}).get("bits", "float"), x.get("relative_loss", ""))
+        (
+            name,
+            f"{x['sparsity']:.1%}",
+            x["bits"] or "float",
+            x.get("activation", {}).get("bits", "float"),
+            x.get("relative_loss", ""),
+        )
         for name, x in layers.items()
     ]
     sections = [
@@ -50,7 +59,11 @@ def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tag
 
 def _table(title: str, headings: tuple[str, ...], rows: Iterable[Iterable[Any]]) -> str:
     lines = [f"| {' | '.join(map(_text, row))} |" for row in rows]
-    return "\n".join([f"## {title}", "", f"| {' | '.join(headings)} |", "|---" * len(headings) + "|", *lines]) if lines else ""
+    return (
+        "\n".join([f"## {title}", "", f"| {' | '.join(headings)} |", "|---" * len(headings) + "|", *lines])
+        if lines
+        else ""
+    )
 
 
 def _text(value: Any) -> str:

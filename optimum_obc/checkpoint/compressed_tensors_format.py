@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from ..config import OBCConfig
 from ..errors import OBCError, listed, require, warn
 from ..layers.kinds import Layer, has_own_forward
 from ..layers.slots import tensors_of
@@ -37,9 +38,25 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
             "transformers loads asymmetric compressed-tensors weights only if all layers have one level and no "
             f"activation quantization. Compress with symmetric=True. Or: {_REMEDY}"
         )
-    groups = {f"group_{i}": {"targets": names, **json.loads(scheme)} for i, (scheme, names) in enumerate(targets.items())}
+    groups = {
+        f"group_{i}": {"targets": names, **json.loads(scheme)} for i, (scheme, names) in enumerate(targets.items())
+    }
     settings = {"quant_method": "compressed-tensors", "format": "pack-quantized", "quantization_status": "compressed"}
-    return tensors, settings | {"config_groups": groups, "ignore": [], **({"dequantize": True} if is_asymmetric else {})}
+    return tensors, settings | {
+        "config_groups": groups,
+        "ignore": [],
+        **({"dequantize": True} if is_asymmetric else {}),
+    }
+
+
+def check_config(config: OBCConfig) -> None:
+    """Refuse, before any work, settings whose result this format surely cannot hold."""
+    if config.budget or config.overrides:
+        return
+    if not (config.bits or config.embedding_bits):
+        raise OBCError(f"compressed-tensors holds only quantized weights, so it needs bits. {_REMEDY}")
+    if config.activation_bits and not (config.activation_bits == 8 and config.bits and config.symmetric):
+        raise OBCError(f"compressed-tensors holds only 8-bit activations, on symmetric quantized weights. {_REMEDY}")
 
 
 def _fits(layer: Layer, state: State) -> bool:

@@ -45,7 +45,9 @@ def load(name_or_path: str | os.PathLike[str], model: nn.Module | None = None, *
 
     if manifest["files"] == [SINGLE_FILE] and not (folder / "config.json").exists():
         if model is None:
-            raise OBCError("This checkpoint has no config.json. Pass a fresh instance of its module: load(path, model=Net()).")
+            raise OBCError(
+                "This checkpoint has no config.json. Pass a fresh instance of its module: load(path, model=Net())."
+            )
         return _restore(model, manifest, _read_tensors(folder / SINGLE_FILE))
     loaded = pretrained.load_model(folder, strict=True, use_safetensors=True, **kwargs)
     if manifest["format"] == "compressed-tensors":
@@ -68,7 +70,9 @@ def locate(name_or_path: str | os.PathLike[str], **options: Any) -> Path:
 def read_folder(folder: Path) -> Manifest:
     """The manifest, once the files that it lists are known to be there."""
     if not (folder / manifests.NAME).exists():
-        raise OBCError(f"{folder} has no {manifests.NAME}, so optimum-obc did not save it. Pass a compressed checkpoint.")
+        raise OBCError(
+            f"{folder} has no {manifests.NAME}, so optimum-obc did not save it. Pass a compressed checkpoint."
+        )
     manifest = manifests.read(folder / manifests.NAME)
     if missing := [name for name in manifest["files"] if not (folder / name).is_file()]:
         raise OBCError(f"{folder} lacks {listed(missing)}. {_AGAIN}")
@@ -127,7 +131,9 @@ def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: Edits) -> None
     missing = [key for key, target in targets.items() if id(target) not in covered]
     if wrong := missing or [key for key in tensors if key not in targets]:
         problem = "lacks" if missing else "has the extra tensors"
-        raise OBCError(f"The checkpoint {problem} {listed(wrong)}. Pass the model that it was saved from, or save it again.")
+        raise OBCError(
+            f"The checkpoint {problem} {listed(wrong)}. Pass the model that it was saved from, or save it again."
+        )
 
     layers = {id(layer.parameter): layer for layer in reversed(all_layers(model))}
     for layer in compressed_layers(model):
@@ -141,7 +147,9 @@ def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: Edits) -> None
         elif tensor.shape == target.shape and tensor.is_floating_point() == target.is_floating_point():
             edits.set(model.get_submodule(path), name, tensor.clone())
         else:
-            raise OBCError(f"{key} is {list(tensor.shape)} in the checkpoint and {list(target.shape)} in the model. Is this the right model?")
+            raise OBCError(
+                f"{key} is {list(tensor.shape)} in the checkpoint and {list(target.shape)} in the model. Is this the right model?"
+            )
 
 
 def _restore_activations(model: nn.Module, manifest: Manifest, edits: Edits) -> None:
@@ -151,4 +159,6 @@ def _restore_activations(model: nn.Module, manifest: Manifest, edits: Edits) -> 
             grid = ActivationGrid(**entry["activation"]) if "activation" in entry else None
             mark_as_floats(layers[name], grid, edits)
         elif name in layers or "activation" in entry:
-            raise OBCError(f"The model has no layer {name} of shape {entry['shape']}, which {manifests.NAME} lists. {_AGAIN}")
+            raise OBCError(
+                f"The model has no layer {name} of shape {entry['shape']}, which {manifests.NAME} lists. {_AGAIN}"
+            )

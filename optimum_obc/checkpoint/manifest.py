@@ -46,7 +46,9 @@ def _entry(header: Header, loss: float | None) -> dict[str, Any]:
 
 def history_in(manifest: Manifest) -> History:
     losses = {name: entry["relative_loss"] for name, entry in manifest["layers"].items() if "relative_loss" in entry}
-    return History(losses=losses, **{item.name: manifest[item.name] for item in fields(History) if item.name != "losses"})
+    return History(
+        losses=losses, **{item.name: manifest[item.name] for item in fields(History) if item.name != "losses"}
+    )
 
 
 def write(manifest: Manifest, folder: Path) -> None:
@@ -62,7 +64,9 @@ def read_json(path: Path) -> Any:
             raise ValueError(f"it is not a file of at most {MOST_BYTES >> 20} MB")
         return json.loads(path.read_bytes())
     except (OSError, ValueError, RecursionError) as error:
-        raise OBCError(f"{path} cannot be read ({first_line(error)}). Download or save the checkpoint again.") from error
+        raise OBCError(
+            f"{path} cannot be read ({first_line(error)}). Download or save the checkpoint again."
+        ) from error
 
 
 def read(path: Path) -> Manifest:
@@ -70,7 +74,9 @@ def read(path: Path) -> Manifest:
     manifest = read_json(path)
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
     if is_count(version, VERSION + 1):
-        raise OBCError(f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade optimum-obc.")
+        raise OBCError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade optimum-obc."
+        )
     for key, is_sound in _RULES.items():
         if not isinstance(manifest, dict) or key not in manifest or not is_sound(manifest[key]):
             raise OBCError(f"{path} is damaged: its {key!r} is missing or impossible. Download or save it again.")
@@ -89,13 +95,22 @@ def is_score(value: Any) -> bool:
 
 
 def _is_shape(shape: Any) -> bool:
-    return isinstance(shape, list) and len(shape) == 3 and all(is_count(n, 1, 2**31) for n in shape) and math.prod(shape) < 2**36
+    return (
+        isinstance(shape, list)
+        and len(shape) == 3
+        and all(is_count(n, 1, 2**31) for n in shape)
+        and math.prod(shape) < 2**36
+    )
 
 
 def _is_activation(grid: Any) -> bool:
     if not isinstance(grid, dict) or grid.keys() != {"bits", "scale", "zero"}:
         return False
-    return is_count(grid["bits"], 2, 8) and is_number(grid["scale"], 1e-38, 1e38) and is_count(grid["zero"], 0, 2 ** grid["bits"] - 1)
+    return (
+        is_count(grid["bits"], 2, 8)
+        and is_number(grid["scale"], 1e-38, 1e38)
+        and is_count(grid["zero"], 0, 2 ** grid["bits"] - 1)
+    )
 
 
 _LAYER_RULES: dict[str, Callable[[Any], bool]] = {

@@ -31,10 +31,14 @@ def write(model: nn.Module, examples: Sequence[Batch], folder: Path) -> None:
         raise OBCError('format="onnx" needs example inputs, so save from the Compressor that ran compress(data).')
     model, example = in_float32(model), examples[len(examples) // 2]
     with observable(model):
-        states = {x: state for x, state in compressed_layers(model).items() if state.header.bits or state.header.activation}
+        states = {
+            x: state for x, state in compressed_layers(model).items() if state.header.bits or state.header.activation
+        }
         if floats := [layer.name for layer in states if not has_nodes(layer)]:
             warn(f"In ONNX these layers keep their values, but are stored and run as floats: {listed(floats)}.")
-        recipes = [Recipe(x, matrix_of(x, state), state.header.activation) for x, state in states.items() if has_nodes(x)]
+        recipes = [
+            Recipe(x, matrix_of(x, state), state.header.activation) for x, state in states.items() if has_nodes(x)
+        ]
         recipes = _with_output_ranges(model, recipes, examples)
         flat = Flat(model, example)
         graph = to_graph(flat, example, recipes)
@@ -76,7 +80,9 @@ def _check(flat: Flat, batch: Batch, recipes: list[Recipe], path: Path) -> None:
     try:
         actual = runner(str(path))(dict(zip(flat.input_names, inputs, strict=True)))
     except Exception as error:  # onnxruntime's errors have no common base
-        raise OBCError(f"onnxruntime cannot run the exported model ({first_line(error)}). Use another format.") from error
+        raise OBCError(
+            f"onnxruntime cannot run the exported model ({first_line(error)}). Use another format."
+        ) from error
     expected = flat(*flat.inputs(batch))
     with edits.trial():
         for layer in compressed_layers(flat.model):
@@ -84,6 +90,10 @@ def _check(flat: Flat, batch: Batch, recipes: list[Recipe], path: Path) -> None:
         unrounded = flat(*flat.inputs(batch))
     floor = 0.08 if any(recipe.output_range for recipe in recipes) else 0.02
     for name, theirs, ours, smooth in zip(flat.output_names, actual, expected, unrounded, strict=True):
-        difference, noise = (float(relative_error(x, ours)) ** 0.5 if x.shape == ours.shape else torch.inf for x in (theirs, smooth))
+        difference, noise = (
+            float(relative_error(x, ours)) ** 0.5 if x.shape == ours.shape else torch.inf for x in (theirs, smooth)
+        )
         if ours.is_floating_point() and not difference <= floor + 2 * noise:
-            raise OBCError(f"In onnxruntime, {name} differs from torch's by {difference:.1%}, so nothing was saved. Use another format.")
+            raise OBCError(
+                f"In onnxruntime, {name} differs from torch's by {difference:.1%}, so nothing was saved. Use another format."
+            )

@@ -23,7 +23,9 @@ def check_source(name_or_path: str | os.PathLike[str]) -> None:
 
 def unreachable(name_or_path: object, error: BaseException) -> OBCError:
     if os.path.isdir(str(name_or_path)):
-        return OBCError(f"The model in {name_or_path} cannot be loaded ({first_line(error)}). Download or save it again.")
+        return OBCError(
+            f"The model in {name_or_path} cannot be loaded ({first_line(error)}). Download or save it again."
+        )
     return OBCError(
         f"{name_or_path} is not a local folder, and the Hub did not give it ({first_line(error)}). "
         "Check the name, the network and your token, or pass a folder."
@@ -56,14 +58,20 @@ def _task_class(config: Any, options: dict[str, Any]) -> Any:
     name = (config.architectures or ["AutoModel"])[0]
     remote = [auto for auto, path in getattr(config, "auto_map", {}).items() if str(path).endswith(f".{name}")]
     kind = getattr(transformers, name, None) or getattr(transformers, remote[0] if remote else "", None)
-    if not isinstance(kind, type) or not issubclass(kind, transformers.PreTrainedModel) and "AutoModel" not in kind.__name__:
+    if (
+        not isinstance(kind, type)
+        or not issubclass(kind, transformers.PreTrainedModel)
+        and "AutoModel" not in kind.__name__
+    ):
         raise OBCError(f"transformers has no model class {name!r}. Load the model yourself, and pass it to Compressor.")
     return kind
 
 
 def load_processor(name_or_path: str | os.PathLike[str], model: Any, **kwargs: Any) -> Any:
     """The tokenizer or image processor that was saved with the model, if there is one."""
-    first = {"input_ids": "AutoTokenizer", "pixel_values": "AutoImageProcessor"}.get(model.main_input_name, "AutoFeatureExtractor")
+    first = {"input_ids": "AutoTokenizer", "pixel_values": "AutoImageProcessor"}.get(
+        model.main_input_name, "AutoFeatureExtractor"
+    )
     is_multimodal = len(getattr(model.config, "sub_configs", ())) > 1 or first == "AutoFeatureExtractor"
     for name in ["AutoProcessor"] * is_multimodal + [first]:
         with suppress(OSError, ValueError, KeyError, TypeError, ImportError):

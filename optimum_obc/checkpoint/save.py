@@ -70,7 +70,9 @@ def write(bundle: Bundle, folder: Path, format: str) -> manifest.Manifest:
 def check_format(format: str) -> None:
     """Refuse an unknown format, or one whose extra is missing."""
     check_keys([format], manifest.FORMATS, "format")
-    for module in {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}.get(format, ()):
+    for module in {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}.get(
+        format, ()
+    ):
         require(module, format)
 
 

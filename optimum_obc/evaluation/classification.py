@@ -33,14 +33,20 @@ def evaluate_classification(
         label = column(part[0], "classification", "label", "labels", "class", "target")
         names = getattr((getattr(data, "features", None) or {}).get(label), "names", [])
         names = names if {name.lower() for name in names} <= classes.keys() else []
-        contents = [(raw.contents({k: v for k, v in row.items() if k != label}, columns), row.get(label)) for row in part]
+        contents = [
+            (raw.contents({k: v for k, v in row.items() if k != label}, columns), row.get(label)) for row in part
+        ]
         labels = [_class_of(value, classes, names) for inputs, value in contents if inputs]
         samples = [raw.encode(inputs, processor, model, max_length) for inputs, _ in contents if inputs]
         for indices, outputs in run_all(model, samples):
             logits = outputs.get("logits") if isinstance(outputs, Mapping) else outputs
             if logits is None or logits.ndim != 2:
-                raise OBCError("The model has no classification head. Load it with an AutoModelFor…Classification class.")
-            right += sum(labels[index] == guess for index, guess in zip(indices, logits.argmax(-1).tolist(), strict=True))
+                raise OBCError(
+                    "The model has no classification head. Load it with an AutoModelFor…Classification class."
+                )
+            right += sum(
+                labels[index] == guess for index, guess in zip(indices, logits.argmax(-1).tolist(), strict=True)
+            )
         total += len(samples)
     if not total:
         raise OBCError("The data has no rows to classify. Pass rows with an input and a label.")
@@ -57,4 +63,6 @@ def _class_of(label: Any, classes: dict[str, int], names: list[str]) -> int:
     number = text.removesuffix(".0").removesuffix(",0")
     if number.isdecimal() and (not classes or int(number) <= max(classes.values())):
         return int(number)
-    raise OBCError(f"The label {label!r} is none of the model's classes: {listed(classes, 10)}, or their numbers from 0.")
+    raise OBCError(
+        f"The label {label!r} is none of the model's classes: {listed(classes, 10)}, or their numbers from 0."
+    )

@@ -23,8 +23,12 @@ def rows_of(data: Any) -> Any:
 def column(row: Any, task: str, *names: str) -> str:
     found = find_column(row, *names) if isinstance(row, Mapping) else None
     if found is None:
-        present = f"its columns are {listed(map(repr, row), 12)}" if isinstance(row, Mapping) else "its rows have no columns"
-        raise OBCError(f"For {task}, the data needs a column {names[0]!r}, but {present}. Rename the column that holds it.")
+        present = (
+            f"its columns are {listed(map(repr, row), 12)}" if isinstance(row, Mapping) else "its rows have no columns"
+        )
+        raise OBCError(
+            f"For {task}, the data needs a column {names[0]!r}, but {present}. Rename the column that holds it."
+        )
     return found
 
 
@@ -49,7 +53,9 @@ def run_all(model: nn.Module, samples: list[dict[str, Tensor]]) -> Iterator[tupl
         size = comfortable_size(Batch((), samples[indices[0]], 1))
         for start in range(0, len(indices), size):
             chosen = indices[start : start + size]
-            batch = Batch((), {key: torch.cat([samples[i][key] for i in chosen]) for key in samples[chosen[0]]}, len(chosen))
+            batch = Batch(
+                (), {key: torch.cat([samples[i][key] for i in chosen]) for key in samples[chosen[0]]}, len(chosen)
+            )
             with evaluating(model):
                 outputs = Batch((), Reader(model).accepted(batch), batch.size).run(model)
             yield chosen, outputs

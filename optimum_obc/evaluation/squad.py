@@ -68,7 +68,9 @@ def _parsed(row: Any) -> tuple[str, str, list[str]]:
         try:
             answers = ast.literal_eval(answers.strip())
         except (ValueError, SyntaxError, RecursionError, MemoryError) as error:
-            raise OBCError(f"The answers {answers[:60]!r} cannot be parsed. Write them as JSON, or as plain text.") from error
+            raise OBCError(
+                f"The answers {answers[:60]!r} cannot be parsed. Write them as JSON, or as plain text."
+            ) from error
     if isinstance(answers, Mapping):
         answers = answers[column(answers, "question answering", "text")]
     answers = answers if isinstance(answers, list | tuple) else [] if answers in (None, "") else [answers]
@@ -102,7 +104,9 @@ def _best_spans(model: nn.Module, windows: list[_Window], count: int, longest: i
     for indices, outputs in run_all(model, [window.inputs for window in windows]):
         if "start_logits" not in outputs:
             raise OBCError("The model has no question-answering head. Load it with AutoModelForQuestionAnswering.")
-        for index, starts, ends in zip(indices, outputs["start_logits"].float(), outputs["end_logits"].float(), strict=True):
+        for index, starts, ends in zip(
+            indices, outputs["start_logits"].float(), outputs["end_logits"].float(), strict=True
+        ):
             question, _, first, offsets = windows[index]
             inside = slice(first, first + len(offsets))
             padded = torch.nn.functional.pad(ends[inside], (0, longest - 1), value=-math.inf)
@@ -111,4 +115,6 @@ def _best_spans(model: nn.Module, windows: list[_Window], count: int, longest: i
             if (score := float(scores[start, extra])) > best[question][0]:
                 best[question] = score, slice(offsets[start][0], offsets[start + extra][1])
             abstaining[question] = min(abstaining[question], float(starts[0] + ends[0]))
-    return [slice(0) if may_abstain and null > score else span for (score, span), null in zip(best, abstaining, strict=True)]
+    return [
+        slice(0) if may_abstain and null > score else span for (score, span), null in zip(best, abstaining, strict=True)
+    ]

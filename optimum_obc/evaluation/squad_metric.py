@@ -41,7 +41,10 @@ class Squad(evaluate.Metric):
 
     def _info(self) -> evaluate.MetricInfo:
         text = datasets.Value("string")
-        predictions, references = {"id": text, "prediction_text": text}, {"id": text, "answers": {"text": datasets.List(text)}}
+        predictions, references = (
+            {"id": text, "prediction_text": text},
+            {"id": text, "answers": {"text": datasets.List(text)}},
+        )
         features = datasets.Features({"predictions": predictions, "references": references})
         return evaluate.MetricInfo(description="SQuAD", citation="Rajpurkar et al. 2016, 2018", features=features)
 
@@ -58,7 +61,9 @@ class Squad(evaluate.Metric):
     def _compute(self, predictions: Any, references: Any) -> dict[str, float]:
         predicted = {item["id"]: item["prediction_text"] for item in predictions}
         if missing := [item["id"] for item in references if item["id"] not in predicted]:
-            raise OBCError(f"There is no prediction for the questions {listed(missing)}. Predict an empty text for none.")
+            raise OBCError(
+                f"There is no prediction for the questions {listed(missing)}. Predict an empty text for none."
+            )
         scores = [score_answer(predicted[item["id"]], item["answers"]["text"]) for item in references]
         exact, f1 = (100 * sum(values) / len(scores) for values in zip(*scores, strict=True))
         return {"exact_match": exact, "f1": f1}

@@ -60,7 +60,9 @@ def from_dense_model(run: Run, wanted: dict[Layer, set[int]], since: int) -> dic
         with naming(layer.name):
             statistics = moments.pop(layer).finish(run.team)
         total = run.team.sum(counts[layer]) if widths else torch.empty(0)
-        evidence[layer] = Evidence(statistics, {b: activations.grid_from(total, b, layer.parameter.dtype) for b in widths})
+        evidence[layer] = Evidence(
+            statistics, {b: activations.grid_from(total, b, layer.parameter.dtype) for b in widths}
+        )
     return evidence
 
 
@@ -134,7 +136,9 @@ def _compare(
     return moments
 
 
-def _add(moments: Moments, layer: Layer, inputs: list[Tensor], dense: list[Tensor] | None, projection: Tensor | None) -> None:
+def _add(
+    moments: Moments, layer: Layer, inputs: list[Tensor], dense: list[Tensor] | None, projection: Tensor | None
+) -> None:
     if dense is None:
         for groups, patch in layer.patches(inputs):
             moments.add(groups, patch)

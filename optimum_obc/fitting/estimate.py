@@ -16,7 +16,7 @@ from ..layers.kinds import Layer
 from ..level import Level
 from ..report.units import duration, megabytes
 from ..run import Run
-from ..solvers.admm import schedule
+from ..solvers import admm
 from .loop import chunks
 
 _HOURS = 2 * 3600
@@ -49,13 +49,12 @@ def solver_flops(shape: tuple[int, int, int], level: Level, method: str, process
     """In flops at the full rate of a matrix product: each term is divided by how near it gets to that."""
     groups, rows, d = shape
     rows = math.ceil(rows / processes) * groups
-    kinds = bool(level.sparsity) + bool(level.bits)
-    flops = 4.0 * groups * d**3 * bool(kinds)
+    flops = 4.0 * groups * d**3 * level.changes_weights
     if method != "fast":
         flops += rows * d**2 * (d + 500) / 3 * 1.1 * (0.8 * bool(level.sparsity) + bool(level.bits))
-    if method != "exact":
-        stages, steps = schedule(d, method)
-        flops += kinds * ((stages * steps + 30) * 2 * rows * d * (d + 250) + stages * 2 * groups * d**3)
+    for kind in admm.kinds(level) if method != "exact" else ():
+        stages, steps = admm.schedule(d, method, kind)
+        flops += (stages * steps + 30) * 2 * rows * d * (d + 250) + stages * 3 * groups * d**3
     return flops + 8000.0 * rows * d * bool(level.bits)
 
 
@@ -65,7 +64,9 @@ def solver_bytes(shape: tuple[int, int, int], method: str, threads: int) -> int:
     return max(32 * groups * d**2, 24 * groups * d**2 + workers) + (48 if method == "exact" else 72) * groups * rows * d
 
 
-def estimate(run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]) -> Estimate:
+def estimate(
+    run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]
+) -> Estimate:
     """`extra` are further tasks, in passes over the calibration data. Refuses a layer that cannot fit."""
     config, uses, team = run.config, run.survey.uses, run.team
     samples = sum(batch.size for batch in run.data.batches) / team.size
@@ -73,7 +74,11 @@ def estimate(run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Lev
     rate = _product_rate(run.device_for(next(iter({**levels, **tables}))), torch.get_num_threads())
     groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
     together = chunks(groups, run.memory)
-    passes = 3.5 + 1.5 * any(level.activation_bits for level in levels.values()) if config.sequential else (len(together) + 1) / 2
+    passes = (
+        3.5 + 1.5 * any(level.activation_bits for level in levels.values())
+        if config.sequential
+        else (len(together) + 1) / 2
+    )
 
     tasks = {key: count * one_pass for key, count in extra.items()}
     tasks |= {layer: 8000 * math.prod(layer.shape) / rate for layer in tables}
@@ -81,7 +86,9 @@ def estimate(run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Lev
         count, _, d = layer.shape
         products = uses[layer].positions * samples * count * d * (d + 200) * (3 if config.sequential else 1.3)
         tasks["inputs", layer] = passes * one_pass / len(groups) + products / rate
-    fast = sum(tasks.values()) + sum(solver_flops(x.shape, level, "fast", team.size) for x, level in levels.items()) / rate
+    fast = (
+        sum(tasks.values()) + sum(solver_flops(x.shape, level, "fast", team.size) for x, level in levels.items()) / rate
+    )
     tasks |= {x: solver_flops(x.shape, level, level.method, team.size) / rate for x, level in levels.items()}
 
     needs = {layer: solver_bytes(layer.shape, level.method, torch.get_num_threads()) for layer, level in levels.items()}
@@ -94,7 +101,9 @@ def estimate(run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Lev
                 f"{megabytes(room)} is free. Leave it out with ignore=[{layer.name!r}], or free more memory."
             )
     if config.sequential:
-        held = min(run.shelf.limit, max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0))
+        held = min(
+            run.shelf.limit, max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
+        )
     else:
         held = max((sum(8 * g[0].shape[0] * g[0].shape[2] ** 2 for g in chunk) for chunk in together), default=0)
     originals = min(run.shelf.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))

@@ -32,6 +32,19 @@ class Posed:
     problem: Problem
     input_mean: Tensor  # [groups, columns, 1]
     output_mean: Tensor | None  # the dense model's, or None if nothing can take up the mean error
+    gains: Tensor | None = None  # [groups, rows, 1]: what a batch norm that follows multiplies each row by
+
+    def weighted(self) -> Problem:
+        """Rows compete for zeros by the error that they leave after the batch norm."""
+        return self.problem if self.gains is None else replace(self.problem, weight=self.problem.weight * self.gains)
+
+    def restored(self, matrix: CompressedMatrix) -> CompressedMatrix:
+        """From a solution of the weighted problem to one of the layer."""
+        if self.gains is None:
+            return matrix
+        if matrix.grid:
+            return replace(matrix, grid=matrix.grid.rescaled(matrix.grid.scale / self.gains, self.problem.storage))
+        return replace(matrix, entries=matrix.entries / self.gains)
 
     def shift(self, weight: Tensor, columns: Tensor | slice = slice(None)) -> dict[str, Tensor]:
         if self.output_mean is None:
@@ -67,7 +80,21 @@ def pose(run: Run, layer: Layer, level: Level, evidence: Evidence) -> Posed:
         target = weight + curvature.solve(2 * statistics.shares * (coupling if centred else coupling + drift * mean.mT))
         output_mean += drift
     problem = Problem(target, weight != 0, curvature, level, storage, run.team)
-    return Posed(problem, mean, output_mean if centred else None)
+    if not centred:
+        return Posed(problem, mean, None)
+    gains = _gains(run, layer) if level.sparsity and not level.n_of_m else None
+    return Posed(problem, mean, output_mean, None if gains is None else gains.to(weight).view(len(weight), -1, 1))
+
+
+def _gains(run: Run, layer: Layer) -> Tensor | None:
+    norms = run.survey.uses[layer].norms
+    if len(norms) != 1:
+        return None
+    (norm,) = norms
+    gains = (slots.read(norm, "running_var").double() + vars(norm)["eps"]).rsqrt()
+    if norm.weight is not None:
+        gains *= slots.read(norm, "weight").abs().to(gains)
+    return (gains / gains.mean()).nan_to_num(1).clamp(min=1e-3)
 
 
 def solve_one(
@@ -79,7 +106,9 @@ def solve_one(
         if level.changes_weights:
             posed = pose(run, layer, level, evidence)
             share = 1 / (bool(level.sparsity) + bool(level.bits)) / (2 if level.method == "refined" else 1)
-            matrix = solve(replace(posed.problem, progress=lambda done: progress(done * share)), ranking)
+            matrix = posed.restored(
+                solve(replace(posed.weighted(), progress=lambda done: progress(done * share)), ranking)
+            )
             weight = matrix.weight.to(dtype)
             if not all_finite(weight):
                 raise OBCError(f"Its new weights are too large for {dtype}. Raise damping, or use float32.")
@@ -121,4 +150,6 @@ def round_table(run: Run, layer: Layer, level: Level) -> LayerReport:
     matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
     loss = float((matrix.weight - weight).square().sum() / weight.square().sum().clamp(min=1e-30))
     install(layer, pack(matrix, Header.of(layer.shape, dtype, level, 0)), run.edits)
-    return LayerReport(matrix.sparsity, level.bits, loss, 0.0, "rounding", time.perf_counter() - start, str(level), layer.shape)
+    return LayerReport(
+        matrix.sparsity, level.bits, loss, 0.0, "rounding", time.perf_counter() - start, str(level), layer.shape
+    )

@@ -65,7 +65,9 @@ def in_order(
     run: Run, groups: list[Group], levels: Mapping[Layer, Level], since: int, also: Mapping[Layer, Group] | None = None
 ) -> Iterator[tuple[Group, Gather]]:
     """Each group, to be compressed before the next is taken. `also` names what else changes with a layer."""
-    changing = [[other.module for layer in group for other in (layer, *(also or {}).get(layer, ()))] for group in groups]
+    changing = [
+        [other.module for layer in group for other in (layer, *(also or {}).get(layer, ()))] for group in groups
+    ]
     if not groups:
         return
     with run.edits.undone(since), run.timed("calibration"):

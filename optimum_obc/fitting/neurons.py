@@ -60,7 +60,9 @@ def plan_surgery(run: Run, layers: list[Layer]) -> Surgery:
         Surgery(blocks).rehearse(share, run.edits)
         wanted = shapes_of(run.model)
     settings, reached = settings_towards(run.model, wanted, {block.width: _remaining(block, share) for block in blocks})
-    left = [block for block in blocks if reached.get(f"{block.down.name}.weight") != wanted[f"{block.down.name}.weight"]]
+    left = [
+        block for block in blocks if reached.get(f"{block.down.name}.weight") != wanted[f"{block.down.name}.weight"]
+    ]
     if len(left) == len(blocks):
         raise OBCError(
             f"No setting in this model's config gives the feed-forward widths that ffn_sparsity={share} leaves, so the "
@@ -103,7 +105,9 @@ def remove_neurons(run: Run, surgery: Surgery) -> dict[str, LayerReport]:
 def _choose(run: Run, block: Block, level: Level, evidence: Evidence) -> Entry:
     start, posed = time.perf_counter(), pose(run, block.down, level, evidence)
     problem = posed.problem
-    kept, weight = remove_columns(problem.weight[0], problem.curvature, block.width - _remaining(block, level.zero_share))
+    kept, weight = remove_columns(
+        problem.weight[0], problem.curvature, block.width - _remaining(block, level.zero_share)
+    )
     weight = (weight[None] * problem.support[..., kept]).to(problem.storage)
     loss = posed.relative_loss(weight.new_zeros(problem.weight.shape).index_copy_(2, kept, weight))
     seconds = time.perf_counter() - start
@@ -125,7 +129,9 @@ def _has_the_shapes(block: Block) -> bool:
 def _is_removable(run: Run, blocks: list[Block], until: Layer | None) -> bool:
     """Cutting some neurons out must change the outputs just as silencing them does."""
     generator = torch.Generator().manual_seed(0)
-    choices = [torch.randperm(block.width, generator=generator)[: block.width * 2 // 3].sort().values for block in blocks]
+    choices = [
+        torch.randperm(block.width, generator=generator)[: block.width * 2 // 3].sort().values for block in blocks
+    ]
     with run.edits.trial():
         for block, kept in zip(blocks, choices, strict=True):
             matrix = block.down.matrix()

@@ -60,7 +60,11 @@ def settings_towards(model: nn.Module, wanted: Shapes, widths: dict[int, int]) -
     reached = _built_with(model, settings) or {}
     for guess in _guesses(model.config, widths):
         shapes = _built_with(model, [*settings, guess])
-        if shapes and shapes != reached and all(shapes.get(name) in (old, wanted[name]) for name, old in present.items()):
+        if (
+            shapes
+            and shapes != reached
+            and all(shapes.get(name) in (old, wanted[name]) for name, old in present.items())
+        ):
             settings.append(guess)
             reached = shapes
     return settings, reached

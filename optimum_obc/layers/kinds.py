@@ -114,7 +114,9 @@ class Convolution(Layer):
         conv, x = self.module, self._batched(inputs[0])
         padding = conv._reversed_padding_repeated_twice[::-1]
         axes = enumerate(zip(x.shape[2:], conv.kernel_size, conv.dilation, conv.stride, strict=True))
-        return len(x) * math.prod((n + sum(padding[2 * i : 2 * i + 2]) - d * (k - 1) - 1) // s + 1 for i, (n, k, d, s) in axes)
+        return len(x) * math.prod(
+            (n + sum(padding[2 * i : 2 * i + 2]) - d * (k - 1) - 1) // s + 1 for i, (n, k, d, s) in axes
+        )
 
     def output_rows(self, output: Tensor) -> Tensor:
         return self._batched(output).movedim(1, -1).flatten(0, -2)

@@ -84,6 +84,8 @@ def _probed(name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[st
             norm.fold(gain, shift, edits)
             after = module.forward(*args, **kwargs)
         expected = norm.by_channel(before) * gain + shift * norm.has_bias
-        if float(relative_error(norm.by_channel(after), expected)) ** 0.5 < max(1e-4, 4 * torch.finfo(before.dtype).eps):
+        if float(relative_error(norm.by_channel(after), expected)) ** 0.5 < max(
+            1e-4, 4 * torch.finfo(before.dtype).eps
+        ):
             return norm
     return None

@@ -17,7 +17,7 @@ from ..report import Report
 from ..run import Judge, Run
 from .norms import Norm, find_norms, has_running_statistics
 
-MOST_BATCHES, MOST_HELD = 32, 16
+MOST_BATCHES, MOST_HELD = 16, 16
 
 
 class Channels(NamedTuple):
@@ -130,7 +130,9 @@ def _summing(
         if len(x):
             mean = x.mean(0)
             variance, mean = (x - mean).square_().mean(0).double(), mean.double()
-            sums[norm] = sums.get(norm, 0) + len(x) * torch.stack([torch.ones_like(mean), mean, variance + mean**2]).cpu()
+            sums[norm] = (
+                sums.get(norm, 0) + len(x) * torch.stack([torch.ones_like(mean), mean, variance + mean**2]).cpu()
+            )
         if then_stop:
             raise Enough
 

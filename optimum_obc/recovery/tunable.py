@@ -58,7 +58,9 @@ class Matrix:
     def commit(self, edits: Edits) -> None:
         matrix = self._matrix().map(Tensor.detach)
         if matrix.grid:
-            matrix = CompressedMatrix(matrix.mask, matrix.entries.byte(), matrix.grid.rescaled(matrix.grid.scale, self._header.dtype))
+            matrix = CompressedMatrix(
+                matrix.mask, matrix.entries.byte(), matrix.grid.rescaled(matrix.grid.scale, self._header.dtype)
+            )
         install(self._layer, pack(matrix, self._header), edits)
 
     def _matrix(self) -> CompressedMatrix:

@@ -31,7 +31,9 @@ def check_tuning(run: Run) -> None:
     if not run.config.tuning_steps:
         return
     if any(weight.is_meta for weight in run.model.parameters()):
-        raise OBCError("tuning_steps needs all the weights in memory. Load the model without offloading, or set it to 0.")
+        raise OBCError(
+            "tuning_steps needs all the weights in memory. Load the model without offloading, or set it to 0."
+        )
     if not run.data.divided()[1]:
         raise OBCError("tuning_steps needs two calibration samples or more, so that one can be held aside.")
 
@@ -68,7 +70,11 @@ def _tunables(run: Run, layers: list[Layer]) -> list[Matrix | Vector]:
 
 
 def _descend(
-    run: Run, tunables: list[Matrix | Vector], layers: list[Layer], batches: list[Batch], progress: Callable[[float], None]
+    run: Run,
+    tunables: list[Matrix | Vector],
+    layers: list[Layer],
+    batches: list[Batch],
+    progress: Callable[[float], None],
 ) -> bool:
     """Adam, warmed up and then decayed. In a team, a step takes one batch per process. False if it diverged."""
     steps, offsets = run.config.tuning_steps, [offset for tunable in tunables for offset in tunable.offsets]

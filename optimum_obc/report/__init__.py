@@ -50,6 +50,7 @@ class Report:
     def save_html(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page, with each layer's sparsity, bits, loss and time as plots."""
         try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
             Path(path).write_text(render(self.layers, self.skipped, self._summary()), encoding="utf-8")
         except OSError as error:
             raise OBCError(f"Cannot write the report to {path} ({first_line(error)}). Choose another path.") from error
@@ -72,7 +73,9 @@ class Report:
         if self.reduction and self.size:
             dense, packed = megabytes(self.size["dense"]), megabytes(self.size["packed"])
             lines.append(f"Size: {dense} -> {packed} packed, {self.reduction['size']:.2f}x smaller.")
-            lines.append(f"In theory: {self.reduction['flops']:.2f}x fewer FLOPs, {self.reduction['bops']:.2f}x fewer BOPs.")
+            lines.append(
+                f"In theory: {self.reduction['flops']:.2f}x fewer FLOPs, {self.reduction['bops']:.2f}x fewer BOPs."
+            )
         if "latency" in self.reduction:
             lines.append(f"Predicted speed-up: {self.reduction['latency']:.2f}x.")
         tuning = f" Tuning: {'kept' if self.tuned else 'did not help'}." if "tuned" in self.divergence else ""

@@ -35,8 +35,12 @@ class Flat(nn.Module):
         self.input_names = (["input"] if len(args) == 1 else [f"input_{i}" for i in range(len(args))]) + self._keys
         outputs = model(*args, **kwargs)
         count = len(tensors_in(outputs))
-        named = [str(key) for key, x in outputs.items() if isinstance(x, Tensor)] if isinstance(outputs, Mapping) else []
-        self.output_names = named if len(named) == count else ["output"] if count == 1 else [f"output_{i}" for i in range(count)]
+        named = (
+            [str(key) for key, x in outputs.items() if isinstance(x, Tensor)] if isinstance(outputs, Mapping) else []
+        )
+        self.output_names = (
+            named if len(named) == count else ["output"] if count == 1 else [f"output_{i}" for i in range(count)]
+        )
 
     def inputs(self, batch: Batch) -> tuple[Tensor, ...]:
         args, kwargs = batch.inputs(self.model)
@@ -62,11 +66,16 @@ def to_graph(flat: Flat, example: Batch, recipes: Sequence[Recipe] = ()) -> Any:
     inputs = flat.inputs(example)
     if example.size == 1:  # the tracer takes a size of 1 to be fixed
         inputs = tuple(torch.cat([x, x]) if x.shape[:1] == (1,) else x for x in inputs)
-    shapes = tuple({axis: Dim.AUTO for axis in range(x.ndim) if axis == 0 or x.ndim > 2 or not x.is_floating_point()} for x in inputs)
+    shapes = tuple(
+        {axis: Dim.AUTO for axis in range(x.ndim) if axis == 0 or x.ndim > 2 or not x.is_floating_point()}
+        for x in inputs
+    )
 
     def placeholder(index: int, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
         x = inputs_of(recipes[index].layer, args, kwargs)
-        return torch.onnx.ops.symbolic("obc::Layer", x, {"index": index}, dtype=output.dtype, shape=output.shape, version=1)
+        return torch.onnx.ops.symbolic(
+            "obc::Layer", x, {"index": index}, dtype=output.dtype, shape=output.shape, version=1
+        )
 
     edits = Edits()
     with ExitStack() as stack, edits.trial(), warnings.catch_warnings():
@@ -75,10 +84,14 @@ def to_graph(flat: Flat, example: Batch, recipes: Sequence[Recipe] = ()) -> Any:
         logging.disable(logging.WARNING)
         for index, recipe in enumerate(recipes):
             set_state(recipe.layer, None, edits)
-            stack.enter_context(recipe.layer.module.register_forward_hook(partial(placeholder, index), with_kwargs=True))
+            stack.enter_context(
+                recipe.layer.module.register_forward_hook(partial(placeholder, index), with_kwargs=True)
+            )
         try:
             names = {"input_names": flat.input_names, "output_names": flat.output_names}
-            program = torch.onnx.export(flat, inputs, dynamic_shapes=(shapes,), opset_version=OPSET, verbose=False, **names)  # type: ignore[arg-type]
+            program = torch.onnx.export(
+                flat, inputs, dynamic_shapes=(shapes,), opset_version=OPSET, verbose=False, **names
+            )  # type: ignore[arg-type]
         except torch.onnx.OnnxExporterError as error:
             raise OBCError(
                 f"torch cannot export this model to ONNX ({first_line(error.__cause__ or error)}). Use another format."

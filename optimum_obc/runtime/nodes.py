@@ -30,7 +30,9 @@ class Recipe:
     @property
     def is_integer_convolution(self) -> bool:
         grid = self.matrix.grid
-        return isinstance(self.layer, Convolution) and bool(self.activation and grid and grid.symmetric and _per_row(grid))
+        return isinstance(self.layer, Convolution) and bool(
+            self.activation and grid and grid.symmetric and _per_row(grid)
+        )
 
 
 def has_nodes(layer: Layer) -> bool:
@@ -89,10 +91,16 @@ class Builder:
         x, grid, entries = self._rounded(x, recipe.activation), recipe.matrix.grid, recipe.matrix.entries[0]
         if grid is None:
             y = self._op("MatMul", x, self._constant("weight", entries.T))
-        elif grid.bits <= 4 and not (recipe.activation and _per_row(grid)) and (_per_row(grid) or (grid.group_size or 0) % 16 == 0):
+        elif (
+            grid.bits <= 4
+            and not (recipe.activation and _per_row(grid))
+            and (_per_row(grid) or (grid.group_size or 0) % 16 == 0)
+        ):
             y = self._nibbles(x, grid, entries)
         elif _per_row(grid):
-            y = self._op("MatMul", x, self._dequantized(grid, entries.T, grid.scale.flatten(), grid.zero.flatten(), axis=1))
+            y = self._op(
+                "MatMul", x, self._dequantized(grid, entries.T, grid.scale.flatten(), grid.zero.flatten(), axis=1)
+            )
         else:
             blocks = {"axis": 0, "block_size": grid.group_size or 0}
             y = self._op("MatMul", x, self._dequantized(grid, entries.T, grid.scale[0].T, grid.zero[0].T, **blocks))
@@ -110,13 +118,20 @@ class Builder:
 
         weight = self._constant("codes", paired(codes, block).view(rows, -1, block // 2), np.uint8)
         grids = self._constant("scale", scale.flatten()), self._constant("zero", paired(zero, 2).flatten(), np.uint8)
-        return self._op("MatMulNBits", x, weight, *grids, domain="com.microsoft", K=columns, N=rows, bits=4, block_size=block)
+        return self._op(
+            "MatMulNBits", x, weight, *grids, domain="com.microsoft", K=columns, N=rows, bits=4, block_size=block
+        )
 
     def _convolution(self, recipe: Recipe, layer: Convolution, x: str) -> None:
         conv, grid, entries = layer.module, recipe.matrix.grid, recipe.matrix.entries
         padding = conv._reversed_padding_repeated_twice
         before, after = padding[::2][::-1], padding[1::2][::-1]
-        attributes = {"kernel_shape": conv.kernel_size, "strides": conv.stride, "dilations": conv.dilation, "group": conv.groups}
+        attributes = {
+            "kernel_shape": conv.kernel_size,
+            "strides": conv.stride,
+            "dilations": conv.dilation,
+            "group": conv.groups,
+        }
         if conv.padding_mode == "zeros":
             attributes["pads"] = [*before, *after]
         else:
@@ -129,7 +144,9 @@ class Builder:
             low, high = (bound.cpu() - _bias(layer) for bound in recipe.output_range)
             step = grid.scale.flatten() * recipe.activation.scale
             unit, centre = torch.maximum((high - low) / 255, step / 4), ((high + low) / 2 / step).round()
-            weight = self._dequantized(grid, layer.from_matrix(entries), grid.scale.flatten() / unit, grid.zero.flatten(), axis=0)
+            weight = self._dequantized(
+                grid, layer.from_matrix(entries), grid.scale.flatten() / unit, grid.zero.flatten(), axis=0
+            )
             offsets = self._constant("offset", -centre, np.int32), self._constant("offset_scale", step / unit)
             y = self._op("Conv", x, weight, self._op("DequantizeLinear", *offsets, axis=0), **attributes)
             y = self._rounded(y, ActivationGrid(8, 1.0, 128), "output")
@@ -142,7 +159,9 @@ class Builder:
         else:
             parts = (tensor.flatten(0, 1) for tensor in (entries, grid.scale, grid.zero))
             weight = self._dequantized(grid, *parts, axis=1, block_size=grid.group_size or entries.shape[2])
-            weight = self._op("Reshape", weight, self._constant("shape", [conv.out_channels, *conv.kernel_size, -1], np.int64))
+            weight = self._op(
+                "Reshape", weight, self._constant("shape", [conv.out_channels, *conv.kernel_size, -1], np.int64)
+            )
             weight = self._op("Transpose", weight, perm=[0, len(before) + 1, *range(1, len(before) + 1)])
         self._op("Conv", x, weight, self._constant("bias", _bias(layer)), **attributes)
 

@@ -5,20 +5,27 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..level import Level
 from .matrix import CompressedMatrix
 from .patterns import project
 from .problem import Problem
 
-FIRST_PENALTY, LAST_PENALTY = 0.05, 1.2
-MOST_STEPS, FEWEST_STEPS = 200, 24
-_FAST_EFFORT = 120_000  # steps times columns
+FIRST_PENALTY, LAST_PENALTY = 0.06, 0.9
+STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle
+_FEWEST_STEPS = 24
+_FAST_EFFORT = 80_000  # steps times columns
 
 
-def schedule(columns: int, method: str) -> tuple[int, int]:
+def schedule(columns: int, method: str, kind: str) -> tuple[int, int]:
     """Stages, and steps in each. `"fast"` takes fewer on wide layers, where they cost the most."""
-    total = MOST_STEPS if method != "fast" else min(max(_FAST_EFFORT // columns, FEWEST_STEPS), MOST_STEPS)
+    total = STEPS[kind] if method != "fast" else min(max(_FAST_EFFORT // columns, _FEWEST_STEPS), STEPS[kind])
     stages = round((2 * total) ** 0.5)
     return stages, total // stages
+
+
+def kinds(level: Level) -> list[str]:
+    """The runs of ADMM that a level takes."""
+    return ["n_of_m" if level.n_of_m else "unstructured"] * bool(level.sparsity) + ["codes"] * bool(level.bits)
 
 
 def prune(problem: Problem) -> CompressedMatrix:
@@ -32,7 +39,7 @@ def prune(problem: Problem) -> CompressedMatrix:
         mask = project(torch.square(allowed, out=out), problem.level, problem.team, roughly=not last)
         return torch.mul(allowed, mask, out=out)
 
-    weight = _alternate(problem, nearest)
+    weight = _alternate(problem, nearest, kinds(problem.level)[0])
     kept = mask.mT & problem.support
     return CompressedMatrix(kept, fit(problem, kept, weight))
 
@@ -49,20 +56,20 @@ def quantize(problem: Problem, like: CompressedMatrix) -> CompressedMatrix:
     def nearest(proposal: Tensor, out: Tensor, last: bool) -> Tensor:
         return torch.div(proposal, step, out=out).round_().clamp_(min=low).clamp_(max=high).mul_(step)
 
-    return CompressedMatrix(like.mask, like.grid.encode(_alternate(problem, nearest)).contiguous(), like.grid)
+    return CompressedMatrix(like.mask, like.grid.encode(_alternate(problem, nearest, "codes")).contiguous(), like.grid)
 
 
 def _norms(problem: Problem) -> Tensor:
     return problem.curvature.damped.diagonal(dim1=1, dim2=2).sqrt()[..., None]
 
 
-def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor]) -> Tensor:
+def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor], kind: str) -> Tensor:
     """The penalty grows once a stage, so that a step is a single matrix product.
 
     The Hessian is scaled to a unit diagonal. `nearest` sees weights in those units, and transposed,
     which makes N:M groups contiguous.
     """
-    stages, steps = schedule(problem.weight.shape[-1], problem.level.method)
+    stages, steps = schedule(problem.weight.shape[-1], problem.level.method, kind)
     norms = _norms(problem)
     hessian = problem.curvature.damped / norms / norms.mT
     dense = (problem.weight.mT * norms).contiguous()

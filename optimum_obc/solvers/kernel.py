@@ -47,7 +47,9 @@ def run_rows(
 ) -> bool:
     """Solve `weights` in place and record their steps. False if a pivot was lost, or on cancellation."""
     for r in range(len(weights)):
-        if not _run_row(inverses[groups[r]], weights[r], grids[r], rule, ceiling, orders[r], losses[r], space, cancelled):
+        if not _run_row(
+            inverses[groups[r]], weights[r], grids[r], rule, ceiling, orders[r], losses[r], space, cancelled
+        ):
             return False
     return True
 

@@ -51,6 +51,8 @@ def _check(weight: Tensor, hessian: Tensor, config: OBCConfig) -> None:
             raise OBCError(f"{name} must be a float tensor with two dimensions, neither of them empty.")
     columns = weight.shape[1]
     if hessian.shape != (columns, columns):
-        raise OBCError(f"A weight with {columns} columns needs a {columns}×{columns} Hessian, not {list(hessian.shape)}.")
+        raise OBCError(
+            f"A weight with {columns} columns needs a {columns}×{columns} Hessian, not {list(hessian.shape)}."
+        )
     if not all_finite(weight):
         raise OBCError("The weight holds NaN or infinity. Repair it first.")

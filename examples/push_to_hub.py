@@ -1,0 +1,16 @@
+"""Compress a model, push it to the Hub, and load it back. Log in first, with `hf auth login`."""
+
+import argparse
+
+from optimum_obc import Compressor, OBCConfig, load
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("repo_id", help="such as me/distilbert-int4")
+parser.add_argument("--model", default="distilbert/distilbert-base-uncased-finetuned-sst-2-english")
+parser.add_argument("--dataset", default="stanfordnlp/sst2")
+args = parser.parse_args()
+
+compressor = Compressor.from_pretrained(args.model, OBCConfig(bits=4, embedding_bits=8))
+compressor.compress(args.dataset)
+print("Pushed:", compressor.push_to_hub(args.repo_id, private=True))
+print("Loaded back:", type(load(args.repo_id)).__name__)

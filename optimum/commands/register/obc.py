@@ -1,0 +1,122 @@
+"""`optimum-cli obc`. This holds only the flags, and imports nothing heavy, so that `--help` answers at once."""
+
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+
+from optimum.commands.base import BaseOptimumCLICommand, CommandInfo
+
+_DATASET = "a Hub id, a text, CSV, JSON, JSON Lines or Parquet file, or a folder of images"
+
+
+def _add_model_and_data(parser: ArgumentParser, split: str) -> None:
+    parser.add_argument("--model", "-m", required=True, help="a folder or a Hub id")
+    parser.add_argument("--dataset", "-d", required=True, help=_DATASET)
+    parser.add_argument("--split", default=split, help="of a Hub dataset or a folder (default: %(default)s)")
+    parser.add_argument("--columns", nargs="+", help="the one or two columns that hold the input")
+    parser.add_argument("--max-length", type=int, help="the most tokens in a sample")
+    parser.add_argument("--device-map", help="where transformers puts the model, such as cuda or auto")
+    parser.add_argument("--dtype", choices=["auto", "float32", "float16", "bfloat16"], default="auto")
+
+
+def _add_settings(parser: ArgumentParser) -> None:
+    parser.add_argument("--config", help="a JSON file of OBCConfig fields; flags override it")
+    group = parser.add_argument_group("OBCConfig", argument_default=SUPPRESS)
+    group.add_argument("--sparsity", help="the share of weights that become zero, such as 0.5, or N:M, such as 2:4")
+    group.add_argument("--block-size", type=int, help="zeros come in aligned runs of this many inputs")
+    group.add_argument("--bits", type=int, help="2 to 8, for weights")
+    group.add_argument("--symmetric", action=BooleanOptionalAction, help="centre the weight grid on zero")
+    group.add_argument("--group-size", type=int, help="inputs that share a scale")
+    group.add_argument("--activation-bits", type=int, help="quantize each compressed layer's input")
+    group.add_argument("--embedding-bits", type=int, help="round embedding tables")
+    group.add_argument("--ffn-sparsity", type=float, help="the share of feed-forward neurons to remove")
+    group.add_argument("--method", choices=["exact", "refined", "fast"], help="default: refined")
+    group.add_argument("--sequential", action=BooleanOptionalAction, help="make up for earlier layers (default: on)")
+    group.add_argument("--correction", choices=["auto", "match", "batchnorm", "none"], help="default: auto")
+    group.add_argument("--tuning-steps", type=int, help="steps of global reconstruction afterwards")
+    group.add_argument("--damping", type=float, help="default: 0.01")
+    group.add_argument("--targets", nargs="+", metavar="PATTERN", help="the modules to compress")
+    group.add_argument("--ignore", nargs="+", metavar="PATTERN", help="the modules to leave alone")
+    group.add_argument("--overrides", metavar="JSON", help='such as \'{"*.output.dense": {"bits": 8}}\'')
+    group.add_argument("--budget", choices=["flops", "bops", "size", "latency"], help="choose levels to meet this cost")
+    group.add_argument("--levels", metavar="MENU", help="a budget's menu: its name, or a JSON list of settings")
+    group.add_argument("--timings", metavar="FILE", help="a latency budget's table of layer times")
+
+    group = parser.add_argument_group("calibration")
+    group.add_argument("--num-samples", type=int, default=1024, help="default: %(default)s")
+    group.add_argument("--batch-size", type=int, help="the most samples in a batch")
+    group.add_argument("--augment", type=int, default=0, help="flipped and cropped copies of each image")
+    group.add_argument("--seed", type=int, default=0)
+    group.add_argument("--device", help="where layers are solved, such as cuda")
+    group.add_argument("--work-dir", help="keeps finished work, so that a run can resume")
+    group.add_argument("--memory-limit", type=float, metavar="BYTES", help="such as 4e9")
+
+
+class _Subcommand(BaseOptimumCLICommand):
+    NAME: str
+
+    def run(self) -> None:
+        from optimum_obc.cli.main import main
+
+        raise SystemExit(main(self.NAME, self.args))
+
+
+class _Compress(_Subcommand):
+    NAME = "compress"
+
+    @staticmethod
+    def parse_args(parser: ArgumentParser) -> None:
+        _add_model_and_data(parser, "train")
+        parser.add_argument("--output", "-o", help="the folder to save to")
+        parser.add_argument("--format", choices=["packed", "dense", "compressed-tensors", "onnx"], default="packed")
+        parser.add_argument("--push-to-hub", metavar="REPO_ID", help="upload the result")
+        parser.add_argument("--private", action="store_true", help="create the Hub repository as private")
+        parser.add_argument("--report", metavar="FILE", help="write the report as an HTML page")
+        parser.add_argument("--dry-run", action="store_true", help="print the plan and the estimate, and stop")
+        parser.add_argument("--reduction", type=float, help="with --budget: 4 is a quarter of the dense cost")
+        _add_settings(parser)
+
+
+class _Sweep(_Subcommand):
+    NAME = "sweep"
+
+    @staticmethod
+    def parse_args(parser: ArgumentParser) -> None:
+        _add_model_and_data(parser, "train")
+        parser.add_argument("--reductions", type=float, nargs="+", required=True, help="such as 2 3 4")
+        parser.add_argument("--eval-dataset", help="score each point on this, and not by its divergence")
+        parser.add_argument("--plot", metavar="FILE", default="tradeoff.svg", help="default: %(default)s")
+        _add_settings(parser)
+
+
+class _Evaluate(_Subcommand):
+    NAME = "evaluate"
+
+    @staticmethod
+    def parse_args(parser: ArgumentParser) -> None:
+        _add_model_and_data(parser, "validation")
+        parser.add_argument("--task", choices=["squad", "classification", "perplexity"], help="default: the model's")
+        parser.add_argument("--num-samples", type=int, help="use only this many rows, evenly spread")
+        parser.add_argument("--json", action="store_true", help="print the scores alone, as JSON")
+
+
+class _Inspect(_Subcommand):
+    NAME = "inspect"
+
+    @staticmethod
+    def parse_args(parser: ArgumentParser) -> None:
+        source = parser.add_mutually_exclusive_group(required=True)
+        source.add_argument("checkpoint", nargs="?", help="a folder or a Hub id")
+        source.add_argument("--model", "-m", help="the same, as a flag")
+        parser.add_argument("--json", action="store_true", help="print the manifest itself")
+
+
+class OBCCommand(BaseOptimumCLICommand):
+    COMMAND = CommandInfo(name="obc", help="Prune and quantize a model in one shot.")
+    SUBCOMMANDS = (
+        CommandInfo(name="compress", help="Compress a model, and save or upload it.", subcommand_class=_Compress),
+        CommandInfo(name="evaluate", help="Score a dense or compressed model.", subcommand_class=_Evaluate),
+        CommandInfo(name="inspect", help="Show what a checkpoint holds.", subcommand_class=_Inspect),
+        CommandInfo(name="sweep", help="Meet several budgets, and plot the trade-off.", subcommand_class=_Sweep),
+    )
+
+
+REGISTER_COMMANDS = [OBCCommand]

@@ -1,0 +1,96 @@
+"""`compress` and `sweep`."""
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..calibration.files import read_dataset
+from ..checkpoint import hub
+from ..checkpoint.compressed_tensors_format import check_config
+from ..checkpoint.save import check_format
+from ..compressor import Compressor
+from ..config import OBCConfig
+from ..errors import OBCError
+from ..report.units import table
+from ..storage.atomic import check_writable
+from ..tradeoff import sweep
+from . import evaluate
+from .settings import config_from
+
+_OPTIONS = ("num_samples", "batch_size", "max_length", "columns", "augment", "seed", "memory_limit")
+
+
+def run(args: Namespace) -> str:
+    config = config_from(args, args.reduction)
+    _check_destinations(args)
+    if args.format == "compressed-tensors":
+        check_config(config)
+    compressor, data, options = _prepared(args, config)
+    if args.dry_run:
+        return compressor.estimate(data, **options)
+
+    report = compressor.compress(data, **options)
+    lines = [str(report)]
+    if args.output:
+        _save(compressor, args.output, args.format)
+        lines.append(f"Saved to {args.output}.")
+    if args.report:
+        report.save_html(args.report)
+    if args.push_to_hub:
+        lines.append(
+            f"Pushed to {compressor.push_to_hub(args.push_to_hub, args.format, private=args.private or None)}."
+        )
+    return "\n".join(lines)
+
+
+def run_sweep(args: Namespace) -> str:
+    config = config_from(args, args.reductions[0])
+    compressor, data, options = _prepared(args, config)
+    scorer = None
+    if args.eval_dataset:
+        task, rows = evaluate.task_of(compressor.model), read_dataset(args.eval_dataset, "validation")
+        scorer = partial(evaluate.headline, task, compressor.processor, rows, args)
+    points = sweep(compressor, data, args.reductions, evaluate=scorer, plot=args.plot, **options)
+    numbers = [[f"{point.asked:g}x", f"{point.reached:.2f}x", f"{point.score:.5g}"] for point in points]
+    return "\n".join(
+        [*table([["asked", "reached", "score" if scorer else "divergence"], *numbers]), f"Plotted in {args.plot}."]
+    )
+
+
+def _check_destinations(args: Namespace) -> None:
+    if not (args.output or args.push_to_hub or args.dry_run):
+        raise OBCError("The result would be thrown away. Pass --output FOLDER or --push-to-hub REPO_ID.")
+    check_format(args.format)
+    if args.output:
+        check_writable(Path(args.output), "the checkpoint")
+    if args.report:
+        if Path(args.report).is_dir():
+            raise OBCError(f"--report needs a file name, and {args.report} is a folder.")
+        check_writable(Path(args.report).parent, "the report")
+    if args.push_to_hub:
+        hub.Target(args.push_to_hub)
+
+
+def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict[str, Any]]:
+    data = read_dataset(args.dataset, args.split)
+    places = {"device": args.device, "work_dir": args.work_dir, "device_map": args.device_map, "dtype": args.dtype}
+    return (
+        Compressor.from_pretrained(args.model, config, **places),
+        data,
+        {name: getattr(args, name) for name in _OPTIONS},
+    )
+
+
+def _save(compressor: Compressor, folder: str, format: str) -> None:
+    """An export can still fail after the work is done, and the process is about to end."""
+    try:
+        compressor.save_pretrained(folder, format)
+    except OBCError as error:
+        if format == "packed":
+            raise
+        rescue = Path(folder) / "packed"
+        compressor.save_pretrained(rescue)
+        raise OBCError(
+            f"{error} So that the work is not lost, it is saved in the packed format in {rescue}."
+        ) from error

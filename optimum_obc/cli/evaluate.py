@@ -1,0 +1,63 @@
+"""`evaluate`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..calibration.files import read_dataset
+from ..checkpoint import manifest, pretrained
+from ..checkpoint.loading import load, locate
+from ..errors import OBCError
+
+_TASKS = {
+    "ForQuestionAnswering": "squad",
+    "ForSequenceClassification": "classification",
+    "ForImageClassification": "classification",
+    "ForCausalLM": "perplexity",
+    "LMHeadModel": "perplexity",
+}
+
+
+def run(args: Namespace) -> str:
+    if args.num_samples is not None and args.num_samples < 1:
+        raise OBCError("--num-samples must be 1 or more.")
+    rows = read_dataset(args.dataset, args.split)
+    if args.num_samples and args.num_samples < len(rows):
+        chosen = [index * len(rows) // args.num_samples for index in range(args.num_samples)]
+        rows = rows.select(chosen) if hasattr(rows, "select") else [rows[index] for index in chosen]
+    is_ours = (Path(locate(args.model, allow_patterns=[manifest.NAME])) / manifest.NAME).exists()
+    options = {"device_map": args.device_map, "dtype": args.dtype}
+    model = load(args.model, **options) if is_ours else pretrained.load_model(args.model, strict=True, **options)
+    scores = _scores(args.task or task_of(model), pretrained.load_processor(args.model, model), rows, args, model)
+    return json.dumps(scores) if args.json else "\n".join(f"{name}: {value:.2f}" for name, value in scores.items())
+
+
+def task_of(model: nn.Module) -> str:
+    name = type(model).__name__
+    for ending, task in _TASKS.items():
+        if ending in name:
+            return task
+    raise OBCError(
+        f"There is no evaluation for a {name}. Pass a model for question answering, classification or causal "
+        "language modelling, or name its task with --task."
+    )
+
+
+def headline(task: str, processor: Any, rows: Any, args: Namespace, model: nn.Module) -> float:
+    """The one score that stands for a task."""
+    return list(_scores(task, processor, rows, args, model).values())[-1]
+
+
+def _scores(task: str, processor: Any, rows: Any, args: Namespace, model: nn.Module) -> dict[str, float]:
+    from .. import evaluation
+
+    if processor is None:
+        raise OBCError(f"{args.model} has no tokenizer or image processor. Save one into its folder.")
+    length = {"max_length": args.max_length} if args.max_length else {}
+    if task == "squad":
+        return evaluation.evaluate_squad(model, processor, rows, **length)
+    function = evaluation.evaluate_classification if task == "classification" else evaluation.evaluate_perplexity
+    return function(model, processor, rows, columns=args.columns, **length)

@@ -1,0 +1,56 @@
+"""From flags and a config file to an `OBCConfig`."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..calibration.text_files import decode
+from ..config import OBCConfig
+from ..errors import OBCError, first_line, naming
+from ..level import SIMPLE_FIELDS
+
+
+def config_from(args: Namespace, reduction: float | None) -> OBCConfig:
+    values = _read(Path(args.config)) if args.config else {}
+    flags = vars(args)
+    values |= {name: flags[name] for name in SIMPLE_FIELDS if name in flags}
+    if "sparsity" in flags:
+        values["sparsity"] = _share(args.sparsity)
+    if "overrides" in flags:
+        values["overrides"] = _parsed(args.overrides, "--overrides")
+
+    budget = {"metric": flags.get("budget"), "reduction": reduction, "timings": flags.get("timings")}
+    if "levels" in flags:
+        budget["levels"] = args.levels if args.levels.isalpha() else _parsed(args.levels, "--levels")
+    if given := {key: value for key, value in budget.items() if value is not None}:
+        values["budget"] = (values["budget"] if isinstance(values.get("budget"), dict) else {}) | given
+        if not {"metric", "reduction"} <= values["budget"].keys():
+            raise OBCError("A budget needs a metric and a reduction, such as --budget flops --reduction 4.")
+    config: OBCConfig = OBCConfig.from_dict(values)
+    return config
+
+
+def _share(text: str) -> float | str:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return text
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with naming(f"Cannot read the config {path}"):
+        try:
+            values = _parsed(decode(path.read_bytes()), "It")
+        except OSError as error:
+            raise OBCError(f"{error.strerror}. Pass a JSON file.") from error
+        if not isinstance(values, dict):
+            raise OBCError('It must hold one JSON object, such as {"bits": 4}.')
+    return values
+
+
+def _parsed(text: str, what: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise OBCError(f"{what} is not valid JSON ({first_line(error)}). Check its quotes and commas.") from error

@@ -1,0 +1,96 @@
+import json
+import sys
+from dataclasses import fields
+
+import pytest
+from optimum.commands.optimum_cli import main
+
+from optimum_obc import OBCConfig, load
+
+from .. import tiny
+
+
+@pytest.fixture
+def obc(monkeypatch, capsys, folders):
+    """Runs a command line in the folder of models, and returns its exit code, output and errors."""
+
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", ["optimum-cli", "obc", *line.split(), *map(str, more)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    monkeypatch.chdir(folders)
+    return run
+
+
+@pytest.mark.parametrize(
+    "model, data, keys",
+    [
+        ("qa", "squad.jsonl", ["exact_match", "f1"]),
+        ("lm", "texts.txt", ["perplexity"]),
+        ("vit", "images", ["accuracy"]),
+    ],
+)
+def test_compress_inspect_and_evaluate(obc, tmp_path, model, data, keys):
+    code, text, _ = obc(
+        f"compress --model {model} --dataset {data} --sparsity 2:4 --bits 4 -o",
+        tmp_path,
+        "--report",
+        tmp_path / "r.html",
+    )
+    assert code == 0 and "2:4+w4" in text and (tmp_path / "r.html").exists()
+    assert "2:4 50.0%" in obc("inspect", tmp_path)[1]
+    for folder in (model, tmp_path):
+        code, text, _ = obc(f"evaluate --dataset {data} --num-samples 9 --json --model", folder)
+        assert code == 0 and list(json.loads(text)) == keys
+
+
+def test_flags_override_a_config_file(obc, tmp_path):
+    (tmp_path / "config.json").write_text(
+        '{"bits": 4, "symmetric": true, "budget": {"metric": "flops", "reduction": 2}}', "utf-16"
+    )
+    line = "compress -m qa -d texts.txt --bits 8 --no-sequential --reduction 3 --config"
+    assert obc(line, tmp_path / "config.json", "-o", tmp_path / "out")[0] == 0
+    config = load(tmp_path / "out").config.quantization_config
+    assert (config.bits, config.symmetric, config.sequential, config.budget.reduction) == (8, True, False, 3)
+
+
+def test_dry_run_and_sweep(obc, tmp_path):
+    code, text, _ = obc("compress -m qa -d texts.txt --sparsity 50% --dry-run -o", tmp_path / "out")
+    assert code == 0 and "Estimate:" in text and "Skipped qa_outputs" in text and not list(tmp_path.iterdir())
+    code, text, _ = obc(
+        "sweep -m qa -d texts.txt --budget bops --reductions 5 9 --eval-dataset squad.jsonl --plot", tmp_path / "p.svg"
+    )
+    assert code == 0 and len(text.splitlines()) == 4 and (tmp_path / "p.svg").exists()
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("compress -m qa -d texts.txt --bits 4", "--output"),
+        ("compress -m absent -d texts.txt --bits 4 -o texts.txt/out", "Cannot write"),
+        ("compress -m ./absent -d texts.txt --bits 4 -o out", "no folder"),
+        ("compress -m qa -d absent.csv --bits 4 -o out", "no such file"),
+        ("compress -m qa -d me/dataset --bits 4 -o out", "network"),
+        ("compress -m qa -d texts.txt --sparsity 50 -o out", "from 0 to below 1"),
+        ("compress -m qa -d texts.txt --budget flops -o out", "--reduction"),
+        ("compress -m qa -d texts.txt --sparsity 0.5 --format compressed-tensors -o out", "needs bits"),
+        ("compress -m vit -d texts.txt --bits 4 -o out", "tokenizer"),
+        ("evaluate -m qa -d texts.txt", "needs a column 'question'"),
+        ("inspect qa", "no obc.json"),
+    ],
+)
+def test_an_error_is_one_line(obc, folders, line, message):
+    code, text, errors = obc(line)
+    assert code == 1 and not text and message in errors.splitlines()[-1] and "Traceback" not in errors
+    assert "OBC_TRACEBACK" not in errors and not (folders / "out").exists()
+
+
+def test_help_mirrors_the_config_and_imports_nothing_heavy():
+    script = "import sys, atexit; atexit.register(lambda: print(sys.modules.keys() & {'torch', 'optimum_obc'}))\n"
+    text = tiny.python(
+        "-c", script + "from optimum.commands.optimum_cli import main; main()", "obc", "compress", "--help"
+    ).stdout
+    assert all(f"--{field.name.replace('_', '-')}" in text for field in fields(OBCConfig) if field.init)
+    assert text.endswith("set()\n")

@@ -1,0 +1,29 @@
+import os
+import tempfile
+
+# Before huggingface_hub and onnxruntime are imported. No test reaches beyond this machine.
+_HOME = tempfile.TemporaryDirectory()
+os.environ.update(HF_HOME=_HOME.name, HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", ORT_DISABLE_TELEMETRY="1")
+os.environ.update(HF_HUB_DISABLE_PROGRESS_BARS="1", TRANSFORMERS_VERBOSITY="error", TOKENIZERS_PARALLELISM="false")
+
+import pytest  # noqa: E402
+import torch  # noqa: E402
+
+from . import tiny  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)  # tiny tensors are faster so
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def folders(tmp_path_factory):
+    """Saved models with their processors, and data files for them."""
+    return tiny.save_folders(tmp_path_factory.mktemp("models"))

@@ -1,0 +1,94 @@
+"""Just enough of the Hub, on loopback, for the real client to push to and load from."""
+
+import base64
+import hashlib
+import json
+import re
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlparse
+
+SHA = "a" * 40
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_POST(self):
+        hub, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        hub.requests.append((self.path, self.headers.get("Authorization"), body))
+        if "forbidden" in self.path:
+            self.reply({"error": "No write access"}, 403)
+        elif self.path == "/api/repos/create":
+            request = json.loads(body)
+            self.reply({"url": f"{hub.url}/{request['organization']}/{request['name']}"})
+        elif "/preupload/" in self.path:
+            self.reply(
+                {
+                    "files": [
+                        {"path": x["path"], "uploadMode": "regular", "shouldIgnore": False}
+                        for x in json.loads(body)["files"]
+                    ]
+                }
+            )
+        elif match := re.match(r"/api/models/(.+)/commit/", self.path):
+            files = hub.repos.setdefault(match[1], {})
+            for line in map(json.loads, body.splitlines()):
+                if line["key"] == "file":
+                    files[line["value"]["path"]] = base64.b64decode(line["value"]["content"])
+                elif line["key"] == "deletedFile":
+                    del files[line["value"]["path"]]
+            self.reply({"commitUrl": f"{hub.url}/{match[1]}/commit/{SHA}", "commitOid": SHA})
+        else:
+            self.reply({})
+
+    def do_GET(self):
+        path = unquote(urlparse(self.path).path)
+        match = re.match(r"(?:/api/models)?/([^/]+/[^/]+)(?:/(\w+)/[^/]+/?(.*))?", path)
+        repo, action, name = match.groups() if match else ("", None, None)
+        files = self.server.repos.get(repo, {})
+        if action == "resolve" and name in files:
+            self.reply(files[name], ETag=f'"{hashlib.sha1(files[name]).hexdigest()}"')
+        elif action == "resolve" or name:
+            self.reply({}, 404, **{"X-Error-Code": "EntryNotFound"})
+        elif action == "tree":
+            self.reply(
+                [
+                    {"type": "file", "path": key, "size": len(x), "oid": hashlib.sha1(x).hexdigest()}
+                    for key, x in files.items()
+                ]
+            )
+        else:
+            self.reply({"id": repo, "sha": SHA, "siblings": [{"rfilename": key} for key in files]})
+
+    do_HEAD = do_GET
+
+    def reply(self, content, status=200, **headers):
+        body = content if isinstance(content, bytes) else json.dumps(content).encode()
+        self.send_response(status)
+        for key, value in {"Content-Length": len(body), "X-Repo-Commit": SHA, **headers}.items():
+            self.send_header(key, str(value))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+@contextmanager
+def serving(home):
+    """The server has `repos`, `requests`, and the `env` that points a new process at it."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as hub:
+        hub.repos, hub.requests, hub.url = {}, [], f"http://127.0.0.1:{hub.server_port}"
+        hub.env = {
+            "HF_ENDPOINT": hub.url,
+            "HF_HOME": str(home),
+            "HF_TOKEN": "hf_dummy",
+            "HF_HUB_OFFLINE": "0",
+            "HF_HUB_DISABLE_XET": "1",
+        }
+        threading.Thread(target=hub.serve_forever, daemon=True).start()
+        try:
+            yield hub
+        finally:
+            hub.shutdown()

@@ -1,0 +1,100 @@
+import pytest
+import torch
+
+from optimum_obc import OBCConfig, OBCError, solve_layer
+from optimum_obc.solvers import batched, cpu, exact
+from optimum_obc.solvers.greedy import Job
+from optimum_obc.solvers.grid import search_grid
+
+from . import printed
+
+
+@pytest.fixture(params=[cpu, batched], ids=["kernel", "torch"])
+def backend(request, monkeypatch, device):
+    if request.param is cpu and device.type != "cpu":
+        pytest.skip("the kernel runs on CPUs")
+    monkeypatch.setattr(exact, "backend", lambda _: request.param)
+    return request.param
+
+
+def solved(weight, hessian, device, **settings):
+    return solve_layer(weight.to(device), hessian.to(device), OBCConfig(method="exact", **settings)).weight.cpu()
+
+
+@pytest.mark.parametrize("rule", [{}, {"block": 4}, {"block": 3}, {"n_of_m": (2, 4)}, {"n_of_m": (1, 8)}])
+def test_steps_are_those_of_the_printed_algorithm(backend, device, rule):
+    weight, hessian = printed.random_layer(2, 72)
+    expected = [printed.prune_row(row, hessian, **rule) for row in weight]
+    tensors = (x.to(device) for x in (weight, torch.linalg.inv(hessian)[None], torch.zeros(2, dtype=torch.long)))
+    trace = backend.run(Job(*tensors, len(expected[0]) * rule.get("block", 1), **rule))
+    for row, steps in enumerate(expected):
+        assert trace.order[row, : len(steps)].tolist() == [p for p, _, _ in steps]
+        assert trace.losses[row, : len(steps)].tolist() == pytest.approx([loss for _, loss, _ in steps], rel=1e-7)
+        torch.testing.assert_close(trace.weight[row].cpu(), steps[-1][2])
+
+
+@pytest.mark.parametrize("share, block", [(0.5, 1), (0.9, 1), (0.75, 4)])
+def test_rows_merge_as_printed(backend, device, share, block):
+    weight, hessian = printed.random_layer(20, 16)
+    weight *= torch.logspace(-1, 0.5, 20)[torch.randperm(20), None]
+    expected = printed.prune(weight, printed.damped(hessian), share, block)
+    torch.testing.assert_close(solved(weight, hessian, device, sparsity=share, block_size=block), expected)
+
+
+@pytest.mark.parametrize("sparsity", [None, "2:4", 0.5])
+@pytest.mark.parametrize(
+    "bits, symmetric, group_size", [(2, False, None), (3, True, None), (4, False, 16), (8, True, 32)]
+)
+def test_quantization_is_as_printed(backend, device, sparsity, bits, symmetric, group_size):
+    weight, hessian = printed.random_layer(3, 72, seed=bits)
+    start = solved(weight, hessian, device, sparsity=sparsity)
+    grid = search_grid(start, bits, symmetric, group_size, torch.float64)
+    scale, zero = (x.expand_as(start) for x in grid.spread(72))
+    expected = [printed.quantize_row(start[r], printed.damped(hessian), scale[r], zero[r], grid.top) for r in range(3)]
+    actual = solved(weight, hessian, device, sparsity=sparsity, bits=bits, symmetric=symmetric, group_size=group_size)
+    torch.testing.assert_close(actual, torch.stack(expected))
+
+
+@pytest.mark.parametrize(
+    "settings", [{"sparsity": "2:4"}, {"sparsity": 0.75}, {"sparsity": 0.75, "block_size": 4}, {"bits": 3}]
+)
+def test_back_ends_agree_on_weights_that_are_already_zero(monkeypatch, settings):
+    weight, hessian = printed.random_layer(6, 80)
+    weight *= torch.rand(6, 80) > 0.3
+    by_kernel = solved(weight, hessian, "cpu", **settings)
+    monkeypatch.setattr(exact, "backend", lambda _: batched)
+    torch.testing.assert_close(solved(weight, hessian, "cpu", **settings), by_kernel)
+    assert not by_kernel[weight == 0].any()
+
+
+@pytest.mark.parametrize("rule", [{}, {"block": 4}, {"n_of_m": (2, 4)}, {"grid": torch.empty(3, 3, 1, device="meta")}])
+def test_torch_back_end_never_reads_from_its_device(rule):
+    with torch.device("meta"):
+        job = Job(torch.empty(3, 68), torch.empty(1, 68, 68), torch.zeros(3, dtype=torch.long), 68, **rule)
+    assert all(tensor.is_meta for tensor in batched.run(job))
+
+
+def test_float32_and_threads_change_only_near_ties():
+    weight, hessian = printed.random_layer(16, 800)
+    config = OBCConfig(method="exact", sparsity="2:4", bits=4)
+    single = solve_layer(weight.float(), hessian.float(), config)
+    torch.set_num_threads(2)
+    assert solve_layer(weight.float(), hessian.float(), config).relative_loss == pytest.approx(
+        single.relative_loss, rel=0.02
+    )
+    assert solve_layer(weight, hessian, config).relative_loss == pytest.approx(single.relative_loss, rel=0.02)
+
+
+def test_a_lost_pivot_is_an_error():
+    with pytest.raises(OBCError, match="pivot"):
+        cpu.run(Job(torch.ones(1, 4), -torch.eye(4)[None], torch.zeros(1, dtype=torch.long), 4))
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+def test_grid_search_against_brute_force(bits):
+    for row in torch.randn(5, 50, dtype=torch.float64) ** 3:
+        low, high, top = min(row.min(), 0), max(row.max(), 0), 2**bits - 1
+        zero = (-low / (high - low) * top).round()
+        scales = [(high - low) / top * (1 - step / 100) for step in range(80)]
+        errors = [((((row / s).round() + zero).clamp(0, top) - zero) * s - row).abs().pow(2.4).sum() for s in scales]
+        assert search_grid(row[None], bits).scale.item() == pytest.approx(float(scales[errors.index(min(errors))]))
