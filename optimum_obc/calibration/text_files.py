@@ -110,7 +110,7 @@ def from_table(text: str) -> list[Row]:
     if not table:
         return []
     width = Counter(map(len, table)).most_common(1)[0][0]
-    if width == 1 or (len(table[0]) == 1 and not _regularity(table)[0]):
+    if width == 1 or (len(table[0]) == 1 and (_names_text(table[0][0]) or not _regularity(table)[0])):
         return _one_column(table, separator)
 
     start = next(index for index, row in enumerate(table) if len(row) >= width)
@@ -124,9 +124,13 @@ def from_table(text: str) -> list[Row]:
     return [{name: cell for name, cell in zip(header, row, strict=False) if name} for row in padded]
 
 
+def _names_text(cell: str) -> bool:
+    return cell.strip().lower() in ("text", "sentence", "content")
+
+
 def _one_column(table: list[list[str]], separator: str) -> list[Row]:
     cells = [separator.join(row) for row in table]
-    start = int(len(cells) > 2 and cells[1].strip().lower() in ("text", "sentence", "content"))
+    start = int(len(cells) > 2 and _names_text(cells[1]) and not _names_text(cells[0]))
     return [{cells[start].strip().lower(): cell} for cell in cells[start + 1 :]]
 
 

@@ -13,10 +13,12 @@ from ..solvers.matrix import CompressedMatrix
 from ..storage.packed import pack
 
 # What a step of Adam may change at most, at the peak of the schedule.
-FLOAT_RATE = 0.01  # of the root mean square of a row's kept weights
-CODE_RATE = 0.03  # of the distance between two codes
-SCALE_RATE = 0.003  # of a scale
-VECTOR_RATE = 0.003  # of the root mean square of a bias or a norm's weight
+FLOAT_RATE = 0.0015  # of the root mean square of a row's kept weights
+SCALE_RATE = 0.002  # of a scale
+VECTOR_RATE = 0.002  # of the root mean square of a bias or a norm's weight
+# The same for a code, but for all the steps together. A code then moves only if its gradient keeps
+# one sign most of the time. Codes that flip more freely undo the solver's work.
+CODE_REACH = 1.6
 
 
 class Vector:
@@ -38,8 +40,9 @@ class Vector:
 class Matrix:
     """A compressed weight. Codes are rounded from latent floats, and gradients pass straight through."""
 
-    def __init__(self, path: str, layer: Layer, state: State) -> None:
+    def __init__(self, path: str, layer: Layer, state: State, steps: int) -> None:
         self.key, self._layer, self._header = joined(path, layer.attribute), layer, state.header
+        self._code_rate = CODE_REACH / steps
         self._start = start = matrix_of(layer, state).map(lambda tensor: tensor.to(layer.parameter.device))
         if start.grid:
             if state.header.sparsity and not state.header.mask_run:  # too few zeros for a mask to be stored
@@ -67,7 +70,7 @@ class Matrix:
         start = self._start
         if not start.grid:
             return replace(start, entries=(start.entries + self._unit * self.offsets[0]) * start.mask)
-        latent = start.entries + CODE_RATE * self.offsets[0] * start.mask
+        latent = start.entries + self._code_rate * self.offsets[0] * start.mask
         codes = latent.detach().round().clamp_(0, start.grid.top) + (latent - latent.detach())
         scale = start.grid.scale * (SCALE_RATE * self.offsets[1]).exp()
         return CompressedMatrix(start.mask, codes, replace(start.grid, scale=scale))
