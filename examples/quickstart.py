@@ -54,9 +54,8 @@ def main():
     print(
         f"Saved {size / 1e6:.1f} MB of weights to {args.output}. Same outputs after reloading: {after.equal(reloaded)}."
     )
-    print(
-        f"Cosine to the dense embeddings, on {len(unseen)} unseen sentences: {torch.cosine_similarity(before, reloaded).mean():.4f}"
-    )
+    cosine = torch.cosine_similarity(before, reloaded).mean()
+    print(f"Cosine to the dense embeddings, on {len(unseen)} unseen sentences: {cosine:.4f}")
 
 
 if __name__ == "__main__":

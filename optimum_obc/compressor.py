@@ -112,7 +112,8 @@ class Compressor:
                 correct(run, report)
             with run.timed("tuning"):
                 tune(run, report)
-            adopt(self.model, History.after(self.model, self.config, job.finish()), run.edits, self.processor)
+            history = History.after(self.model, self.config, job.finish(), job.surgery.layers)
+            adopt(self.model, history, run.edits, self.processor)
         self._examples = spaced(run.data.originals, 8)
         return report
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 from .budget.allocate import Market, choose_levels, price_levels
 from .budget.costs import Baseline

@@ -1,7 +1,6 @@
 """What the stages of one call of `compress` share."""
 
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -38,7 +37,7 @@ class Run:
     memory: int  # bytes that the run may take, besides the model and the data
     device: torch.device | None = None
     progress: Progress = field(default_factory=Progress)
-    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    seconds: dict[str, float] = field(default_factory=dict)
 
     def device_for(self, layer: Layer) -> torch.device:
         own = layer.parameter.device
@@ -48,7 +47,7 @@ class Run:
     def timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self.seconds[stage] += time.perf_counter() - start
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
 
 class Judge:

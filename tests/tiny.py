@@ -115,21 +115,49 @@ _SWIN = {"image_size": 16, "patch_size": 2, "embed_dim": 8, "depths": [2, 1], "n
 ARCHITECTURES = {
     "bert": (bert, tokens),
     "albert": (lambda: hf.AlbertModel(hf.AlbertConfig(**_TEXT, embedding_size=8, num_hidden_layers=3)), tokens),
-    "distilbert": (lambda: hf.DistilBertForMaskedLM(hf.DistilBertConfig(vocab_size=40, dim=16, n_layers=2, n_heads=2, hidden_dim=32)), tokens),
+    "distilbert": (
+        lambda: hf.DistilBertForMaskedLM(
+            hf.DistilBertConfig(vocab_size=40, dim=16, n_layers=2, n_heads=2, hidden_dim=32)
+        ),
+        tokens,
+    ),
     "mpnet": (lambda: hf.MPNetModel(hf.MPNetConfig(**_TEXT, num_hidden_layers=2)), tokens),
     "vit": (lambda: hf.ViTForImageClassification(hf.ViTConfig(**_VIT)), pixels),
     "swin": (lambda: hf.SwinForImageClassification(hf.SwinConfig(**_SWIN)), pixels),
-    "convnext": (lambda: hf.ConvNextModel(hf.ConvNextConfig(num_stages=2, hidden_sizes=[8, 16], depths=[1, 1], patch_size=2, layer_scale_init_value=1.0)), pixels),
-    "resnet": (lambda: hf.ResNetForImageClassification(hf.ResNetConfig(embedding_size=8, hidden_sizes=[16, 32], depths=[1, 1])), pixels),
-    "gpt2": (lambda: hf.GPT2LMHeadModel(hf.GPT2Config(vocab_size=40, n_embd=16, n_layer=2, n_head=2, n_positions=64)), tokens),
+    "convnext": (
+        lambda: hf.ConvNextModel(
+            hf.ConvNextConfig(
+                num_stages=2, hidden_sizes=[8, 16], depths=[1, 1], patch_size=2, layer_scale_init_value=1.0
+            )
+        ),
+        pixels,
+    ),
+    "resnet": (
+        lambda: hf.ResNetForImageClassification(
+            hf.ResNetConfig(embedding_size=8, hidden_sizes=[16, 32], depths=[1, 1])
+        ),
+        pixels,
+    ),
+    "gpt2": (
+        lambda: hf.GPT2LMHeadModel(hf.GPT2Config(vocab_size=40, n_embd=16, n_layer=2, n_head=2, n_positions=64)),
+        tokens,
+    ),
     "llama": (llama, tokens),
-    "mixtral": (lambda: hf.MixtralForCausalLM(hf.MixtralConfig(**_TEXT, num_hidden_layers=1, num_key_value_heads=2, num_local_experts=2)), tokens),
+    "mixtral": (
+        lambda: hf.MixtralForCausalLM(
+            hf.MixtralConfig(**_TEXT, num_hidden_layers=1, num_key_value_heads=2, num_local_experts=2)
+        ),
+        tokens,
+    ),
     "t5": (lambda: hf.T5ForConditionalGeneration(hf.T5Config(**_T5)), _translations),
     "whisper": (_whisper, _speech),
     "sequential": (mlp, vectors),
     "convnet": (convnet, maps),
-    "attention": (lambda: nn.TransformerEncoderLayer(16, 2, 32, batch_first=True), lambda: [x.view(4, 8, 16) for x in vectors()]),
-}  # fmt: skip
+    "attention": (
+        lambda: nn.TransformerEncoderLayer(16, 2, 32, batch_first=True),
+        lambda: [x.view(4, 8, 16) for x in vectors()],
+    ),
+}
 
 
 def build(name):

@@ -56,7 +56,8 @@ def price_levels(run: Run, plan: Plan, baseline: Baseline) -> Market:
         remedy = {"size": ", set embedding_bits", "latency": ", set ffn_sparsity"}.get(budget.metric, "")
         raise OBCError(
             f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
-            f"{int(100 * costs.dense / least) / 100:.2f}x. Ask for less{remedy}, offer stronger levels, or ignore fewer layers."
+            f"{int(100 * costs.dense / least) / 100:.2f}x. "
+            f"Ask for less{remedy}, offer stronger levels, or ignore fewer layers."
         )
     return Market(menus, prices, costs, limit)
 

@@ -96,7 +96,7 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
 
 
 def _score(database: Database, menu: list[Level], harm: Callable[[dict[str, Tensor]], float]) -> list[float]:
-    scores = {}
+    scores: dict[Level, float] = {}
     for levels, places in families(menu) if len(menu) > 1 else []:
         measured = [harm(database.tensors(levels[place])) for place in places]
         if len(places) < len(levels):

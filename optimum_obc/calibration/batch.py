@@ -33,7 +33,7 @@ class Batch:
             return x.to(device, weight.dtype if x.is_floating_point() else x.dtype, copy=True)
 
         args, kwargs = tree_map_only(Tensor, prepared, (self.args, self.kwargs))
-        if hasattr(model, "config") and "use_cache" in parameters_of(type(model)):
+        if hasattr(model, "config") and "use_cache" in parameters_of(model):
             kwargs["use_cache"] = False
         return args, kwargs
 
@@ -76,10 +76,14 @@ def is_images(x: Tensor) -> bool:
     return x.ndim == 4 and x.is_floating_point()
 
 
-@cache
-def parameters_of(kind: type[nn.Module]) -> Mapping[str, inspect.Parameter]:
+def parameters_of(model: nn.Module) -> Mapping[str, inspect.Parameter]:
     """The parameters of `forward`, without `self`."""
-    return dict(list(inspect.signature(kind.forward).parameters.items())[1:])
+    return _parameters(type(model).forward)
+
+
+@cache
+def _parameters(method: Any) -> Mapping[str, inspect.Parameter]:
+    return dict(list(inspect.signature(method).parameters.items())[1:])
 
 
 def _flip_and_crop(images: Tensor, seed: int) -> Tensor:

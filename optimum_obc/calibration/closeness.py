@@ -36,7 +36,8 @@ def relative_error(value: Tensor, dense: Tensor) -> Tensor:
 
 
 def _kl(logits: Tensor, dense: Tensor) -> Tensor:
-    mine, theirs = (x.float().clamp(min=-1e30).log_softmax(-1) for x in (logits, dense))
+    dtype = torch.float64 if dense.is_cpu and dense.numel() < 1 << 20 else torch.float32  # for the mildest levels
+    mine, theirs = (x.to(dtype).clamp(min=-1e30).log_softmax(-1) for x in (logits, dense))
     return (theirs.exp() * (theirs - mine)).sum(-1).mean()
 
 

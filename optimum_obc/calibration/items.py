@@ -38,7 +38,7 @@ class Reader:
     def read(self, item: Any, is_sample: bool) -> Iterator[tuple[Batch, bool]]:
         """The calls in an item, each with whether it is a single sample that still has to be batched."""
         if isinstance(item, list | tuple) and item and not rows.is_raw(item[0]):
-            required = [p for p in parameters_of(type(self.model)).values() if p.default is p.empty]
+            required = [p for p in parameters_of(self.model).values() if p.default is p.empty]
             count = sum(p.kind not in _VARIADIC for p in required)
             if isinstance(item[0], Tensor | np.ndarray):  # what the model does not ask for is labels
                 yield self._positional(item[: max(1, count)], is_sample), is_sample
@@ -58,7 +58,7 @@ class Reader:
 
     def accepted(self, batch: Batch) -> dict[str, Any]:
         """The keywords to call the model with. A mask may have served only to cut the padding."""
-        named = parameters_of(type(self.model))
+        named = parameters_of(self.model)
         if any(p.kind is p.VAR_KEYWORD for p in named.values()) and not named.keys() & batch.kwargs.keys() - set(
             _MASKS
         ):
@@ -67,7 +67,7 @@ class Reader:
 
     def _model_inputs(self, item: Mapping[str, Any]) -> dict[str, Any]:
         numeric = {key: value for key, value in item.items() if _is_numeric(value)}
-        named = parameters_of(type(self.model))
+        named = parameters_of(self.model)
         if numeric.keys() & named.keys() - {*_LABELS, *_MASKS}:
             flags = {
                 key: value for key, value in item.items() if key in named and isinstance(value, bool | int | float)
@@ -93,7 +93,7 @@ class Reader:
     def _named(self, inputs: dict[str, Any], is_sample: bool) -> Batch:
         inputs = {key: _tensor(value, is_sample) if _is_numeric(value) else value for key, value in inputs.items()}
         config = getattr(self.model, "config", None)
-        if getattr(config, "is_encoder_decoder", False) and "decoder_input_ids" in parameters_of(type(self.model)):
+        if getattr(config, "is_encoder_decoder", False) and "decoder_input_ids" in parameters_of(self.model):
             inputs = _with_decoder_inputs(inputs, config)
         inputs = {key: value for key, value in inputs.items() if key not in _LABELS}
         return Batch((), inputs, next((len(x) for x in tensors_in(inputs) if x.ndim), 1))

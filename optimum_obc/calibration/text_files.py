@@ -111,7 +111,7 @@ def from_table(text: str) -> list[Row]:
         return []
     width = Counter(map(len, table)).most_common(1)[0][0]
     if width == 1 or (len(table[0]) == 1 and (_names_text(table[0][0]) or not _regularity(table)[0])):
-        return _one_column(table, separator)
+        return _one_column(_cells(text, separator, trim=False), separator)
 
     start = next(index for index, row in enumerate(table) if len(row) >= width)
     header = [name.strip().lower() for name in table[start]]
@@ -134,10 +134,10 @@ def _one_column(table: list[list[str]], separator: str) -> list[Row]:
     return [{cells[start].strip().lower(): cell} for cell in cells[start + 1 :]]
 
 
-def _cells(text: str, separator: str) -> list[list[str]]:
+def _cells(text: str, separator: str, trim: bool = True) -> list[list[str]]:
     """Rows without their trailing blanks, and without the rows that are all blank."""
     rows = []
-    for row in csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True):
+    for row in csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=trim):
         while row and not row[-1].strip():
             row.pop()
         if row:

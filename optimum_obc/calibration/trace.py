@@ -77,7 +77,7 @@ class _Tracer(TorchDispatchMode):
     """Sees every operator, and notes which call wrote each piece of memory and which calls read it."""
 
     def __init__(self, blocks: set[nn.Module]) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self.calls: dict[Path, Call] = {}
         self._blocks, self._stack, self._is_own_work = blocks, CallStack(), False
         self._writers: dict[StorageWeakRef, Path] = {}

@@ -11,7 +11,7 @@ from .manifest import Manifest
 _LOADING = {
     "packed": 'from optimum_obc import load\n\nmodel = load("{}"{})',
     "dense": 'from optimum_obc import load  # or any loader of safetensors\n\nmodel = load("{}"{})',
-    "compressed-tensors": 'from optimum_obc import load  # or transformers, with compressed-tensors\n\nmodel = load("{}"{})',
+    "compressed-tensors": 'from optimum_obc import load  # or stock transformers\n\nmodel = load("{}"{})',
     "onnx": "import huggingface_hub\nimport onnxruntime\n\n"
     'session = onnxruntime.InferenceSession(huggingface_hub.snapshot_download("{}") + "/model.onnx")',
 }
@@ -42,11 +42,12 @@ def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tag
         )
         for name, x in layers.items()
     ]
+    usage = _LOADING[manifest["format"]].format(repo_id, "" if is_transformers else ", model=fresh_instance")
     sections = [
         "\n".join(["---", *(f"{key}: {json.dumps(value)}" for key, value in header.items()), "---"]),
         f"# {_text(repo_id)}",
-        f"{_text(base) if base else 'A model'}, compressed in one shot with optimum-obc, in the {manifest['format']} format.",
-        f"```python\n{_LOADING[manifest['format']].format(repo_id, '' if is_transformers else ', model=fresh_instance')}\n```",
+        f"{_text(base or 'A model')}, compressed in one shot with optimum-obc, in the {manifest['format']} format.",
+        f"```python\n{usage}\n```",
         _table("Scores", ("Metric", "Value"), [(name, f"{score:.5g}") for name, score in manifest["scores"].items()]),
         _table("Reduction", ("Cost", "Factor"), [(name, f"{x:.2f}") for name, x in manifest["reduction"].items()]),
         "Size is that of the packed weights. FLOPs and BOPs are theoretical.",

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ..config import OBCConfig
-from ..errors import OBCError, listed, require, warn
+from ..errors import OBCError, first_line, listed, require, warn
 from ..layers.kinds import Layer, has_own_forward
 from ..layers.slots import tensors_of
 from ..layers.state import State, compressed_layers, matrix_of
@@ -49,11 +50,25 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
     }
 
 
+def check_loads(model: nn.Module, folder: Path) -> None:
+    """transformers reads this format for most architectures, and only trying tells for which."""
+    kind: Any = type(model)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            missing = kind.from_pretrained(folder, output_loading_info=True)[1]["missing_keys"]
+        if missing:
+            raise KeyError(listed(sorted(missing)))
+    except (RuntimeError, AttributeError, KeyError, ValueError) as error:
+        raise OBCError(
+            f"transformers cannot load a {kind.__name__} from compressed-tensors ({first_line(error)}). {_REMEDY}"
+        ) from error
+
+
 def check_config(config: OBCConfig) -> None:
     """Refuse, before any work, settings whose result this format surely cannot hold."""
     if config.budget or config.overrides:
         return
-    if not (config.bits or config.embedding_bits):
+    if not config.bits:
         raise OBCError(f"compressed-tensors holds only quantized weights, so it needs bits. {_REMEDY}")
     if config.activation_bits and not (config.activation_bits == 8 and config.bits and config.symmetric):
         raise OBCError(f"compressed-tensors holds only 8-bit activations, on symmetric quantized weights. {_REMEDY}")
@@ -61,13 +76,13 @@ def check_config(config: OBCConfig) -> None:
 
 def _fits(layer: Layer, state: State) -> bool:
     header, module = state.header, layer.module
-    is_plain = isinstance(module, nn.Linear | nn.Embedding) and not has_own_forward(module)
+    is_plain = isinstance(module, nn.Linear) and not has_own_forward(module)
     is_called = not isinstance(module, nn.modules.linear.NonDynamicallyQuantizableLinear)
     return bool(header.bits) and is_plain and is_called and header.shape[2] % (header.group_size or 1) == 0
 
 
 def _check(states: dict[Layer, State], held: dict[Layer, State]) -> None:
-    limits = "compressed-tensors holds only quantized, untied Linear and Embedding layers with whole groups"
+    limits = "compressed-tensors holds only quantized, untied Linear layers with whole groups"
     if not held:
         raise OBCError(f"{limits}, and this model has none. {_REMEDY}")
     inputs = {layer: state.header.activation for layer, state in states.items()}

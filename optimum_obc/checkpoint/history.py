@@ -2,12 +2,14 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torch import nn
 
 from ..config import OBCConfig
+from ..layers.kinds import Layer
 from ..report import Report
 
 ATTRIBUTE = "_obc_history"
@@ -26,11 +28,11 @@ class History:
     scores: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def after(cls, model: nn.Module, config: OBCConfig, report: Report) -> "History":
+    def after(cls, model: nn.Module, config: OBCConfig, report: Report, resized: Iterable[Layer]) -> "History":
         """Times are left out, so that a rerun saves the same bytes."""
         earlier = history_of(model) or cls({}, _hub_id(model))
         losses = earlier.losses | {name: float(f"{x.relative_loss:.4g}") for name, x in report.layers.items()}
-        shapes = {name: list(x.shape) for name, x in report.layers.items()} if config.ffn_sparsity else {}
+        shapes = {layer.name: list(layer.shape) for layer in resized}
         skipped = {name: why for name, why in report.skipped.items() if name not in losses}
         reduction = {name: float(f"{factor:.6g}") for name, factor in report.reduction.items()}
         outcome = skipped, reduction, report.correction, report.tuned

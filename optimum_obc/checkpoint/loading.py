@@ -145,10 +145,11 @@ def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: Edits) -> None
             with naming(key):
                 install(layers[id(target)], tensor.clone(), edits)
         elif tensor.shape == target.shape and tensor.is_floating_point() == target.is_floating_point():
-            edits.set(model.get_submodule(path), name, tensor.clone())
+            edits.set(model.get_submodule(path), name, tensor)
         else:
             raise OBCError(
-                f"{key} is {list(tensor.shape)} in the checkpoint and {list(target.shape)} in the model. Is this the right model?"
+                f"{key} is {list(tensor.shape)} in the checkpoint and {list(target.shape)} in the model. "
+                "Pass the model that it was saved from."
             )
 
 

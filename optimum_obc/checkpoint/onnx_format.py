@@ -94,6 +94,4 @@ def _check(flat: Flat, batch: Batch, recipes: list[Recipe], path: Path) -> None:
             float(relative_error(x, ours)) ** 0.5 if x.shape == ours.shape else torch.inf for x in (theirs, smooth)
         )
         if ours.is_floating_point() and not difference <= floor + 2 * noise:
-            raise OBCError(
-                f"In onnxruntime, {name} differs from torch's by {difference:.1%}, so nothing was saved. Use another format."
-            )
+            raise OBCError(f"In onnxruntime, {name} differs from torch's by {difference:.1%}. Use another format.")

@@ -55,6 +55,7 @@ def write(bundle: Bundle, folder: Path, format: str) -> manifest.Manifest:
         elif format == "compressed-tensors":
             tensors, settings = compressed_tensors_format.convert(model)
             weights.write(model, tensors, stage, settings, bundle.max_shard_size)
+            compressed_tensors_format.check_loads(model, stage)
         elif format == "dense":
             weights.write(model, weights.dense_tensors(model), stage, None, bundle.max_shard_size)
         else:

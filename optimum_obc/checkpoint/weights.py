@@ -52,7 +52,7 @@ def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: 
 
 
 def _survives_conversion(model: PreTrainedModel, tensors: dict[str, Tensor]) -> bool:
-    """transformers gives tensors their original names on disk, but may also split or fuse them, which bytes cannot take."""
+    """On disk, transformers renames tensors. It may also split or fuse them, which packed bytes cannot take."""
     integers = {(x.data_ptr(), x.shape) for x in tensors.values() if not x.is_floating_point()}
     try:
         converted = revert_weight_conversion(model, dict(tensors)) if integers else {}

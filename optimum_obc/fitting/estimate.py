@@ -97,7 +97,7 @@ def estimate(
         room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else run.memory
         if any(team.gather(need > room)):
             raise OBCError(
-                f"{layer.name} has {layer.shape[2]} columns, and solving it needs about {megabytes(need)} of memory, but "
+                f"{layer.name} has {layer.shape[2]} columns, and needs about {megabytes(need)} of memory, but "
                 f"{megabytes(room)} is free. Leave it out with ignore=[{layer.name!r}], or free more memory."
             )
     if config.sequential:

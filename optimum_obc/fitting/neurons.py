@@ -35,6 +35,10 @@ class Surgery:
     blocks: list[Block] = field(default_factory=list)
     settings: list[Setting] = field(default_factory=list)  # that make the model's config follow
 
+    @property
+    def layers(self) -> list[Layer]:
+        return [layer for block in self.blocks for layer in (*block.ups, block.down)]
+
     def rehearse(self, share: float, edits: Edits) -> None:
         """Give the model its final shapes, with whichever neurons come first."""
         for block in self.blocks:
@@ -66,7 +70,7 @@ def plan_surgery(run: Run, layers: list[Layer]) -> Surgery:
     if len(left) == len(blocks):
         raise OBCError(
             f"No setting in this model's config gives the feed-forward widths that ffn_sparsity={share} leaves, so the "
-            f"result would not load. All blocks must shrink alike, so none may be ignored. Try another share. Or: {_REMEDY}"
+            "result would not load. All blocks must shrink alike, so ignore none, or try another share."
         )
     if left:
         warn(f"The model's config cannot describe a narrower {listed(block.down.name for block in left)}, which stays.")
@@ -84,7 +88,7 @@ def remove_neurons(run: Run, surgery: Surgery) -> dict[str, LayerReport]:
     else:
         steps = on_their_own(run, groups, {down: [] for down in blocks}, groups, since)
 
-    records = {}
+    records: dict[str, LayerReport] = {}
     for (down,), gather in steps:
         block, store = blocks[down], run.work.under("neurons", down.name)
         with run.progress.task(block, f"neurons of {down.name}"), run.timed("neurons"), naming(down.name):

@@ -62,7 +62,7 @@ def observable(model: nn.Module) -> Iterator[None]:
         stack.callback(edits.rollback)
         stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
         torch.backends.mha.set_fastpath_enabled(False)
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
             backend.fp32_precision = "ieee"
         for module, training in modes.items():

@@ -32,7 +32,8 @@ class Edits:
         """A tensor takes the dtype and device of the one that it replaces."""
         before = _get(owner, name, isinstance(value, Tensor))
         if isinstance(value, Tensor):
-            value = value.detach().to(before.device, before.dtype).contiguous()
+            # Always a copy with the usual strides, or kernels would round unlike those of a reloaded model.
+            value = before.new_empty(value.shape).copy_(value.detach())
             before = Shelved(before) if self._shelf is None else self._shelf.put(before)
         self._log.append(_Edit(owner, name, before))
         _put(owner, name, value)

@@ -1,6 +1,6 @@
 """Statistics correction: matching the dense model's means and variances, or re-estimating batch norms."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ MOST_BATCHES, MOST_HELD = 16, 16
 
 
 class Channels(NamedTuple):
-    count: Tensor
+    positions: Tensor
     mean: Tensor
     variance: Tensor
 
@@ -52,7 +52,7 @@ def correct(run: Run, report: Report) -> None:
         _keep_the_best(run, options, report)
 
 
-def _keep_the_best(run: Run, options: dict[str, Callable[[list[Batch]], None]], report: Report) -> None:
+def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]], report: Report) -> None:
     batches, held = run.data.divided()
     if not held:
         return
@@ -94,9 +94,9 @@ def _gain(wanted: Tensor, present: Tensor, mean: Tensor) -> Tensor:
 def _re_estimate(run: Run, norms: list[Norm], batches: list[Batch]) -> None:
     """Over all the samples at once, so that the size of a batch does not matter."""
     for norm, now in _in_order(run, norms, batches, of_input=True):
-        if now.count.min() > 1:
+        if now.positions.min() > 1:
             run.edits.set(norm.module, "running_mean", now.mean)
-            run.edits.set(norm.module, "running_var", now.variance * now.count / (now.count - 1))
+            run.edits.set(norm.module, "running_var", now.variance * now.positions / (now.positions - 1))
 
 
 def _in_order(run: Run, norms: list[Norm], batches: list[Batch], of_input: bool) -> Iterator[tuple[Norm, Channels]]:

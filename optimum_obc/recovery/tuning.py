@@ -60,7 +60,9 @@ def tune(run: Run, report: Report) -> None:
 
 def _tunables(run: Run, layers: list[Layer]) -> list[Matrix | Vector]:
     paths = {module: path for path, module in run.model.named_modules()}
-    result: list[Matrix | Vector] = [Matrix(paths[x.module], x, state, run.config.tuning_steps) for x in layers if (state := state_of(x))]
+    result: list[Matrix | Vector] = [
+        Matrix(paths[x.module], x, state, run.config.tuning_steps) for x in layers if (state := state_of(x))
+    ]
     vectors = [(layer.module, layer.bias_name) for layer in layers if layer.bias_name]
     for norm in find_norms(run.model, run.data.typical)[0]:
         if not any(matches(norm.name, pattern) for pattern in run.config.ignore or ()):

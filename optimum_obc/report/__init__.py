@@ -58,8 +58,8 @@ class Report:
     def __str__(self) -> str:
         rows = [["layer", "level", "sparsity", "bits", "loss", "damping", "seconds"]]
         for name, layer in self.layers.items():
-            numbers = f"{layer.sparsity:.1%} {layer.bits or '-'} {layer.relative_loss:.2e} {layer.damping:g} {layer.seconds:.1f}"
-            rows.append([name or "(model)", layer.level, *numbers.split()])
+            numbers = f"{layer.relative_loss:.2e}", f"{layer.damping:g}", f"{layer.seconds:.1f}"
+            rows.append([name or "(model)", layer.level, f"{layer.sparsity:.1%}", str(layer.bits or "-"), *numbers])
         by_reason = defaultdict(list)
         for name, reason in self.skipped.items():
             by_reason[reason].append(name)

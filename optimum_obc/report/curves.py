@@ -34,23 +34,18 @@ def write_plot(path: str | os.PathLike[str], curves: Sequence[Curve], x_label: s
     ]
     for tick in x_ticks:
         x = place(tick, y_ticks[0])[0]
-        parts.append(
-            f'<path d="M{x} {_TOP}V{_BOTTOM}" stroke="#ddd"/><text x="{x}" y="349" text-anchor="middle">{tick:g}×</text>'
-        )
+        parts.append(f'<path d="M{x} {_TOP}V{_BOTTOM}" stroke="#ddd"/>')
+        parts.append(f'<text x="{x}" y="349" text-anchor="middle">{tick:g}×</text>')
     for tick in y_ticks:
         y = place(x_ticks[0], tick)[1]
-        parts.append(
-            f'<path d="M{_LEFT} {y}H{_RIGHT}" stroke="#ddd"/><text x="63" y="{y + 4}" text-anchor="end">{tick:g}</text>'
-        )
+        parts.append(f'<path d="M{_LEFT} {y}H{_RIGHT}" stroke="#ddd"/>')
+        parts.append(f'<text x="63" y="{y + 4}" text-anchor="end">{tick:g}</text>')
     for index, (label, points) in enumerate(curves):
         colour, spots = _COLOURS[index % len(_COLOURS)], [place(*point) for point in points]
-        parts.append(
-            f'<polyline points="{" ".join(f"{x},{y}" for x, y in spots)}" fill="none" stroke="{colour}" stroke-width="2"/>'
-        )
+        line, legend = " ".join(f"{x},{y}" for x, y in spots), _BOTTOM + 6 - 18 * (len(curves) - index)
+        parts.append(f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>')
         parts += [f'<circle cx="{x}" cy="{y}" r="3.5" fill="{colour}"/>' for x, y in spots]
-        parts.append(
-            f'<text x="82" y="{_BOTTOM - 18 * (len(curves) - index) + 6}" fill="{colour}">{escape(label)}</text>'
-        )
+        parts.append(f'<text x="82" y="{legend}" fill="{colour}">{escape(label)}</text>')
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         Path(path).write_text("\n".join([*parts, "</svg>\n"]), encoding="utf-8")
@@ -62,10 +57,7 @@ def _ticks(values: list[float]) -> list[float]:
     """Round numbers that span the values."""
     low, high = min(values, default=0), max(values, default=0)
     span = high - low or abs(high) or 1
-    step = next(
-        s * 10 ** math.floor(math.log10(span) - 1)
-        for s in (1, 2, 5, 10, 20)
-        if s * 10 ** math.floor(math.log10(span) - 1) * 7 >= span
-    )
+    unit = 10 ** math.floor(math.log10(span) - 1)
+    step = next(unit * multiple for multiple in (1, 2, 5, 10, 20) if 7 * unit * multiple >= span)
     first = math.floor(low / step)
     return [index * step for index in range(first, max(math.ceil(high / step), first + 1) + 1)]

@@ -88,10 +88,10 @@ def to_graph(flat: Flat, example: Batch, recipes: Sequence[Recipe] = ()) -> Any:
                 recipe.layer.module.register_forward_hook(partial(placeholder, index), with_kwargs=True)
             )
         try:
-            names = {"input_names": flat.input_names, "output_names": flat.output_names}
+            names: dict[str, Any] = {"input_names": flat.input_names, "output_names": flat.output_names}
             program = torch.onnx.export(
                 flat, inputs, dynamic_shapes=(shapes,), opset_version=OPSET, verbose=False, **names
-            )  # type: ignore[arg-type]
+            )
         except torch.onnx.OnnxExporterError as error:
             raise OBCError(
                 f"torch cannot export this model to ONNX ({first_line(error.__cause__ or error)}). Use another format."

@@ -40,7 +40,7 @@ def update_rows(work: Array, factors: Array, first: int, end: int) -> None:
             depth = min(_DEPTH, len(factors) - k)
             for i in range(end - _ROWS, max(first, left) - _ROWS, -_ROWS):
                 for j in range(left, min(left + _SPAN, i + _ROWS), width):
-                    _tile(work, factors, i, j, k, depth)
+                    _tile(work, factors, i, j, k, depth)  # type: ignore[call-arg]
 
 
 @intrinsic

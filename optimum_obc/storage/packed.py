@@ -125,8 +125,9 @@ def read_header(packed: Tensor) -> Header:
     )
     if sound:
         activation = ActivationGrid(input_bits, scale, input_zero) if input_bits else None
-        pattern, grid = ((n, m) if m else None, block), (bits or None, bool(symmetric), group_size or None)
-        header = Header((groups, rows, columns), DTYPES[dtype], kept, *pattern, *grid, activation, run)
+        shape, pattern = (groups, rows, columns), (n, m) if m else None
+        header = Header(shape, DTYPES[dtype], kept, pattern, block, bits or None, bool(symmetric), group_size or None)
+        header = replace(header, activation=activation, mask_run=run)
         if header.nbytes == len(packed):
             return header
     raise OBCError(f"The packed tensor's header does not describe its contents. {_DAMAGED}")

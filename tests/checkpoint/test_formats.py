@@ -120,3 +120,16 @@ def test_a_wrong_export_is_not_saved(tmp_path, monkeypatch):
     with pytest.raises(OBCError, match="differs from torch"):
         tiny.compressed(*tiny.build("sequential"), bits=4)[0].save_pretrained(tmp_path, "onnx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("name", ["bert", "albert", "distilbert", "mpnet", "vit", "swin", "convnext", "t5", "whisper"])
+def test_compressed_tensors_across_architectures(name, symmetric, tmp_path):
+    model, data = tiny.build(name)
+    compressor, _ = tiny.compressed(model, data, bits=4, embedding_bits=8, symmetric=symmetric, **tiny.PAPER)
+    if name == "t5" and symmetric:  # its initializer reads weights that stay packed
+        with pytest.raises(OBCError, match="cannot load a T5"):
+            compressor.save_pretrained(tmp_path, "compressed-tensors")
+        return
+    compressor.save_pretrained(tmp_path, "compressed-tensors")
+    assert tiny.error(type(model).from_pretrained(tmp_path), compressor.model, data) < 1e-10

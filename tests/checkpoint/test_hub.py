@@ -22,7 +22,8 @@ plain.push_to_hub("me/own", commit_message="Again")
 
 compressor = optimum_obc.Compressor.from_pretrained("me/cli", optimum_obc.OBCConfig(sparsity=0.5))
 compressor.compress(["the cat sat under the blue tree"] * 9)
-compressor.push_to_hub("me/api", private=True, revision="small", token="hf_other", commit_message="Hello", scores={"f1": 61.5})
+options = {"private": True, "revision": "small", "token": "hf_other", "commit_message": "Hello"}
+compressor.push_to_hub("me/api", **options, scores={"f1": 61.5})
 try:
     compressor.push_to_hub("me/forbidden")
 except optimum_obc.OBCError as error:

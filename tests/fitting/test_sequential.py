@@ -35,7 +35,8 @@ def test_the_second_layer_is_fitted_as_the_formula_says(bias, outputs):
 )
 def test_the_defaults_beat_the_papers_setting_on_new_data(name, settings):
     model, data = tiny.build(name)
-    unseen = tiny.ARCHITECTURES[name][1]()
+    unseen, *more = (tiny.ARCHITECTURES[name][1]() for _ in range(4))
+    data = sum(more, data)
     ours, papers = (tiny.compressed(model, data, **settings, **more)[0].model for more in ({}, tiny.PAPER))
     assert tiny.error(ours, model, unseen) < tiny.error(papers, model, unseen)
 
