@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import OBCError, first_line, listed
 
-_KNOWN_COLUMNS = (
+KNOWN_COLUMNS = (
     ("question", "context"),
     ("sentence1", "sentence2"),
     ("premise", "hypothesis"),
@@ -40,7 +40,7 @@ def find_column(row: Mapping[str, Any], *wanted: str) -> str | None:
 
 def input_columns(row: Mapping[str, Any], chosen: Sequence[str] | None = None) -> list[str]:
     """The columns that hold a row's text, pair of texts, or image."""
-    for names in [chosen] if chosen else _KNOWN_COLUMNS:
+    for names in [chosen] if chosen else KNOWN_COLUMNS:
         found = [column for name in names if (column := find_column(row, name)) is not None]
         if len(found) == len(names):
             return found

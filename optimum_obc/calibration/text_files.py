@@ -4,10 +4,12 @@ import codecs
 import csv
 import io
 import json
+import re
 from collections import Counter
 from typing import Any
 
 from ..errors import OBCError, warn
+from .rows import KNOWN_COLUMNS
 
 Row = dict[str, Any]
 _MARKS = (
@@ -17,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NAMES = {"id", "label", "answer", "answers", *(name for names in KNOWN_COLUMNS for name in names)}
 _RESAVE = "Save it as UTF-8."
 
 
@@ -100,20 +103,20 @@ def _rows_in(document: Any) -> list[Any]:
 
 
 def from_table(text: str) -> list[Row]:
-    """CSV with any usual separator. The header is the first row that is as wide as the table."""
-    separators = ",;\t|"
+    """CSV with any usual separator, and with or without a title above its header."""
+    separators, text = ",;\t|", re.sub(r"\A\s*```.*\n|\n```\s*\Z", "", text)
     if text[:4].lower() == "sep=" and text[5:6] == "\n":
         separators, text = text[4], text[6:]
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
-    separator = max(separators, key=lambda candidate: _regularity(_cells(text[:65536], candidate)))
+    separator = max(separators, key=lambda candidate: _fit(_cells(text[:65536], candidate)))
     table = _cells(text, separator)
     if not table:
         return []
-    width = Counter(map(len, table)).most_common(1)[0][0]
-    if width == 1 or (len(table[0]) == 1 and (_names_text(table[0][0]) or not _regularity(table)[0])):
-        return _one_column(_cells(text, separator, trim=False), separator)
+    start = _header_row(table)
+    if len(table[start]) == 1:  # then a separator is part of the text
+        name, *cells = (separator.join(row) for row in _cells(text, separator, trim=False)[start:])
+        return [{name.strip().lower(): cell} for cell in cells]
 
-    start = next(index for index, row in enumerate(table) if len(row) >= width)
     header = [name.strip().lower() for name in table[start]]
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise OBCError(f"Its header has the column {repeated[0]!r} twice, or is missing. Give each column a name.")
@@ -124,14 +127,24 @@ def from_table(text: str) -> list[Row]:
     return [{name: cell for name, cell in zip(header, row, strict=False) if name} for row in padded]
 
 
-def _names_text(cell: str) -> bool:
-    return cell.strip().lower() in ("text", "sentence", "content")
+def _known_names(row: list[str]) -> int:
+    return sum(cell.strip().lower() in _NAMES for cell in row)
 
 
-def _one_column(table: list[list[str]], separator: str) -> list[Row]:
-    cells = [separator.join(row) for row in table]
-    start = int(len(cells) > 2 and _names_text(cells[1]) and not _names_text(cells[0]))
-    return [{cells[start].strip().lower(): cell} for cell in cells[start + 1 :]]
+def _header_row(table: list[list[str]]) -> int:
+    """The row near the top with the most known names, or else the first that is as wide as the table."""
+    named = max(range(min(len(table), 12)), key=lambda index: _known_names(table[index]))
+    if _known_names(table[named]):
+        return named
+    width = Counter(map(len, table)).most_common(1)[0][0]
+    return next(index for index, row in enumerate(table) if len(row) >= width)
+
+
+def _fit(table: list[list[str]]) -> tuple[int, bool, int]:
+    """The right separator gives a header of known or at least short names, and rows as wide as that."""
+    header = table[_header_row(table)] if table else []
+    is_plausible = len(header) > 1 and all(len(cell.split()) <= 3 for cell in header)
+    return _known_names(header), is_plausible, sum(len(row) == len(header) for row in table)
 
 
 def _cells(text: str, separator: str, trim: bool = True) -> list[list[str]]:
@@ -143,10 +156,3 @@ def _cells(text: str, separator: str, trim: bool = True) -> list[list[str]]:
         if row:
             rows.append(row)
     return rows
-
-
-def _regularity(table: list[list[str]]) -> tuple[int, int]:
-    """How many rows are as wide as a header near the top, and that width."""
-    widths = Counter(map(len, table))
-    headers = [row for row in table[:4] if len(row) > 1 and all(len(cell.split()) <= 3 for cell in row)]
-    return max(((widths[len(row)], len(row)) for row in headers), default=(0, 0))

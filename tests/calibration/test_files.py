@@ -33,6 +33,8 @@ FILES = {
     "title.csv": ("Reviews, March 2024 export of all rows,\n\n" + table() + "\n,\n")
     .replace("Reviews,", "Reviews")
     .encode(),
+    "two-headers.csv": ("Details,Values\n" + table()).encode(),
+    "pasted.csv": ("```csv\n" + table() + "```\n").encode(),
     "case.csv": table(header=(" Text", "LABEL ")).encode(),
     "zipped.csv.gz": gzip.compress(table().encode()),
     "rows.jsonl": (LINES + "\n\n").replace("\n", "\r\n").encode("utf-8-sig"),
