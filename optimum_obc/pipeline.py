@@ -72,7 +72,7 @@ class Job:
         run, config = self.run, self.run.config
         batches = len(run.data.batches)
         extra: dict[Hashable, float] = {block: 5 / len(self.surgery.blocks) for block in self.surgery.blocks}
-        extra["correction"] = 3.5 * min(1, MOST_BATCHES / batches) * (config.correction != "none")
+        extra["correction"] = 4 * {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
         extra["tuning"] = 4.5 * config.tuning_steps * run.team.size / batches
         if self.market and scoring:
             return estimate(
@@ -175,6 +175,8 @@ def _planned(run: Run, plan: Plan) -> Job:
         elif not uses[layer].is_plain:
             plan.skip(layer, f"{type(layer.module).__name__} computes more than a product with its weight")
     plan.check_not_empty()
+    if run.loss is not divergence or run.config.budget or run.config.tuning_steps:
+        run.check_loss()
     check_correction(run)
     check_tuning(run)
     if run.work.folder or run.team.size > 1:

@@ -43,6 +43,15 @@ class Run:
         own = layer.parameter.device
         return self.device or (torch.device("cpu") if own.type == "meta" else own)
 
+    def check_loss(self) -> None:
+        outputs = self.data.typical.run(self.model)
+        try:
+            float(self.loss(outputs, outputs))
+        except (TypeError, ValueError, AttributeError, LookupError, RuntimeError) as error:
+            raise OBCError(
+                f"The loss failed ({first_line(error)}). It must take (outputs, dense_outputs) and return one number."
+            ) from error
+
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
@@ -64,16 +73,8 @@ class Judge:
         return self.mean(self.local_sum(lambda index: self.batches[index].run(self._run.model)))
 
     def local_sum(self, outputs_for: Callable[[int], Any]) -> float:
-        losses = (self._loss(outputs_for(index), unshelve(dense)) for index, dense in enumerate(self._dense))
+        losses = (float(self._run.loss(outputs_for(index), unshelve(dense))) for index, dense in enumerate(self._dense))
         return sum(loss * batch.size for loss, batch in zip(losses, self.batches, strict=True))
 
     def mean(self, local_sum: float) -> float:
         return float(self._run.team.sum(torch.tensor(local_sum, dtype=torch.float64))) / self._samples
-
-    def _loss(self, outputs: Any, dense: Any) -> float:
-        try:
-            return float(self._run.loss(outputs, dense))
-        except (TypeError, ValueError, AttributeError) as error:
-            raise OBCError(
-                f"The loss failed ({first_line(error)}). It must take (outputs, dense_outputs) and return one number."
-            ) from error

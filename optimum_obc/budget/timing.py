@@ -56,8 +56,12 @@ def _measure(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, Any]:
         layer.name: {str(level): sum(seconds[key] for key in keys[layer, level]) for level in (Level(), *menu)}
         for layer, menu in menus.items()
     }
-    other = max(0.0, seconds["now"] - sum(times["dense"] for times in layers.values()))
-    return {"other": other, "dense_total": seconds.get("dense"), "layers": layers}
+    alone = sum(times["dense"] for times in layers.values())
+    if alone > seconds["now"]:  # in a tiny model, the cost of a call outweighs the layer
+        layers = {
+            name: {key: time * seconds["now"] / alone for key, time in row.items()} for name, row in layers.items()
+        }
+    return {"other": max(0.0, seconds["now"] - alone), "dense_total": seconds.get("dense"), "layers": layers}
 
 
 def _whole_model(run: Run) -> Callable[[], Any]:

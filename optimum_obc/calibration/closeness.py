@@ -1,6 +1,7 @@
 """How far a model's outputs are from the dense model's. This needs no labels."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ Loss = Callable[[Any, Any], Any]
 
 def divergence(outputs: Any, dense: Any) -> Tensor:
     """KL divergence for outputs named `logits`, and otherwise squared error relative to the dense energy."""
+    if is_dataclass(dense) and not isinstance(dense, Mapping):
+        outputs, dense = vars(outputs), vars(dense)
     if isinstance(dense, Mapping):
         names = [name for name, value in dense.items() if str(name).endswith("logits") and isinstance(value, Tensor)]
         if names and all(dense[name].shape[-1] > 1 for name in names):
@@ -25,7 +28,7 @@ def divergence(outputs: Any, dense: Any) -> Tensor:
     if not pairs:
         raise OBCError(
             "The model returns no float tensor, so its outputs cannot be compared with the dense model's. "
-            'Pass a loss of your own, or set correction="none".'
+            "Pass a loss of your own to compress."
         )
     return torch.stack([relative_error(a, b) for a, b in pairs]).mean()
 

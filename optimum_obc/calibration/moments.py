@@ -11,6 +11,7 @@ from ..team import Team
 
 _LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
 _STRIPE = 128
+_SAFE_RANGE = 1e-10, 1e12  # outside it, squares underflow or overflow in float32
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Statistics:
     def hessian(self, centred: bool = False) -> Tensor:
         """`2XXᵀ/n`."""
         hessian = self.covariance * (2 * self.shares)
+        # The covariance of a constant input is rounding noise, of either sign.
+        hessian.diagonal(dim1=1, dim2=2).add_(1e-14 * self.mean.square().mean(1, keepdim=True))
         return hessian if centred else hessian.baddbmm_(2 * self.shares * self.mean[..., None], self.mean[:, None])
 
 
@@ -43,6 +46,7 @@ class Moments:
 
         self._count, self._sum, self._gram = zeros(), zeros(columns), zeros(columns, columns)
         self._origin, self._drift, self._cross = zeros(columns), zeros(drift_size), zeros(drift_size, columns)
+        self._dtype = torch.float32
         self._waiting: dict[tuple[int, int], list[tuple[Tensor, Tensor | None]]] = {}
 
     def add(self, groups: slice, x: Tensor, drift: Tensor | None = None) -> None:
@@ -50,7 +54,9 @@ class Moments:
         if not x.shape[1]:
             return
         key = groups.indices(len(self._count))[:2]
-        x = x.to(self._sum.device, torch.promote_types(x.dtype, torch.float32))
+        if not self._waiting and not _SAFE_RANGE[0] < float(x.abs().max()) < _SAFE_RANGE[1] and x.any():
+            self._dtype = torch.float64
+        x = x.to(self._sum.device, torch.promote_types(x.dtype, self._dtype))
         if key not in self._waiting:
             self._origin[groups], self._waiting[key] = x.mean(1), []
         waiting = self._waiting[key]

@@ -10,6 +10,7 @@ from huggingface_hub import snapshot_download
 from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from ..errors import OBCError, first_line, listed, naming
 from ..layers.edits import Edits
@@ -43,7 +44,8 @@ def load(name_or_path: str | os.PathLike[str], model: nn.Module | None = None, *
         raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime.InferenceSession.")
     check_format(manifest["format"])
 
-    if manifest["files"] == [SINGLE_FILE] and not (folder / "config.json").exists():
+    is_plain = not (folder / "config.json").exists() or not isinstance(model, PreTrainedModel | None)
+    if is_plain and manifest["files"] == [SINGLE_FILE]:
         if model is None:
             raise OBCError(
                 "This checkpoint has no config.json. Pass a fresh instance of its module: load(path, model=Net())."

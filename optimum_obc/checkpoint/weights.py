@@ -42,6 +42,7 @@ def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: 
     edits = Edits()
     with edits.trial():
         edits.set(model, "hf_device_map", {})  # the tensors are all here
+        edits.set(model, "hf_quantizer", None)  # one that the model was loaded with would choose the tensors itself
         edits.set(model.config, "quantization_config", settings)
         if settings is None:
             del model.config.quantization_config

@@ -44,7 +44,7 @@ def correct(run: Run, report: Report) -> None:
         if (norms := [n for n in found if not any(matches(n.name, pattern) for pattern in run.config.ignore or ())])
     }
     if kind in options:
-        options[kind](spaced(run.data.batches, MOST_BATCHES))
+        options[kind](run.data.batches)
         report.correction = kind
     elif kind != "auto":
         warn(f"correction={kind!r} found no normalization layer to work on, so nothing was corrected.")
@@ -54,6 +54,11 @@ def correct(run: Run, report: Report) -> None:
 
 def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]], report: Report) -> None:
     batches, held = run.data.divided()
+    try:
+        run.check_loss()
+    except OBCError as error:
+        warn(f"No correction was tried. {error}")
+        return
     if not held:
         return
     judge, mark = Judge(run, spaced(held, MOST_HELD)), len(run.edits)

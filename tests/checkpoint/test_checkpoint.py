@@ -176,3 +176,10 @@ def test_loading_into_the_wrong_thing_says_what_to_do(saved):
         load(saved[0], tiny.convnet())
     with pytest.raises(OBCError, match="no folder"):
         load(saved[0] / "typo")
+
+
+def test_a_plain_module_beside_a_config_of_its_own(tmp_path):
+    (tmp_path / "config.json").write_text('{"widths": [16, 32, 24, 8]}')
+    compressor, _ = tiny.compressed(*tiny.build("sequential"), bits=4)
+    compressor.save_pretrained(tmp_path)
+    assert tiny.same_weights(load(tmp_path, tiny.mlp()), compressor.model)

@@ -4,7 +4,7 @@ from torch import nn
 from transformers.models.convnext.modeling_convnext import ConvNextLayerNorm
 from transformers.models.gemma.modeling_gemma import GemmaRMSNorm
 
-from optimum_obc import OBCError, load
+from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning, load
 from optimum_obc.level import Level
 from optimum_obc.recovery import statistics, tunable
 
@@ -85,3 +85,17 @@ def test_tuning_that_harms_is_dropped(monkeypatch):
     model, data = tiny.build("sequential")
     compressor, report = tiny.compressed(model, data, sparsity=0.5, tuning_steps=3)
     assert not report.tuned and tiny.same_weights(compressor.model, tiny.compressed(model, data, sparsity=0.5)[0].model)
+
+
+class Deciding(nn.Sequential):
+    def forward(self, x):
+        return super().forward(x).argmax(1)
+
+
+def test_outputs_that_cannot_be_compared_cost_no_work():
+    model, data = Deciding(*tiny.convnet()), tiny.maps()
+    with pytest.warns(OBCWarning, match="No correction was tried"):
+        assert len(tiny.compressed(model, data, bits=4)[1].layers) == 3
+    for options, settings in (({}, {"tuning_steps": 1}), ({"loss": lambda outputs: 0}, {})):
+        with pytest.raises(OBCError, match="loss"):
+            Compressor(model, OBCConfig(bits=4, **settings)).estimate(data, **options)
