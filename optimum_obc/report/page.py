@@ -13,7 +13,7 @@ table { border-collapse: collapse; width: 100% }
 th, td { padding: .15rem .5rem; text-align: left; border-bottom: 1px solid #8883 }
 thead th { position: sticky; top: 0; background: Canvas }
 td:first-child { font-family: ui-monospace, monospace; font-size: 12px; overflow-wrap: anywhere }
-td.plot { width: 15%; white-space: nowrap; font-variant-numeric: tabular-nums }
+td.plot { width: 13.5%; white-space: nowrap; font-variant-numeric: tabular-nums }
 td.plot svg { width: calc(100% - 4.6em); height: .8em; background: #8882; margin-right: .4em }
 """
 _COLOURS = ("#3b82c4", "#3f9e6e", "#d9763c", "#8b6cc1")
