@@ -40,9 +40,9 @@ class Vector:
 class Matrix:
     """A compressed weight. Codes are rounded from latent floats, and gradients pass straight through."""
 
-    def __init__(self, path: str, layer: Layer, state: State, steps: int) -> None:
+    def __init__(self, path: str, layer: Layer, state: State, code_rate: float) -> None:
         self.key, self._layer, self._header = joined(path, layer.attribute), layer, state.header
-        self._code_rate = CODE_REACH / steps
+        self._code_rate = code_rate
         self._start = start = matrix_of(layer, state).map(lambda tensor: tensor.to(layer.parameter.device))
         if start.grid:
             if state.header.sparsity and not state.header.mask_run:  # too few zeros for a mask to be stored

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ from ..report import Report
 from ..run import Judge, Run
 from .norms import find_norms
 from .statistics import MOST_HELD
-from .tunable import Matrix, Vector
+from .tunable import CODE_REACH, Matrix, Vector
 
 OUTPUT_WEIGHT = 0.2  # of the model's own output, against the mean over its layers
 
@@ -39,29 +40,35 @@ def check_tuning(run: Run) -> None:
 
 
 def tune(run: Run, report: Report) -> None:
-    """Keep the result only if it is closer to the dense model on the samples held aside."""
-    if not run.config.tuning_steps:
+    """Keep a round's result only if it is closer to the dense model on the samples held aside.
+
+    Moving codes is a gamble, so a first round holds them fixed, and its gain is safe from the second.
+    """
+    steps = run.config.tuning_steps
+    if not steps:
         return
     layers = [x for x in all_layers(run.model) if x.name in report.layers and not isinstance(x, Table)]
+    has_codes = any(report.layers[layer.name].bits for layer in layers)
+    rounds = [(steps // 2, False), (steps - steps // 2, True)] if has_codes and steps > 1 else [(steps, True)]
     batches, held = run.data.divided()
-    judge, mark = Judge(run, spaced(held, MOST_HELD)), len(run.edits)
+    judge, draws = Judge(run, spaced(held, MOST_HELD)), _shuffled(batches, run.data.seed)
     report.divergence["untuned"] = report.divergence["tuned"] = judge()
-    tunables = _tunables(run, layers)
     with run.progress.task("tuning", "tuning") as progress:
-        if not tunables or not _descend(run, tunables, layers, batches, progress):
-            return
-    for tunable in tunables:
-        tunable.commit(run.edits)
-    report.divergence["tuned"] = judge()
-    report.tuned = report.divergence["tuned"] < report.divergence["untuned"]
-    if not report.tuned:
-        run.edits.rollback(mark)
+        for count, codes_move in rounds:
+            tunables, mark = _tunables(run, layers, codes_move * CODE_REACH / count), len(run.edits)
+            if tunables and _descend(run, tunables, layers, draws, count, partial(progress, 1 / steps)):
+                for tunable in tunables:
+                    tunable.commit(run.edits)
+                if (divergence := judge()) < report.divergence["tuned"]:
+                    report.tuned, report.divergence["tuned"] = True, divergence
+                else:
+                    run.edits.rollback(mark)
 
 
-def _tunables(run: Run, layers: list[Layer]) -> list[Matrix | Vector]:
+def _tunables(run: Run, layers: list[Layer], code_rate: float) -> list[Matrix | Vector]:
     paths = {module: path for path, module in run.model.named_modules()}
     result: list[Matrix | Vector] = [
-        Matrix(paths[x.module], x, state, run.config.tuning_steps) for x in layers if (state := state_of(x))
+        Matrix(paths[x.module], x, state, code_rate) for x in layers if (state := state_of(x))
     ]
     vectors = [(layer.module, layer.bias_name) for layer in layers if layer.bias_name]
     for norm in find_norms(run.model, run.data.typical)[0]:
@@ -75,13 +82,13 @@ def _descend(
     run: Run,
     tunables: list[Matrix | Vector],
     layers: list[Layer],
-    batches: list[Batch],
-    progress: Callable[[float], None],
+    draws: Iterator[Batch],
+    steps: int,
+    stepped: Callable[[], None],
 ) -> bool:
     """Adam, warmed up and then decayed. In a team, a step takes one batch per process. False if it diverged."""
-    steps, offsets = run.config.tuning_steps, [offset for tunable in tunables for offset in tunable.offsets]
+    offsets = [offset for tunable in tunables for offset in tunable.offsets]
     optimizer = torch.optim.Adam(offsets, betas=(0.9, 0.99), eps=1e-20, fused=True)
-    draws = _shuffled(batches, run.data.seed)
     for step in range(steps):
         batch = [next(draws) for _ in range(run.team.size)][run.team.rank]
         with torch.enable_grad():
@@ -93,7 +100,7 @@ def _descend(
             offset.grad = run.team.sum(torch.empty_like(offset).copy_(gradient))
         optimizer.param_groups[0]["lr"] = min(1, 10 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
         optimizer.step()
-        progress(1 / steps)
+        stepped()
     return all(offset.isfinite().all() for offset in offsets)
 
 
