@@ -93,8 +93,8 @@ PRUNING = {"magnitude": magnitude, "L-OBS": l_obs, "AdaPrune": adaprune, "Sparse
 QUANTIZATION = {"rounding": rounding, "GPTQ": gptq}
 
 
-def rank_one(weight, inverse, grid):
-    """OBQ as the paper prints it, batched over rows: the whole inverse is updated at every step."""
+def rank_one(weight, inverse, grid, fused):
+    """OBQ as the paper prints it, batched over rows. `fused` subtracts the outer product without forming it."""
     w, rows = weight.clone(), torch.arange(len(weight))
     inverse, done = inverse.repeat(len(w), 1, 1), torch.zeros_like(w, dtype=torch.bool)
     for _ in range(w.shape[1]):
@@ -103,6 +103,9 @@ def rank_one(weight, inverse, grid):
         p = scores.masked_fill_(done, torch.inf).argmin(1)
         column, pivot = inverse[rows, p], diagonal[rows, p][:, None]
         w -= column * error[rows, p][:, None] / pivot
-        inverse.baddbmm_(column[..., None], (column / pivot)[:, None], alpha=-1)
+        if fused:
+            inverse.baddbmm_(column[..., None], (column / pivot)[:, None], alpha=-1)
+        else:
+            inverse -= column[..., None] @ (column / pivot)[:, None]
         done[rows, p] = True
     return w

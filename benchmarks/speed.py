@@ -18,7 +18,7 @@ from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
 
 from . import baselines
-from .common import arguments, publish, seconds
+from .common import Results, arguments, publish, seconds
 
 ROWS = {768: 768, 1536: 256, 3072: 128}
 BITS, HALF = {"bits": 4}, {"sparsity": 0.5}
@@ -50,12 +50,12 @@ def sgemm_rate():
     return 2 * 2048**3 / best_of(3, partial(torch.mm, a, a, out=a.clone()))[0]
 
 
-def rank_one_seconds(columns):
+def rank_one_seconds(columns, fused):
     """For one row, at the best batch size."""
     times = []
     for rows in (1, 2, 4, 8) if columns < 1000 else (1, 2):
         weight, hessian = layer(rows, columns)
-        call = partial(baselines.rank_one, weight, invert(hessian[None], 0.01).inverse, search_grid(weight, 4))
+        call = partial(baselines.rank_one, weight, invert(hessian[None], 0.01).inverse, search_grid(weight, 4), fused)
         times.append(seconds(call) / rows)
     return min(times)
 
@@ -82,12 +82,13 @@ def one_thread():
             f"{target}%",
         )
         if columns < 3072:
-            slow = rank_one_seconds(columns)
-            yield f"Against the rank-1 algorithm, {columns} columns", f"{slow * rows / spent:.0f}×", "80×"
+            slow = [rank_one_seconds(columns, fused) for fused in (False, True)]
             with mock.patch.object(exact, "backend", lambda _: batched):
                 count = 32 if columns < 1000 else 16
-                ratio = slow * count / seconds(solving(count, columns, **BITS))
-            yield f"The torch back end against rank-1, {columns} columns", f"{ratio:.1f}×", "15×"
+                in_torch = seconds(solving(count, columns, **BITS)) / count
+            for title, ours, goal in (("kernel", spent / rows, "80×"), ("torch back end", in_torch, "15×")):
+                ratios = f"{slow[0] / ours:.0f}× as printed, {slow[1] / ours:.0f}× fused"
+                yield f"The {title} against rank-1 updates, {columns} columns", ratios, goal
 
     kinds = BITS, {"sparsity": "2:4"}, HALF, HALF | {"block_size": 4}
     for columns in (768, 1536):
@@ -118,6 +119,8 @@ def one_thread():
 
 
 def two_threads():
+    solving(8, 64, **BITS)()
+
     def with_threads(count):
         torch.set_num_threads(count)
         solving(ROWS[1536], 1536, **BITS)()
@@ -164,15 +167,10 @@ def against_a_sweep(settings):
 
 
 def main():
-    parser = arguments(__doc__, data=False)
-    parser.add_argument("--quick", action="store_true", help="only the part on one thread, and leave the docs alone")
-    args, rows = parser.parse_args(), [["What", "Measured", "Target"]]
-    for part in (one_thread, two_threads)[: 2 - args.quick]:
-        for row in part():
-            print(*row, sep=" | ", flush=True)
-            rows.append(row)
-    if not args.quick:
-        publish("speed", rows)
+    arguments(__doc__, data=False).parse_args()
+    results = Results("speed")
+    parts = [results.cell(part.__name__, lambda part=part: list(part())) for part in (one_thread, two_threads)]
+    publish("speed", [["What", "Measured", "Target"], *parts[0], *parts[1]])
 
 
 if __name__ == "__main__":
