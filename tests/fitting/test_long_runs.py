@@ -2,6 +2,7 @@ import copy
 import os
 import signal
 import threading
+from functools import partial
 
 import pytest
 import torch
@@ -98,7 +99,11 @@ def test_a_failure_names_the_layer_and_leaves_the_model_as_it_was(solves, fault,
     assert is_untouched(model, original)
 
 
-def test_ctrl_c_stops_a_layer_before_its_rows_are_done(monkeypatch):
+def test_ctrl_c_stops_a_layer_before_its_rows_are_done(monkeypatch, request):
+    # A job in a shell's background starts with Ctrl-C ignored.
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
     model, rows, once = nn.Linear(1024, 2048), [], threading.Lock()
     original = copy.deepcopy(model)
 

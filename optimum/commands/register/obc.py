@@ -1,6 +1,7 @@
 """`optimum-cli obc`. This holds only the flags, and imports nothing heavy, so that `--help` answers at once."""
 
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+from typing import Any
 
 from optimum.commands.base import BaseOptimumCLICommand, CommandInfo
 
@@ -117,6 +118,11 @@ class OBCCommand(BaseOptimumCLICommand):
         CommandInfo(name="inspect", help="Show what a checkpoint holds.", subcommand_class=_Inspect),
         CommandInfo(name="sweep", help="Meet several budgets, and plot the trade-off.", subcommand_class=_Sweep),
     )
+
+    def __init__(self, subparsers: Any, *args: Any, **kwargs: Any) -> None:
+        # With a clone on the path beside an installed copy, optimum-cli finds this file twice.
+        if self.COMMAND.name not in getattr(subparsers, "choices", ()):
+            super().__init__(subparsers, *args, **kwargs)
 
 
 REGISTER_COMMANDS = [OBCCommand]
