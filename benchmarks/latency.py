@@ -13,7 +13,7 @@ from .common import Results, arguments, publish
 from .tasks import MiniLMSquad
 
 # The share of feed-forward neurons that go, and the speed-up that is asked for.
-POINTS = ((0.5, 2.0), (0.25, 1.6), (0.0, 1.3))
+POINTS = ((0.625, 2.0), (0.0, 1.35), (0.25, 1.55))
 
 
 class Exported(torch.nn.Module):
@@ -29,7 +29,7 @@ class Exported(torch.nn.Module):
 
 @torch.no_grad()
 def measure(task, share, reduction):
-    settings = {"ffn_sparsity": share or None, "tuning_steps": task.tuning_steps}
+    settings = {"ffn_sparsity": share or None, "method": "fast"}
     compressor, report = task.compressed(budget=Budget("latency", reduction), **settings)
     examples = compressor._examples
     with tempfile.TemporaryDirectory() as folder:

@@ -74,7 +74,7 @@ def to_graph(flat: Flat, example: Batch, recipes: Sequence[Recipe] = ()) -> Any:
     def placeholder(index: int, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
         x = inputs_of(recipes[index].layer, args, kwargs)
         return torch.onnx.ops.symbolic(
-            "obc::Layer", x, {"index": index}, dtype=output.dtype, shape=output.shape, version=1
+            "obc::Layer", x, {"index": index, "rank": x[0].ndim}, dtype=output.dtype, shape=output.shape, version=1
         )
 
     edits = Edits()
@@ -104,7 +104,8 @@ def _filled_in(model: Any, recipes: Sequence[Recipe]) -> Any:
     graph, builder = model.graph, Builder()
     for node in graph.node:
         if node.domain == "obc":
-            builder.add(recipes[node.attribute[0].i], node.input[0], node.output[0])
+            facts = {attribute.name: attribute.i for attribute in node.attribute}
+            builder.add(recipes[facts["index"]], node.input[0], node.output[0], facts["rank"])
         else:
             builder.nodes.append(copy.copy(node))
     del graph.node[:]

@@ -48,14 +48,15 @@ class Builder:
         self.constants: dict[str, Any] = {}
         self._prefix = ""
 
-    def add(self, recipe: Recipe, x: str, y: str) -> None:
+    def add(self, recipe: Recipe, x: str, y: str, rank: int) -> None:
+        """`rank` is that of the input `x`."""
         self._prefix = f"obc.{recipe.layer.name}"
         if isinstance(recipe.layer, Table):
             self._lookup(recipe, x)
         elif isinstance(recipe.layer, Convolution):
             self._convolution(recipe, recipe.layer, x)
         else:
-            self._linear(recipe, x)
+            self._linear(recipe, x, rank)
         self.nodes[-1].output[0] = y
 
     def _op(self, kind: str, *inputs: str, **attributes: Any) -> str:
@@ -84,10 +85,7 @@ class Builder:
         inputs = self._constant("codes", codes.short() - shift, dtype), self._constant("scale", scale)
         return self._op("DequantizeLinear", *inputs, self._constant("zero", zero - shift, dtype), **attributes)
 
-    def _with_bias(self, layer: Layer, y: str) -> str:
-        return self._op("Add", y, self._constant("bias", _bias(layer))) if layer.bias_name else y
-
-    def _linear(self, recipe: Recipe, x: str) -> None:
+    def _linear(self, recipe: Recipe, x: str, rank: int) -> None:
         x, grid, entries = self._rounded(x, recipe.activation), recipe.matrix.grid, recipe.matrix.entries[0]
         if grid is None:
             y = self._op("MatMul", x, self._constant("weight", entries.T))
@@ -104,7 +102,10 @@ class Builder:
         else:
             blocks = {"axis": 0, "block_size": grid.group_size or 0}
             y = self._op("MatMul", x, self._dequantized(grid, entries.T, grid.scale[0].T, grid.zero[0].T, **blocks))
-        self._with_bias(recipe.layer, y)
+        if recipe.layer.bias_name and grid and rank == 2:  # onnxruntime would make an Add part of a float Gemm
+            self._op("Sub", y, self._constant("negated_bias", -_bias(recipe.layer)))
+        elif recipe.layer.bias_name:
+            self._op("Add", y, self._constant("bias", _bias(recipe.layer)))
 
     def _nibbles(self, x: str, grid: Grid, codes: Tensor) -> str:
         """`MatMulNBits` wants blocks of a power of two, so a longer group's scale is repeated."""

@@ -29,10 +29,11 @@ def runner(graph: bytes | str) -> Callable[[Mapping[str, Tensor]], list[Tensor]]
 
 
 def layer_graph(recipe: Recipe, shape: Sequence[int]) -> bytes:
-    """One layer on its own, from `x` to `y`."""
+    """One layer on its own, from `x` to `y`. Its batch axis is dynamic, so that it is fused as in an export."""
     builder = Builder()
-    builder.add(recipe, "x", "y")
-    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, size) for name, size in (("x", shape), ("y", None)))
+    builder.add(recipe, "x", "y", len(shape))
+    sizes = ["batch", *shape[1:]] if len(shape) > 1 else list(shape)
+    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, size) for name, size in (("x", sizes), ("y", None)))
     graph = helper.make_graph(builder.nodes, "layer", [x], [y], list(builder.constants.values()))
     opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("com.microsoft", 1)]
     return bytes(helper.make_model(graph, opset_imports=opsets, ir_version=10).SerializeToString())

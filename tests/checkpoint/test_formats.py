@@ -7,7 +7,9 @@ import torch
 from torch import nn
 
 from optimum_obc import OBCError, OBCWarning
+from optimum_obc.layers.state import compressed_layers, matrix_of
 from optimum_obc.runtime import nodes
+from optimum_obc.runtime.session import layer_graph
 
 from .. import tiny
 from ..layers.test_kinds import CONVOLUTIONS
@@ -133,3 +135,18 @@ def test_compressed_tensors_across_architectures(name, symmetric, tmp_path):
         return
     compressor.save_pretrained(tmp_path, "compressed-tensors")
     assert tiny.error(type(model).from_pretrained(tmp_path), compressor.model, data) < 1e-10
+
+
+@pytest.mark.parametrize("shape", [(32, 16), (4, 8, 16)])
+def test_integer_kernels_run_at_any_rank_in_exports_and_in_timings(shape, tmp_path):
+    data = [x.view(shape) for x in tiny.vectors()]
+    compressor, _ = tiny.compressed(tiny.mlp(), data, bits=7, symmetric=True, activation_bits=8, **tiny.PAPER)
+    error, kernels = exported(compressor, tmp_path, data[0])
+    assert error < 0.02 and not kernels & {"Gemm", "FusedGemm", "MatMul"}
+
+    layer, state = next(iter(compressed_layers(compressor.model).items()))
+    graph = layer_graph(nodes.Recipe(layer, matrix_of(layer, state), state.header.activation), shape)
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath, options.log_severity_level = str(tmp_path / "layer.onnx"), 3
+    onnxruntime.InferenceSession(graph, options)
+    assert "MatMulIntegerToFloat" in {node.op_type for node in onnx.load(tmp_path / "layer.onnx").graph.node}
