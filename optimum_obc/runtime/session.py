@@ -32,7 +32,7 @@ def layer_graph(recipe: Recipe, shape: Sequence[int]) -> bytes:
     """One layer on its own, from `x` to `y`. Its batch axis is dynamic, so that it is fused as in an export."""
     builder = Builder()
     builder.add(recipe, "x", "y", len(shape))
-    sizes = ["batch", *shape[1:]] if len(shape) > 1 else list(shape)
+    sizes: list[Any] = ["batch", *shape[1:]] if len(shape) > 1 else list(shape)
     x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, size) for name, size in (("x", sizes), ("y", None)))
     graph = helper.make_graph(builder.nodes, "layer", [x], [y], list(builder.constants.values()))
     opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("com.microsoft", 1)]
