@@ -10,7 +10,8 @@ from torch import nn
 from ..calibration import rows as raw
 from ..calibration.batch import Batch
 from ..errors import OBCError
-from .running import evaluating, rows_of
+from ..layers.calls import evaluating
+from .running import rows_of
 
 
 def evaluate_perplexity(

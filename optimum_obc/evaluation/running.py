@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from ..calibration.items import Reader
 from ..calibration.padding import comfortable_size
 from ..calibration.rows import find_column
 from ..errors import OBCError, listed
+from ..layers.calls import evaluating
 
 
 def rows_of(data: Any) -> Any:
@@ -30,18 +30,6 @@ def column(row: Any, task: str, *names: str) -> str:
             f"For {task}, the data needs a column {names[0]!r}, but {present}. Rename the column that holds it."
         )
     return found
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes.items():
-            module.training = training
 
 
 def run_all(model: nn.Module, samples: list[dict[str, Tensor]]) -> Iterator[tuple[list[int], Any]]:

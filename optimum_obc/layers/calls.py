@@ -54,10 +54,22 @@ def _attend_then_project(attention: nn.MultiheadAttention, *args: Any, **kwargs:
 
 
 @contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode without gradients. Each module gets its own mode back."""
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+@contextmanager
 def observable(model: nn.Module) -> Iterator[None]:
     """Evaluation mode, without gradients, TF32, or the fused paths that skip hooks. All is restored."""
-    modes = {module: module.training for module in model.modules()}
-    with ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+    with ExitStack() as stack, torch.inference_mode(False), evaluating(model):
         edits = Edits()
         stack.callback(edits.rollback)
         stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
@@ -65,8 +77,6 @@ def observable(model: nn.Module) -> Iterator[None]:
         for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
             backend.fp32_precision = "ieee"
-        for module, training in modes.items():
-            stack.callback(setattr, module, "training", training)
+        for module in model.modules():
             open_attention(module, edits)
-        model.eval()
         yield

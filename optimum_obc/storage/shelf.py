@@ -15,7 +15,7 @@ from ..errors import OBCError, first_line
 class Shelf:
     def __init__(self, limit: int, folder: Path | None = None) -> None:
         """Spills go to `folder`, or to a temporary one. What an earlier run left there is cleared."""
-        self.limit, self.held, self.spilled = limit, 0, 0
+        self.limit, self.held = limit, 0
         self._folder, self._names = folder, itertools.count()
         self.close()
 
@@ -26,9 +26,7 @@ class Shelf:
             self.held += tensor.nbytes
             weakref.finalize(item, self._release, tensor.nbytes)
             return item
-        item = _Spilled(tensor, self._new_path())
-        self.spilled += tensor.nbytes
-        return item
+        return _Spilled(tensor, self._new_path())
 
     def close(self) -> None:
         if self._folder:
