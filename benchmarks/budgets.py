@@ -79,9 +79,8 @@ def main():
                 )
                 half = results.cell(f"{model}/half", partial(reduction_at_half, task))
                 results.cell(f"{model}/uniform/{factor}", partial(uniform, task, factor, half))
-            for (
-                factor
-            ) in args.bops:  # every layer takes part, since one dense layer would cost more than all the others
+            for factor in args.bops:
+                # Every layer takes part, since one dense layer would cost more than all the others.
                 settings = {"budget": Budget("bops", factor), "ignore": None}
                 results.cell(f"{model}/bops/{factor}", partial(measure, task, "bops", work_dir, **settings))
     report(results.cells)

@@ -10,6 +10,7 @@ from typing import Any
 import onnx
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from ..calibration.batch import Batch
 from ..calibration.closeness import relative_error
@@ -20,6 +21,7 @@ from ..layers.state import compressed_layers, matrix_of, set_state
 from ..runtime.graph import Flat, in_float32, to_graph
 from ..runtime.nodes import Recipe, has_nodes
 from ..runtime.session import runner
+from .weights import declaring
 
 FILE = "model.onnx"
 _MOST_INLINE = 1 << 30
@@ -44,14 +46,12 @@ def write(model: nn.Module, examples: Sequence[Batch], folder: Path) -> None:
         graph = to_graph(flat, example, recipes)
         is_large = sum(len(tensor.raw_data) for tensor in graph.graph.initializer) > _MOST_INLINE
         onnx.save(graph, folder / FILE, save_as_external_data=is_large, location=f"{FILE}.data")
-        for batch in dict.fromkeys([example, examples[-1]]):
-            _check(flat, batch, recipes, folder / FILE)
-    if hasattr(model, "config_class"):
-        edits = Edits()
-        with edits.trial():
-            edits.set(model.config, "quantization_config", None)
-            del model.config.quantization_config  # type: ignore[union-attr]
-            model.config.save_pretrained(folder)  # type: ignore[union-attr, operator]
+        batches = list(dict.fromkeys([example, examples[-1]]))
+        for batch, actual in zip(batches, _exported_outputs(flat, batches, folder / FILE), strict=True):
+            _check(flat, batch, recipes, actual)
+    if isinstance(model, PreTrainedModel):
+        with declaring(model, None):
+            model.config.save_pretrained(folder)
 
 
 def _with_output_ranges(model: nn.Module, recipes: list[Recipe], examples: Sequence[Batch]) -> list[Recipe]:
@@ -74,16 +74,19 @@ def _with_output_ranges(model: nn.Module, recipes: list[Recipe], examples: Seque
     return result
 
 
-def _check(flat: Flat, batch: Batch, recipes: list[Recipe], path: Path) -> None:
-    """A value on the edge between two codes may round either way, so rounded activations widen the tolerance."""
-    inputs, edits = flat.inputs(batch), Edits()
+def _exported_outputs(flat: Flat, batches: list[Batch], path: Path) -> list[list[Tensor]]:
     try:
-        actual = runner(str(path))(dict(zip(flat.input_names, inputs, strict=True)))
+        run = runner(str(path))
+        return [run(dict(zip(flat.input_names, flat.inputs(batch), strict=True))) for batch in batches]
     except Exception as error:  # onnxruntime's errors have no common base
         raise OBCError(
             f"onnxruntime cannot run the exported model ({first_line(error)}). Use another format."
         ) from error
-    expected = flat(*flat.inputs(batch))
+
+
+def _check(flat: Flat, batch: Batch, recipes: list[Recipe], actual: list[Tensor]) -> None:
+    """A value on the edge between two codes may round either way, so rounded activations widen the tolerance."""
+    expected, edits = flat(*flat.inputs(batch)), Edits()
     with edits.trial():
         for layer in compressed_layers(flat.model):
             set_state(layer, None, edits)

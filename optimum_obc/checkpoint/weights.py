@@ -1,5 +1,7 @@
 """The two formats of our own, `"packed"` and `"dense"`, and the writer that all safetensors formats share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -39,17 +41,24 @@ def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: 
         copies = {key: tensors[key].to("cpu", copy=True).contiguous() for key in distinct.values()}
         save_file(copies, folder / SINGLE_FILE, {"format": "pt"})
         return
-    edits = Edits()
-    with edits.trial():
+    with declaring(model, settings) as edits:
         edits.set(model, "hf_device_map", {})  # the tensors are all here
         edits.set(model, "hf_quantizer", None)  # one that the model was loaded with would choose the tensors itself
-        edits.set(model.config, "quantization_config", settings)
-        if settings is None:
-            del model.config.quantization_config
         is_renamed_only = _survives_conversion(model, tensors)
         type(model).save_pretrained(
             model, folder, state_dict=dict(tensors), max_shard_size=max_shard_size, save_original_format=is_renamed_only
         )
+
+
+@contextmanager
+def declaring(model: PreTrainedModel, settings: Any) -> Iterator[Edits]:
+    """For a while, the model has this `quantization_config`, or none. Further edits are undone with it."""
+    edits = Edits()
+    with edits.trial():
+        edits.set(model.config, "quantization_config", settings)
+        if settings is None:
+            del model.config.quantization_config
+        yield edits
 
 
 def _survives_conversion(model: PreTrainedModel, tensors: dict[str, Tensor]) -> bool:
