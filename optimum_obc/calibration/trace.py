@@ -67,7 +67,7 @@ def checksum(args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
 
 def trace(model: nn.Module, batch: Batch) -> dict[Path, Call]:
     blocks = {child for module in model.modules() if isinstance(module, _CONTAINERS) for child in module.children()}
-    tracer = _Tracer(blocks | set(model.children()))
+    tracer = _Tracer(blocks, set(model.children()))
     with intercepted((module for module in model.modules() if module is not model), tracer.call), tracer:
         tracer.read(tensors_in(batch.run(model)))
     return tracer.calls
@@ -76,10 +76,10 @@ def trace(model: nn.Module, batch: Batch) -> dict[Path, Call]:
 class _Tracer(TorchDispatchMode):
     """Sees every operator, and notes which call wrote each piece of memory and which calls read it."""
 
-    def __init__(self, blocks: set[nn.Module]) -> None:
+    def __init__(self, blocks: set[nn.Module], parts: set[nn.Module]) -> None:
         super().__init__()
         self.calls: dict[Path, Call] = {}
-        self._blocks, self._stack, self._is_own_work = blocks, CallStack(), False
+        self._blocks, self._parts, self._stack, self._is_own_work = blocks, parts, CallStack(), False
         self._writers: dict[StorageWeakRef, Path] = {}
         self._outputs: dict[StorageWeakRef, list[tuple[Path, int]]] = defaultdict(list)
 
@@ -125,7 +125,9 @@ class _Tracer(TorchDispatchMode):
         # Inside a block, only what is costly to compute and no larger than its input is worth keeping.
         is_costly = any(weight.ndim > 1 for weight in module.parameters())
         is_small = size <= sum(x.nbytes for x, _ in inputs.values() if x.layout == torch.strided)
-        call.replayable &= module in self._blocks or (is_costly and is_small)
+        is_inside = any(outer in self._blocks for outer, _ in path)
+        is_whole = module in self._blocks or module in self._parts
+        call.replayable &= is_whole or (is_costly and (is_small or not is_inside))
         call.replayable &= count == len(tree_leaves((args, kwargs)))  # or it added to a list that it was given
         return output
 

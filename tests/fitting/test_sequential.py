@@ -99,6 +99,23 @@ def test_passes_and_caches_do_not_grow_with_depth(build, monkeypatch):
         assert max(peaks) < 10 * 32 * 12 * 16 * 4  # ten hidden states of all the samples
 
 
+class Stemmed(nn.Module):
+    def __init__(self, stem, blocks):
+        super().__init__()
+        self.stem, self.blocks = stem, blocks
+
+    def forward(self, x):
+        return self.blocks(self.stem(x))
+
+
+def test_a_stem_that_widens_its_input_is_not_rerun_for_each_layer():
+    body = Stemmed(nn.Linear(16, 32), nn.Sequential(*(nn.Linear(32, 32) for _ in range(12))))
+    model, data, calls = Stemmed(body, nn.Linear(32, 4)), tiny.vectors(), []
+    body.stem.register_forward_hook(lambda *_: calls.append(1))
+    Compressor(model, OBCConfig(sparsity=0.5, method="exact")).compress(data, progress=False)
+    assert len(calls) / len(data) < 10
+
+
 def test_spilling_changes_nothing(tmp_path, monkeypatch):
     model, data = tiny.build("bert")
     expected = tiny.compressed(model, data, bits=4)[0].model
