@@ -13,7 +13,7 @@ from .common import Results, arguments, publish
 from .tasks import MiniLMSquad
 
 # The share of feed-forward neurons that go, and the speed-up that is asked for.
-POINTS = ((0.625, 1.55), (0.25, 1.3), (0.0, 1.15))
+POINTS = ((0.625, 1.65), (0.25, 1.35), (0.0, 1.2))
 
 
 class Exported(torch.nn.Module):

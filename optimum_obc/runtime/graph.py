@@ -19,6 +19,7 @@ from ..errors import OBCError, first_line
 from ..layers.calls import inputs_of
 from ..layers.edits import Edits
 from ..layers.state import set_state
+from .guards import drop_idle_guards
 from .nodes import OPSET, Builder, Recipe
 
 
@@ -111,6 +112,7 @@ def _filled_in(model: Any, recipes: Sequence[Recipe]) -> Any:
     del graph.node[:]
     graph.node.extend(builder.nodes)
     graph.initializer.extend(builder.constants.values())
+    drop_idle_guards(graph)
     opsets = [(opset.domain, opset.version) for opset in model.opset_import if opset.domain != "obc"]
     if any(node.domain == "com.microsoft" for node in graph.node):
         opsets.append(("com.microsoft", 1))
