@@ -31,7 +31,7 @@ def uniform(task, reduction, half):
 
 def reduction_at_half(task):
     compressor = task.compressor(sparsity=0.5, method="exact", sequential=False, correction="none")
-    return compressor.compress(task.calibration, num_samples=4, progress=False).reduction["flops"]
+    return compressor.compress(task.calibration, num_samples=16, progress=False).reduction["flops"]
 
 
 def crossing(points, dense):
