@@ -11,7 +11,8 @@ from .common import ROOT, Results, arguments, publish
 from .tasks import TASKS
 
 MODELS = ("resnet20", "yolov5n", "minilm-squad")
-FLOPS, BOPS = (4, 3, 2), (5, 7, 10, 13)
+FLOPS = (4, 3, 2)
+BOPS = {"resnet20": (5, 7, 10, 13, 15), "yolov5n": (4, 5, 7, 10, 13), "minilm-squad": (5, 7, 10, 13)}
 DROP = 0.025
 
 
@@ -55,7 +56,8 @@ def report(cells):
         for factor in FLOPS:
             title = f"{model} ({dense:.2f})" if factor == FLOPS[0] else ""
             flops.append([title, f"{factor}×", text(f"{model}/flops/{factor}"), text(f"{model}/uniform/{factor}")])
-        points = [(cell["reached"], cell["score"]) for factor in BOPS if (cell := cells.get(f"{model}/bops/{factor}"))]
+        found = filter(None, (cells.get(f"{model}/bops/{factor}") for factor in BOPS[model]))
+        points = [(cell["reached"], cell["score"]) for cell in found]
         bops.append([model, crossing(points, dense) if points else "not run"])
         curves += [Curve(model, [(x, 100 * y / dense) for x, y in points])] if points else []
     publish("flops", flops)
@@ -66,20 +68,18 @@ def report(cells):
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--models", nargs="*", choices=MODELS, default=MODELS)
-    parser.add_argument("--flops", nargs="*", type=int, choices=FLOPS, default=FLOPS)
-    parser.add_argument("--bops", nargs="*", type=int, choices=BOPS, default=BOPS)
     args, results = parser.parse_args(), Results("budgets")
     for model in args.models:
         task = TASKS[model](args.data)
         results.cell(f"{model}/dense", lambda task=task: task.score(task.dense))
         with tempfile.TemporaryDirectory() as work_dir:
-            for factor in args.flops:
+            for factor in FLOPS:
                 results.cell(
                     f"{model}/flops/{factor}", partial(measure, task, "flops", work_dir, budget=Budget("flops", factor))
                 )
                 half = results.cell(f"{model}/half", partial(reduction_at_half, task))
                 results.cell(f"{model}/uniform/{factor}", partial(uniform, task, factor, half))
-            for factor in args.bops:
+            for factor in BOPS[model]:
                 # Every layer takes part, since one dense layer would cost more than all the others.
                 settings = {"budget": Budget("bops", factor), "ignore": None}
                 results.cell(f"{model}/bops/{factor}", partial(measure, task, "bops", work_dir, **settings))
