@@ -2,7 +2,7 @@
 
 import platform
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -38,7 +38,7 @@ def _measure(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, Any]:
     with tapped(filter(has_nodes, menus), lambda layer, inputs: shapes[layer].append(tuple(inputs[0].shape))):
         run.data.typical.run(run.model)
 
-    calls: dict[Hashable, Callable[[], Any]] = {"now": _whole_model(run)}
+    calls: dict[object, Callable[[], Any]] = {"now": _whole_model(run)}
     if len(run.edits):
         with run.edits.undone():
             calls["dense"] = _whole_model(run)
