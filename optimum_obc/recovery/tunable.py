@@ -12,10 +12,10 @@ from ..layers.state import State, install, matrix_of
 from ..solvers.matrix import CompressedMatrix
 from ..storage.packed import pack
 
-# What a step of Adam may change at most, at the peak of the schedule.
-FLOAT_RATE = 0.0015  # of the root mean square of a row's kept weights
-SCALE_RATE = 0.002  # of a scale
-VECTOR_RATE = 0.002  # of the root mean square of a bias or a norm's weight
+# What a step of Adam on one sample may change at most, at the peak of the schedule.
+FLOAT_RATE = 0.002  # of the root mean square of a row's kept weights
+SCALE_RATE = 0.0007  # of a scale
+VECTOR_RATE = 0.0005  # of the root mean square of a bias or a norm's weight
 # The same for a code, but for all the steps together. A code then moves only if its gradient keeps
 # one sign most of the time. Codes that flip more freely undo the solver's work.
 CODE_REACH = 1.6

@@ -1,19 +1,14 @@
-"""Global reconstruction: gradient steps that pull every layer's output toward the dense model's."""
+"""Global reconstruction: gradient steps that pull every block's output toward the dense model's."""
 
 import math
 import random
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor, nn
 
-from ..calibration.batch import Batch, tensors_in
-from ..calibration.closeness import relative_error
+from ..calibration.batch import Batch
 from ..calibration.data import spaced
 from ..config import matches
 from ..errors import OBCError
@@ -22,10 +17,11 @@ from ..layers.state import state_of
 from ..report import Report
 from ..run import Judge, Run
 from .norms import find_norms
+from .objective import Objective
 from .statistics import MOST_HELD
 from .tunable import CODE_REACH, Matrix, Vector
 
-OUTPUT_WEIGHT = 0.2  # of the model's own output, against the mean over its layers
+MOST_SAMPLES = 64  # Adam's rate grows with the root of the samples in a step, up to this many
 
 
 def check_tuning(run: Run) -> None:
@@ -52,11 +48,13 @@ def tune(run: Run, report: Report) -> None:
     rounds = [(steps // 2, False), (steps - steps // 2, True)] if has_codes and steps > 1 else [(steps, True)]
     batches, held = run.data.divided()
     judge, draws = Judge(run, spaced(held, MOST_HELD)), _shuffled(batches, run.data.seed)
+    objective = Objective(run, layers)
+    rate = math.sqrt(min(MOST_SAMPLES, run.team.size * sum(batch.size for batch in batches) / len(batches)))
     report.divergence["untuned"] = report.divergence["tuned"] = judge()
     with run.progress.task("tuning", "tuning") as progress:
         for count, codes_move in rounds:
-            tunables, mark = _tunables(run, layers, codes_move * CODE_REACH / count), len(run.edits)
-            if tunables and _descend(run, tunables, layers, draws, count, partial(progress, 1 / steps)):
+            tunables, mark = _tunables(run, layers, codes_move * CODE_REACH / (count * rate)), len(run.edits)
+            if tunables and _descend(run, tunables, objective, draws, count, rate, partial(progress, 1 / steps)):
                 for tunable in tunables:
                     tunable.commit(run.edits)
                 if (divergence := judge()) < report.divergence["tuned"]:
@@ -81,9 +79,10 @@ def _tunables(run: Run, layers: list[Layer], code_rate: float) -> list[Matrix | 
 def _descend(
     run: Run,
     tunables: list[Matrix | Vector],
-    layers: list[Layer],
+    objective: Objective,
     draws: Iterator[Batch],
     steps: int,
+    rate: float,
     stepped: Callable[[], None],
 ) -> bool:
     """Adam, warmed up and then decayed. In a team, a step takes one batch per process. False if it diverged."""
@@ -92,13 +91,14 @@ def _descend(
     for step in range(steps):
         batch = [next(draws) for _ in range(run.team.size)][run.team.rank]
         with torch.enable_grad():
-            loss = _loss(run, {tunable.key: tunable.value() for tunable in tunables}, layers, batch)
+            loss = objective({tunable.key: tunable.value() for tunable in tunables}, batch)
             gradients = torch.autograd.grad(loss, offsets, allow_unused=True, materialize_grads=True)
         if not run.team.sum(loss.detach()).isfinite():
             return False
         for offset, gradient in zip(offsets, gradients, strict=True):
             offset.grad = run.team.sum(torch.empty_like(offset).copy_(gradient))
-        optimizer.param_groups[0]["lr"] = min(1, 10 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
+        warmth, decay = min(1, 10 * (step + 1) / steps), (1 + math.cos(math.pi * step / steps)) / 2
+        optimizer.param_groups[0]["lr"] = rate * warmth * decay
         optimizer.step()
         stepped()
     return all(offset.isfinite().all() for offset in offsets)
@@ -110,29 +110,3 @@ def _shuffled(batches: list[Batch], seed: int) -> Iterator[Batch]:
     while True:
         for batch in generator.sample(batches, len(batches)):
             yield batch if batch.seed is None else replace(batch, seed=generator.getrandbits(62))
-
-
-def _loss(run: Run, values: dict[str, Tensor], layers: list[Layer], batch: Batch) -> Tensor:
-    targets: dict[nn.Module, list[Tensor]] = defaultdict(list)
-    errors = []
-
-    def compare(module: nn.Module, output: Tensor) -> None:
-        if targets[module] and (target := targets[module].pop(0)).shape == output.shape:
-            errors.append(relative_error(output, target))
-
-    with torch.no_grad(), run.edits.undone(), _outputs(layers, batch, lambda m, y: targets[m].append(y.clone())):
-        dense = batch.run(run.model)
-    with _outputs(layers, batch, compare):
-        outputs = torch.func.functional_call(run.model, values, *batch.inputs(run.model))
-    return OUTPUT_WEIGHT * torch.as_tensor(run.loss(outputs, dense)) + sum(errors) / max(1, len(errors))
-
-
-@contextmanager
-def _outputs(layers: list[Layer], batch: Batch, see: Callable[[nn.Module, Tensor], None]) -> Iterator[None]:
-    def hook(module: nn.Module, _: Any, output: Any) -> None:
-        see(module, batch.real(tensors_in(output)[0]))
-
-    with ExitStack() as stack:
-        for module in dict.fromkeys(layer.module for layer in layers):
-            stack.enter_context(module.register_forward_hook(hook))
-        yield
