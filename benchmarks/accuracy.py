@@ -21,13 +21,15 @@ SETTINGS = {
 }
 OURS = ("paper", "defaults", "tuning")
 BASELINES = PRUNING | QUANTIZATION
-MODELS = ("resnet20", "minilm-squad", "yolov5n", "smollm2")
+MODELS = ("resnet20", "minilm-squad", "minilm-squad-1024", "yolov5n", "smollm2")
 
 
 def columns_for(model, settings):
     rivals = PRUNING if "sparsity" in settings else QUANTIZATION
     if model == "smollm2":  # its weights were rounded to 4 bits before we got them
         return [] if "bits" in settings else [*OURS[1:], *rivals]
+    if model == "minilm-squad-1024":  # what more samples buy where the most is lost
+        return list(OURS) if settings in (SETTINGS["75%"], SETTINGS["2 bits"]) else []
     return [*OURS, *rivals]
 
 

@@ -106,7 +106,7 @@ class YOLOv5n(Task):
 class MiniLMSquad(Task):
     """F1 on every eighth dev question. 256 training questions."""
 
-    options = {"num_samples": 256}
+    options, tuning_steps = {"num_samples": 256}, 150
 
     @cached_property
     def dense(self):
@@ -126,6 +126,12 @@ class MiniLMSquad(Task):
 
     def score(self, model):
         return evaluate_squad(model, self.processor, self.questions)["f1"]
+
+
+class MiniLMSquad1024(MiniLMSquad):
+    """With as many training questions as `compress` takes by default."""
+
+    options, tuning_steps = {"num_samples": 1024}, 300
 
 
 class MiniLM(Task):
@@ -164,7 +170,7 @@ class MiniLM(Task):
 class SmolLM2(Task):
     """Perplexity on the first 4 × 1,024 test tokens of WikiText-2. 16 × 512 validation tokens."""
 
-    settings, tuning_steps = {"method": "fast"}, 40
+    settings, tuning_steps = {"method": "fast"}, 28
 
     @cached_property
     def _source(self):
@@ -193,4 +199,11 @@ class SmolLM2(Task):
         return gzip.decompress((self.folder / f"wikitext2/{split}.txt.gz").read_bytes()).decode()
 
 
-TASKS = {"resnet20": ResNet20, "minilm-squad": MiniLMSquad, "yolov5n": YOLOv5n, "minilm": MiniLM, "smollm2": SmolLM2}
+TASKS = {
+    "resnet20": ResNet20,
+    "minilm-squad": MiniLMSquad,
+    "minilm-squad-1024": MiniLMSquad1024,
+    "yolov5n": YOLOv5n,
+    "minilm": MiniLM,
+    "smollm2": SmolLM2,
+}
