@@ -17,6 +17,11 @@ def damped(hessian):
     return hessian + 0.01 * hessian.diagonal().mean() * torch.eye(len(hessian))
 
 
+def rounding_bound(hessian):
+    """The relative error that rounding may leave after inverting this matrix and eliminating all its columns."""
+    return len(hessian) * float(torch.linalg.cond(hessian)) * torch.finfo(hessian.dtype).eps
+
+
 def _step(w, inverse, p, target):
     loss = (w[p] - target) ** 2 / inverse[p, p] / 2
     w = w - inverse[:, p] * (w[p] - target) / inverse[p, p]

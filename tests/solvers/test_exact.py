@@ -27,10 +27,12 @@ def test_steps_are_those_of_the_printed_algorithm(backend, device, rule):
     expected = [printed.prune_row(row, hessian, **rule) for row in weight]
     tensors = (x.to(device) for x in (weight, torch.linalg.inv(hessian)[None], torch.zeros(2, dtype=torch.long)))
     trace = backend.run(Job(*tensors, len(expected[0]) * rule.get("block", 1), **rule))
+    tolerance = 2 * printed.rounding_bound(hessian)  # both sides round
     for row, steps in enumerate(expected):
         assert trace.order[row, : len(steps)].tolist() == [p for p, _, _ in steps]
-        assert trace.losses[row, : len(steps)].tolist() == pytest.approx([loss for _, loss, _ in steps], rel=1e-7)
-        torch.testing.assert_close(trace.weight[row].cpu(), steps[-1][2])
+        losses = [loss for _, loss, _ in steps]  # squares, which doubles their relative error
+        assert trace.losses[row, : len(steps)].tolist() == pytest.approx(losses, rel=2 * tolerance)
+        torch.testing.assert_close(trace.weight[row].cpu(), steps[-1][2], rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("share, block", [(0.5, 1), (0.9, 1), (0.75, 4)])
