@@ -16,8 +16,6 @@ from optimum_obc.checkpoint import manifest
 
 from .. import tiny
 
-STORED = Path(__file__).parent / "version-1"
-
 
 @pytest.fixture(scope="module", params=["sequential", "bert"])
 def saved(request, tmp_path_factory):
@@ -25,14 +23,6 @@ def saved(request, tmp_path_factory):
     compressor, _ = tiny.compressed(*tiny.build(request.param), sparsity="2:4", bits=4, activation_bits=8, **tiny.PAPER)
     compressor.save_pretrained(folder)
     return folder, request.param
-
-
-@pytest.mark.parametrize("name", ["bert", "convnet"])
-def test_checkpoints_of_version_1_still_load(name):
-    example = load_file(STORED / name / "example.safetensors")
-    expected = example.pop("output")
-    actual = tiny.output(load(STORED / name, tiny.fresh(name)), example.get("x", example))
-    torch.testing.assert_close(actual, expected, atol=1e-2, rtol=0)  # an activation may round the other way
 
 
 @pytest.mark.parametrize("bits", range(2, 9))

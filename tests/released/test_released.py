@@ -1,0 +1,59 @@
+"""What users stored with a release still opens. The files beside this one are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from optimum_obc import Budget, Compressor, OBCConfig, load
+
+from .. import tiny
+from . import models
+
+STORED = Path(__file__).parent / "version-1"
+ROUNDING = 1e-2  # an activation may round the other way on another processor
+
+
+@pytest.mark.parametrize("name", ["bert", "convnet"])
+def test_checkpoints(name):
+    example = load_file(STORED / name / "example.safetensors")
+    expected = example.pop("output")
+    actual = tiny.output(load(STORED / name, tiny.fresh(name)), example.get("x", example))
+    torch.testing.assert_close(actual, expected, atol=ROUNDING, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["bert", "attention"])
+def test_whole_models_run_and_save_again(name, tmp_path):
+    stored = torch.load(STORED / "whole" / f"{name}.pt", weights_only=False)
+    model, inputs = stored["model"], stored["input"]
+    torch.testing.assert_close(tiny.output(model, inputs), stored["output"], atol=5 * ROUNDING, rtol=0)
+    assert "2:4+w4+a8" in str(stored["report"]) and stored["report"].to_dict()["samples"] == 32
+    assert OBCConfig.from_dict(stored["config"].to_dict()) == stored["config"]
+
+    if name == "bert":
+        model.save_pretrained(tmp_path)
+    else:
+        Compressor(model, OBCConfig()).save_pretrained(tmp_path)
+    assert tiny.output(load(tmp_path, tiny.fresh(name)), inputs).equal(tiny.output(model, inputs))
+
+
+@pytest.mark.parametrize("name", models.WORK_SETTINGS)
+def test_a_work_directory_is_resumed_and_nothing_is_solved_again(name, tmp_path):
+    work = shutil.copytree(STORED / "work", tmp_path / "work")
+    (tmp_path / "texts.txt").write_text("\n".join(tiny.texts(60)), encoding="utf-8")
+    before = set(work.rglob("*.safetensors"))
+    config = OBCConfig.from_dict({"version": 1, **models.WORK_SETTINGS[name]})
+    compressor = Compressor(models.tagger(), config, processor=tiny.tokenizer(), work_dir=work)
+    assert compressor.compress(tmp_path / "texts.txt", num_samples=48, progress=False).layers
+    assert set(work.rglob("*.safetensors")) == before
+
+
+def test_configs_and_timings():
+    config = OBCConfig.from_dict(json.loads((STORED / "config.json").read_text()))
+    assert (config.bits, config.overrides, config.budget) == (4, {"up": {"bits": 8}}, Budget("size", 2))
+    budget = Budget("latency", 1.5, timings=STORED / "timings.json")
+    report = tiny.compressed(models.tagger(), tiny.texts(), processor=tiny.tokenizer(), budget=budget)[1]
+    assert report.reduction["latency"] >= 1.5 and report.layers["down"].level == "w8s+a8"
