@@ -57,7 +57,7 @@ class Bench:
 
     def _gathered_once(self, gather, run, wanted, since):
         if any(x.name not in self._evidence for x in wanted):
-            self._evidence |= {x.name: evidence for x, evidence in gather(run, wanted, since).items()}
+            self._evidence |= {x.name: observed for x, observed in gather(run, wanted, since).items()}
         return {x: replace(self._evidence[x.name], curvatures={}) for x in wanted}
 
 

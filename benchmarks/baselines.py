@@ -13,7 +13,7 @@ BLOCK = 128
 
 
 def _keep(problem, scores):
-    return project(scores.mT.contiguous(), problem.level, problem.team).mT.contiguous()
+    return project(scores.mT.contiguous(), problem.level, problem.processes).mT.contiguous()
 
 
 def _rounded(problem, mask, weight):
@@ -77,7 +77,7 @@ def sweep(problem, order, grid):
         for j in range(start, stop):
             if level.sparsity and j % span == 0:
                 scores = (w[j : j + span] / factor.diagonal()[j : j + span, None]).square()
-                mask[j : j + span] = project(scores[None], level, problem.team)[0]
+                mask[j : j + span] = project(scores[None], level, problem.processes)[0]
             fixed = w[j] * mask[j]
             if grid:
                 fixed = grid.decode(grid.encode(fixed[None, :, None]))[0, :, 0]

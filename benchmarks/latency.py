@@ -6,8 +6,8 @@ from functools import partial
 import torch
 
 from optimum_obc import Budget
-from optimum_obc.runtime.graph import Flat, to_graph
-from optimum_obc.runtime.session import runner, stopwatch
+from optimum_obc.onnx.graph import FlatModel, to_graph
+from optimum_obc.onnx.session import runner, stopwatch
 
 from .common import Results, arguments, publish
 from .tasks import MiniLMSquad
@@ -35,7 +35,7 @@ def measure(task, share, reduction):
     with tempfile.TemporaryDirectory() as folder:
         compressor.save_pretrained(folder, format="onnx")
         ours = runner(f"{folder}/model.onnx")
-    dense = runner(to_graph(Flat(task.dense, examples[0]), examples[0]).SerializeToString())
+    dense = runner(to_graph(FlatModel(task.dense, examples[0]), examples[0]).SerializeToString())
     times = stopwatch({run: lambda run=run: [run(batch.kwargs) for batch in examples] for run in (dense, ours)})
     return {
         "predicted": report.reduction["latency"],

@@ -6,7 +6,7 @@ import statistics
 from safetensors.torch import load_file
 
 from optimum_obc import OBCConfig, solve_layer
-from optimum_obc.level import Level
+from optimum_obc.config.level import Level
 from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.problem import Problem
 

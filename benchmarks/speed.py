@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from optimum_obc import OBCConfig, solve_layer
 from optimum_obc.calibration.moments import Moments, _stripes
-from optimum_obc.level import Level
+from optimum_obc.config.level import Level
 from optimum_obc.solvers import batched, exact
 from optimum_obc.solvers.grid import search_grid
 from optimum_obc.solvers.hessian import invert

@@ -1,10 +1,10 @@
 """One-shot pruning and quantization, with the solvers of *Optimal Brain Compression*."""
 
-from . import integration as _integration  # noqa: F401  (registers the quantizer with transformers)
 from .checkpoint.loading import load
 from .compressor import Compressor
 from .config import Budget, OBCConfig
 from .errors import OBCError, OBCWarning
+from .integrations import quantizer as _quantizer  # noqa: F401  (registers the quantizer with transformers)
 from .report import Report
 from .solvers.single import solve_layer
 from .tradeoff import sweep

@@ -9,21 +9,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from .calibration.batch import Batch
 from .calibration.closeness import Loss
-from .calibration.data import spaced
-from .calibration.items import Reader
 from .checkpoint import hub, pretrained
-from .checkpoint.adoption import adopt
 from .checkpoint.history import History, history_of
-from .checkpoint.save import Bundle, save
+from .checkpoint.model_methods import mark_compressed
+from .checkpoint.save import Checkpoint, save
 from .config import OBCConfig
+from .data.batch import Batch
+from .data.calibration import spaced
+from .data.items import Reader
 from .errors import OBCError, check_keys, first_line
+from .fitting.correction import correct
 from .fitting.loop import solve_layers
 from .fitting.neurons import remove_neurons
-from .pipeline import Job, Options, started
-from .recovery.statistics import correct
-from .recovery.tuning import tune
+from .fitting.tuning.loop import tune
+from .preparation import Options, PreparedRun, started
 from .report import Report
 
 PathLike = str | os.PathLike[str]
@@ -102,26 +102,26 @@ class Compressor:
             progress: Whether to show the estimate and a progress bar.
         """
         options = Options(num_samples, batch_size, max_length, columns, augment, seed, loss, memory_limit, progress)
-        with self._started(data, options) as job:
-            run, report = job.run, job.report
-            job.announce()
-            report.layers |= remove_neurons(run, job.surgery)
-            job.settle_levels()
-            report.layers |= solve_layers(run, job.plan.levels, job.plan.tables, job.ranking_for)
+        with self._started(data, options) as prepared:
+            run, report = prepared.run, prepared.report
+            prepared.announce()
+            report.layers |= remove_neurons(run, prepared.neuron_plan)
+            prepared.settle_levels()
+            report.layers |= solve_layers(run, prepared.plan.levels, prepared.plan.tables, prepared.ranking_for)
             with run.progress.task("correction", "correcting"), run.timed("correction"):
                 correct(run, report)
             with run.timed("tuning"):
                 tune(run, report)
-            history = History.after(self.model, self.config, job.finish(), job.surgery.layers)
-            adopt(self.model, history, run.edits, self.processor)
+            history = History.after(self.model, self.config, prepared.finish(), prepared.neuron_plan.layers)
+            mark_compressed(self.model, history, run.edits, self.processor)
         self._examples = spaced(run.data.originals, 8)
         return report
 
     def estimate(self, data: Any = None, **options: Any) -> str:
         """The plan, with its time and memory, for the arguments of `compress`. The model does not change."""
         check_keys(options, Options.__dataclass_fields__, "option")
-        with self._started(data, Options(**options)) as job:
-            return job.describe()
+        with self._started(data, Options(**options)) as prepared:
+            return prepared.describe()
 
     def save_pretrained(
         self,
@@ -139,7 +139,7 @@ class Compressor:
             scores: What you measured, such as `{"f1": 86.1}`, for the manifest.
             max_shard_size: A transformers model is split into files of at most this size.
         """
-        save(self._bundle(scores, max_shard_size), Path(directory), format)
+        save(self._checkpoint(scores, max_shard_size), Path(directory), format)
 
     def push_to_hub(
         self,
@@ -159,10 +159,10 @@ class Compressor:
         A `revision` is a branch, and is created if need be. If the upload fails, the files are kept
         in a folder that the error names.
         """
-        target = hub.Target(repo_id, private, revision, token, commit_message, create_pr)
-        return hub.push(self._bundle(scores, max_shard_size), format, target)
+        target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr)
+        return hub.push(self._checkpoint(scores, max_shard_size), format, target)
 
-    def _started(self, data: Any, options: Options) -> AbstractContextManager[Job]:
+    def _started(self, data: Any, options: Options) -> AbstractContextManager[PreparedRun]:
         data = self.config.dataset if data is None else data
         if data is None:
             raise OBCError(
@@ -172,10 +172,10 @@ class Compressor:
         reader = Reader(self.model, self.processor, columns, options.max_length)
         return started(reader, self.config, data, options, self._device, self._work_dir)
 
-    def _bundle(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Bundle:
+    def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Checkpoint:
         if history_of(self.model) is None:
             raise OBCError("The model has not been compressed yet. Call compress(data) first.")
-        return Bundle(self.model, self.processor, self._examples, scores, max_shard_size)
+        return Checkpoint(self.model, self.processor, self._examples, scores, max_shard_size)
 
 
 def _check_config(config: OBCConfig) -> None:

@@ -11,15 +11,15 @@ from typing import Any
 
 from torch import nn
 
-from .calibration.batch import Batch
 from .calibration.closeness import Loss, divergence
 from .compressor import Compressor
+from .data.batch import Batch
+from .distributed import ProcessGroup
 from .errors import OBCError
 from .layers.calls import observable
 from .report import Report
 from .report.curves import Curve, write_plot
 from .storage.atomic import check_writable
-from .team import Team
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def sweep(
             )
             points.append(Point(config.budget.reduction, report.reduction[budget.metric], float(score), report))  # type: ignore[union-attr]
     points.reverse()
-    if plot and Team.launched().leads:
+    if plot and ProcessGroup.launched().is_main:
         curve = Curve("", [(point.reached, point.score) for point in points])
         write_plot(
             plot, [curve], f"Reduction in {budget.metric}", "Score" if evaluate else "Divergence from the dense model"

@@ -8,9 +8,9 @@ from accelerate import dispatch_model
 from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, load
-from optimum_obc.config import level_for
+from optimum_obc.config.settings import level_for
 from optimum_obc.fitting import loop
-from optimum_obc.layers.kinds import Table, all_layers
+from optimum_obc.layers.kinds import EmbeddingTable, all_layers
 
 from . import tiny
 from .solvers.test_methods import draw_settings, holds_grid, holds_pattern
@@ -64,7 +64,7 @@ def test_any_combination_holds_its_level_and_round_trips_or_is_refused_early(see
     if config.budget:
         assert report.reduction[config.budget.metric] >= config.budget.reduction
     for layer in all_layers(compressor.model):
-        if layer.name in report.layers and not isinstance(layer, Table) and not config.budget:
+        if layer.name in report.layers and not isinstance(layer, EmbeddingTable) and not config.budget:
             assert holds_pattern(layer.matrix(), level_for(config)) and holds_grid(layer.matrix(), level_for(config))
 
     for format in ("packed", "dense", "compressed-tensors", *["onnx"] * (seed % 7 == 0)):

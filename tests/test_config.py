@@ -5,8 +5,8 @@ import pytest
 
 from optimum_obc import Budget, OBCConfig, OBCError
 from optimum_obc.budget.menus import MENUS
-from optimum_obc.config import level_for
-from optimum_obc.level import MENU_NAMES, Level, parse_level
+from optimum_obc.config.level import MENU_NAMES, Level, parse_level
+from optimum_obc.config.settings import level_for
 
 
 @pytest.mark.parametrize(

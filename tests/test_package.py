@@ -10,8 +10,8 @@ from optimum_obc import evaluation
 from . import tiny
 
 # A module may import only from those after it. docs/architecture.md shows the same order.
-ORDER = """__init__ cli integration tradeoff compressor pipeline evaluation checkpoint budget runtime recovery fitting
-run calibration layers storage solvers report progress team config timings level errors""".split()
+ORDER = """__init__ cli integrations tradeoff compressor preparation evaluation checkpoint budget onnx frozen fitting
+structure calibration data layers storage solvers report distributed config errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {

@@ -15,7 +15,7 @@ from PIL import Image
 from torch import nn
 
 from optimum_obc import Compressor, OBCConfig
-from optimum_obc.calibration.batch import tensors_in
+from optimum_obc.data.batch import tensors_in
 
 ROOT = Path(__file__).parent.parent
 PAPER = {"method": "exact", "sequential": False, "correction": "none"}

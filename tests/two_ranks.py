@@ -1,4 +1,4 @@
-"""What each rank runs in test_team.py. With one process, it gives the results to compare with."""
+"""What each rank runs in test_distributed.py. With one process, it gives the results to compare with."""
 
 import json
 import os
@@ -34,7 +34,7 @@ def main(folder, fatal=None):
 
         return counted
 
-    cpu.run, layer.solve = counting("rows", cpu.run, lambda job: len(job.weight)), counting("solves", layer.solve)
+    cpu.run, layer.solve = counting("rows", cpu.run, lambda task: len(task.weight)), counting("solves", layer.solve)
     results = {}
     for mode, settings in MODES.items():
         torch.manual_seed(0)

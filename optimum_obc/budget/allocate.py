@@ -3,19 +3,19 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from ..config.level import Level
 from ..errors import OBCError
+from ..fitting.run import Run
 from ..layers.kinds import Layer
 from ..layers.plan import Plan
-from ..level import Level
-from ..run import Run
 from . import knapsack
-from .costs import Baseline, Costs, latency
+from .costs import Costs, DenseCosts, latency
 from .menus import menu_for
 from .scores import families, score_levels, scoring_batches
 
 
 @dataclass(frozen=True)
-class Market:
+class SearchSpace:
     """What each layer may choose from, and at what price."""
 
     menus: dict[Layer, list[Level]]
@@ -34,19 +34,19 @@ class Market:
         return {("scores", layer): count * share / 2 + 4 / len(measured) for layer, count in measured.items()}
 
 
-def price_levels(run: Run, plan: Plan, baseline: Baseline) -> Market:
+def price_levels(run: Run, plan: Plan, dense_costs: DenseCosts) -> SearchSpace:
     """Refuses a budget that cannot be met. The model must have its final shapes."""
     budget = run.config.budget
     assert budget
     menus = {layer: menu_for(run.config, layer) for layer in plan.levels}
     if budget.metric == "size":
-        costs = baseline.bytes(run.model, menus, plan.tables)
+        costs = dense_costs.bytes(run.model, menus, plan.tables)
     elif budget.metric != "latency":
-        costs = baseline.operations(menus, with_bits=budget.metric == "bops")
+        costs = dense_costs.operations(menus, with_bits=budget.metric == "bops")
     elif isinstance(budget.timings, dict):
         costs = latency(budget.timings, menus)
     else:
-        from .timing import measured_timings
+        from ..onnx.timing import measured_timings
 
         costs = latency(measured_timings(run, menus), menus)
 
@@ -59,13 +59,15 @@ def price_levels(run: Run, plan: Plan, baseline: Baseline) -> Market:
             f"{int(100 * costs.dense / least) / 100:.2f}x. "
             f"Ask for less{remedy}, offer stronger levels, or ignore fewer layers."
         )
-    return Market(menus, prices, costs, limit)
+    return SearchSpace(menus, prices, costs, limit)
 
 
-def choose_levels(run: Run, market: Market) -> tuple[dict[Layer, Level], float]:
+def choose_levels(run: Run, search_space: SearchSpace) -> tuple[dict[Layer, Level], float]:
     """The levels, and the reduction that they reach."""
-    scores, prices = score_levels(run, market.menus), list(market.prices.values())
-    chosen = knapsack.choose(prices, [scores[layer] for layer in market.menus], market.limit - market.costs.fixed)
-    total = market.costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
-    levels = {layer: menu[option] for (layer, menu), option in zip(market.menus.items(), chosen, strict=True)}
-    return levels, market.costs.dense / total if total else float("inf")
+    scores, prices = score_levels(run, search_space.menus), list(search_space.prices.values())
+    chosen = knapsack.choose(
+        prices, [scores[layer] for layer in search_space.menus], search_space.limit - search_space.costs.fixed
+    )
+    total = search_space.costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
+    levels = {layer: menu[option] for (layer, menu), option in zip(search_space.menus.items(), chosen, strict=True)}
+    return levels, search_space.costs.dense / total if total else float("inf")

@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import nn
 
+from ..config.level import Level
 from ..errors import OBCError, listed
 from ..layers.kinds import Layer
 from ..layers.state import compressed_layers
-from ..level import Level
 from ..storage.packed import Header
 
 _ENTRY_BYTES = len('"":{"dtype":"F32","shape":[],"data_offsets":[,]},')
@@ -27,7 +27,7 @@ class Costs:
 
 
 @dataclass(frozen=True)
-class Baseline:
+class DenseCosts:
     """The dense model's costs, taken before anything shrinks."""
 
     positions: dict[Layer, float]
@@ -35,7 +35,7 @@ class Baseline:
     size: int
 
     @classmethod
-    def of(cls, model: nn.Module, positions: dict[Layer, float]) -> "Baseline":
+    def of(cls, model: nn.Module, positions: dict[Layer, float]) -> "DenseCosts":
         flops = sum(count * math.prod(layer.shape) for layer, count in positions.items())
         return cls(positions, flops, file_bytes(model, {}, slack=0))
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..fitting.collect import Evidence
-from ..fitting.layer import pose
+from ..config.level import Level
+from ..distributed import SINGLE_PROCESS
+from ..fitting.collect import ObservedInputs
+from ..fitting.layer import build_problem
+from ..fitting.run import Run
 from ..layers.kinds import Layer
-from ..level import Level
-from ..run import Run
 from ..solvers import admm, exact
 from ..solvers.exact import Ranking
 from ..solvers.matrix import CompressedMatrix
@@ -17,8 +18,7 @@ from ..solvers.methods import solve
 from ..solvers.problem import Problem
 from ..solvers.sweep import Sweeper
 from ..storage.packed import Header, pack
-from ..storage.work import Entry, Work
-from ..team import ALONE
+from ..storage.work import Entry, WorkStore
 
 
 def is_nested(level: Level) -> bool:
@@ -26,20 +26,20 @@ def is_nested(level: Level) -> bool:
     return bool(level.sparsity) and not level.n_of_m
 
 
-def stored_ranking(work: Work, layer: Layer, level: Level, device: torch.device) -> Ranking | None:
+def stored_ranking(work: WorkStore, layer: Layer, level: Level, device: torch.device) -> Ranking | None:
     entry = _store(work, layer, level).read() if is_nested(level) and level.method != "fast" else None
     return entry and Ranking(entry.tensors["order"].to(device, torch.int32), entry.tensors["losses"].to(device))
 
 
-def _store(work: Work, layer: Layer, level: Level) -> Work:
+def _store(work: WorkStore, layer: Layer, level: Level) -> WorkStore:
     return work.under("ranking", layer.name, level.block_size, level.damping)
 
 
-class Database:
+class LevelDatabase:
     """Its matrices only serve to score levels, so one sweep of GPTQ stands in for the slower quantizers."""
 
-    def __init__(self, run: Run, layer: Layer, evidence: Evidence) -> None:
-        self._run, self._layer, self._evidence = run, layer, evidence
+    def __init__(self, run: Run, layer: Layer, observed: ObservedInputs) -> None:
+        self._run, self._layer, self._evidence = run, layer, observed
         self._rankings: dict[tuple[int, float], Ranking] = {}
         self._patterns: dict[Level, CompressedMatrix] = {}
 
@@ -57,24 +57,24 @@ class Database:
 
     def tensors(self, level: Level) -> dict[str, Tensor]:
         """The layer at this level, ready for `fitting.layer.apply`."""
-        posed = pose(self._run, self._layer, level, self._evidence)
-        problem = posed.weighted()
+        layer_problem = build_problem(self._run, self._layer, level, self._evidence)
+        problem = layer_problem.weighted()
         matrix = self._pruned(problem)
         if level.bits:
             sweeper = Sweeper.by_diagonal(problem.curvature.damped)
             matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
-        matrix = posed.restored(matrix)
+        matrix = layer_problem.restored(matrix)
         header = Header.of(self._layer.shape, problem.storage, level, 0)
         packed = pack(matrix, replace(header, activation=self._evidence.grids.get(level.activation_bits or 0)))
-        return {"packed": packed, **posed.shift(matrix.weight)}
+        return {"packed": packed, **layer_problem.shift(matrix.weight)}
 
     def _problem(self, level: Level) -> Problem:
-        return pose(self._run, self._layer, level, self._evidence).weighted()
+        return build_problem(self._run, self._layer, level, self._evidence).weighted()
 
     def _pruned(self, problem: Problem) -> CompressedMatrix:
         level = problem.level
         if is_nested(level) and level.method != "fast":
-            whole = replace(problem, team=ALONE)
+            whole = replace(problem, processes=SINGLE_PROCESS)
             mask = exact.mask_from(whole, self._ranking(problem))
             return CompressedMatrix(mask, admm.fit(whole, mask, problem.weight, tolerance=1e-3))
         pattern = Level(
@@ -86,15 +86,19 @@ class Database:
 
     def _ranking(self, problem: Problem) -> Ranking:
         """Every row to its end, so that it serves any menu."""
-        level, team = problem.level, problem.team
+        level, processes = problem.level, problem.processes
         key = level.block_size, level.damping
         if key not in self._rankings:
             ranking = stored_ranking(self._run.work, self._layer, level, problem.weight.device)
             if ranking is None:
-                team = team if problem.weight.shape[1] >= team.size else ALONE
-                weight, support = (team.part(tensor, 1).contiguous() for tensor in (problem.weight, problem.support))
-                mine = exact.rank(replace(problem, weight=weight, support=support, team=team), to_the_end=True)
-                ranking = Ranking(*(team.cat(t.unflatten(0, weight.shape[:2]), 1).flatten(0, 1) for t in mine))
+                processes = processes if problem.weight.shape[1] >= processes.size else SINGLE_PROCESS
+                weight, support = (
+                    processes.part(tensor, 1).contiguous() for tensor in (problem.weight, problem.support)
+                )
+                mine = exact.rank(
+                    replace(problem, weight=weight, support=support, processes=processes), to_the_end=True
+                )
+                ranking = Ranking(*(processes.cat(t.unflatten(0, weight.shape[:2]), 1).flatten(0, 1) for t in mine))
                 order = ranking.order.short() if ranking.order.shape[1] < 1 << 15 else ranking.order
                 _store(self._run.work, self._layer, level).write(Entry({"order": order, "losses": ranking.losses}, {}))
             self._rankings[key] = ranking

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from ..config import OBCConfig, level_for
+from ..config import OBCConfig
+from ..config.level import Level, parse_level
+from ..config.settings import level_for
 from ..layers.kinds import Layer
-from ..level import Level, parse_level
 
 Choices = list[dict[str, Any]]
 

@@ -14,17 +14,17 @@ import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..calibration.batch import Batch
-from ..calibration.data import spaced
 from ..calibration.replay import Replay
+from ..config.level import Level
+from ..data.batch import Batch
+from ..data.calibration import spaced
 from ..errors import OBCError, naming
 from ..fitting.layer import apply
 from ..fitting.loop import on_their_own
+from ..fitting.run import DivergenceMeter, Run
 from ..layers.kinds import Layer
-from ..level import Level
-from ..run import Judge, Run
 from ..storage.work import Entry
-from .database import Database, is_nested
+from .database import LevelDatabase, is_nested
 
 ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the way through a run of sparsities
 _TINY = 1e-30
@@ -62,9 +62,9 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
     since = len(run.edits)
 
     @cache
-    def bench() -> tuple[Judge, Replay, float]:
-        judge = Judge(run, scoring_batches(run), since)
-        return judge, Replay(run.model, judge.batches, run.shelf, pending), judge()
+    def bench() -> tuple[DivergenceMeter, Replay, float]:
+        judge = DivergenceMeter(run, scoring_batches(run), since)
+        return judge, Replay(run.model, judge.batches, run.cache, pending), judge()
 
     def harm(layer: Layer, tensors: dict[str, Tensor]) -> float:
         judge, replay, dense = bench()
@@ -82,11 +82,11 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
 
     scores = {}
     for group, gather in on_their_own(run, groups, menus, unscored, since):
-        evidence = cache(gather)
+        observed = cache(gather)
         for layer in group:
             with run.progress.task(("scores", layer), f"scoring {layer.name}"):
                 if (entry := stores[layer].read()) is None:
-                    database = Database(run, layer, evidence())
+                    database = LevelDatabase(run, layer, observed())
                     with naming(layer.name):
                         entry = Entry({}, {"scores": _score(database, menus[layer], partial(harm, layer))})
                     stores[layer].write(entry)
@@ -95,7 +95,7 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
     return scores
 
 
-def _score(database: Database, menu: list[Level], harm: Callable[[dict[str, Tensor]], float]) -> list[float]:
+def _score(database: LevelDatabase, menu: list[Level], harm: Callable[[dict[str, Tensor]], float]) -> list[float]:
     scores: dict[Level, float] = {}
     for levels, places in families(menu) if len(menu) > 1 else []:
         measured = [harm(database.tensors(levels[place])) for place in places]

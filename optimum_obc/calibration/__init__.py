@@ -1,1 +1,1 @@
-"""From the user's data to batches, and from batches to Hessians."""
+"""Watching a model run, to learn how it uses its layers and what their inputs are like."""

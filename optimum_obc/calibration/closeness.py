@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from ..data.batch import tensors_in
 from ..errors import OBCError
-from ..storage.shelf import Shelf, Shelved
-from .batch import tensors_in
+from ..storage.spill import CachedTensor, SpillCache
 
 Loss = Callable[[Any, Any], Any]
 
@@ -44,9 +44,9 @@ def _kl(logits: Tensor, dense: Tensor) -> Tensor:
     return (theirs.exp() * (theirs - mine)).sum(-1).mean()
 
 
-def shelve(outputs: Any, shelf: Shelf) -> Any:
-    return tree_map_only(Tensor, lambda x: shelf.put(x.clone()), outputs)
+def cache_outputs(outputs: Any, cache: SpillCache) -> Any:
+    return tree_map_only(Tensor, lambda x: cache.put(x.clone()), outputs)
 
 
-def unshelve(outputs: Any) -> Any:
-    return tree_map_only(Shelved, lambda item: item.view(), outputs)
+def read_outputs(outputs: Any) -> Any:
+    return tree_map_only(CachedTensor, lambda item: item.view(), outputs)

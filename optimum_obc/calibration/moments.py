@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..distributed import ProcessGroup
 from ..errors import OBCError
 from ..solvers.hessian import all_finite
-from ..team import Team
 
 _LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
 _STRIPE = 128
@@ -74,19 +74,21 @@ class Moments:
         self._drift.zero_()
         self._cross.zero_()
 
-    def finish(self, team: Team) -> Statistics:
-        """Sum over the team. The buffers are handed over, so nothing can be added afterwards."""
+    def finish(self, processes: ProcessGroup) -> Statistics:
+        """Sum over the processes. The buffers are handed over, so nothing can be added afterwards."""
         self.check()
-        count = team.sum(self._count).clamp(min=1)
-        mean = team.sum(self._sum + self._count[:, None] * self._origin) / count[:, None]
+        count = processes.sum(self._count).clamp(min=1)
+        mean = processes.sum(self._sum + self._count[:, None] * self._origin) / count[:, None]
         offset = self._origin - mean  # Σ(x - mean)² = Σ(x - origin + offset)²
         half = self._sum + self._count[:, None] * offset / 2
         gram = _mirrored(self._gram).baddbmm_(torch.stack([half, offset], 2), torch.stack([offset, half], 1))
-        covariance = team.sum(gram).div_(count[:, None, None])
+        covariance = processes.sum(gram).div_(count[:, None, None])
         if not self._drift.shape[1]:
             return Statistics(count, mean, covariance)
-        coupling = team.sum(self._cross.baddbmm_(self._drift[..., None], offset[:, None])).div_(count[:, None, None])
-        return Statistics(count, mean, covariance, team.sum(self._drift) / count[:, None], coupling)
+        coupling = processes.sum(self._cross.baddbmm_(self._drift[..., None], offset[:, None])).div_(
+            count[:, None, None]
+        )
+        return Statistics(count, mean, covariance, processes.sum(self._drift) / count[:, None], coupling)
 
     def _flush(self, key: tuple[int, int]) -> None:
         waiting, groups = self._waiting[key], slice(*key)

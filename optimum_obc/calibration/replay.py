@@ -17,16 +17,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from ..data.batch import Batch
 from ..errors import warn
-from ..storage.shelf import Shelf, Shelved
-from .batch import Batch
+from ..storage.spill import CachedTensor, SpillCache
 from .survey import version_of
 from .trace import Call, CallStack, Path, checksum, intercepted, trace
 
 T = TypeVar("T")
 
 
-class Enough(BaseException):
+class StopForward(BaseException):
     """Raised by a hook that has seen all that it needs of this pass."""
 
 
@@ -35,7 +35,7 @@ class _Output:
     """One tensor that a call returned."""
 
     placeholder: Tensor
-    value: Shelved | None
+    value: CachedTensor | None
     source: int | None  # the input that it was, if any
 
     def replayed(self, inputs: list[Any]) -> Tensor:
@@ -51,9 +51,9 @@ Cache = dict[Path, tuple[list[Any], Any]]  # for each finished call, its outputs
 class Replay:
     """Passes over some batches. Each `stream` is a version of the model, with caches of its own."""
 
-    def __init__(self, model: nn.Module, batches: list[Batch], shelf: Shelf, stops: Collection[nn.Module]) -> None:
+    def __init__(self, model: nn.Module, batches: list[Batch], cache: SpillCache, stops: Collection[nn.Module]) -> None:
         """`stops` are the modules that will be pending."""
-        self.batches, self._model, self._shelf = batches, model, shelf
+        self.batches, self._model, self._spill_cache = batches, model, cache
         self._calls: dict[Path, Call] = trace(model, batches[0]) if batches else {}
         self._caches: dict[tuple[str, int], Cache] = {}
         self._modules = {module for path in self._calls for module, _ in path} | set(stops)
@@ -97,7 +97,7 @@ class Replay:
         self._is_final, self._is_checked = True, as_traced and index == 0
         try:
             return self.batches[index].run(self._model)
-        except Enough:
+        except StopForward:
             return None
 
     def _intercepting(self) -> AbstractContextManager[None]:
@@ -128,7 +128,7 @@ class Replay:
         def kept(x: Tensor) -> _Output:
             source, version = versions.get(id(x), (None, None))
             placeholder = x.new_full((), torch.nan if x.is_floating_point() else 0).expand(x.shape)
-            return _Output(placeholder, None if version == version_of(x) else self._shelf.put(x.clone()), source)
+            return _Output(placeholder, None if version == version_of(x) else self._spill_cache.put(x.clone()), source)
 
         cache = self._cache
         for inner in [other for other in cache if other[: len(path)] == path]:

@@ -12,16 +12,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..data.batch import Batch
+from ..data.calibration import Calibration
 from ..errors import OBCError, first_line
 from ..layers import slots
 from ..layers.calls import inputs_of, tapped
 from ..layers.kinds import Convolution, Layer, has_own_forward
-from .batch import Batch
-from .data import Calibration
 
 
 @dataclass
-class Use:
+class LayerUsage:
     """How one layer is used."""
 
     first: float  # when it is called first and last, in calls of any layer
@@ -35,7 +35,7 @@ class Use:
 
 @dataclass
 class Survey:
-    uses: dict[Layer, Use]
+    uses: dict[Layer, LayerUsage]
     seconds_per_sample: float
     is_static: bool  # whether the first pass reached every layer that is ever reached
 
@@ -97,7 +97,7 @@ def _run(model: nn.Module, batch: Batch) -> None:
 
 class _Watcher:
     def __init__(self) -> None:
-        self.uses: dict[Layer, Use] = {}
+        self.uses: dict[Layer, LayerUsage] = {}
         self.norm_calls: dict[nn.Module, int] = defaultdict(int)
         self._numbers: dict[tuple[int, int], tuple[weakref.ref[Tensor], int]] = {}
         self._makers: dict[int, Layer] = {}
@@ -113,7 +113,7 @@ class _Watcher:
             return
         # A layer that turns up in a later pass takes its place just after the one that ran before it.
         self._now += 1 if self._passes == 1 else 1e-4
-        use = self.uses.setdefault(layer, Use(self._now, self._now))
+        use = self.uses.setdefault(layer, LayerUsage(self._now, self._now))
         if self._passes == 1:
             use.last = self._now
         else:

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from ..config import OBCConfig, changed_fields
+from ..config import OBCConfig
+from ..config.settings import changed_fields
 from .manifest import Manifest
 
 _LOADING = {

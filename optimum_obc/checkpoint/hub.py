@@ -10,15 +10,15 @@ from huggingface_hub import HfApi
 from huggingface_hub.utils import validate_repo_id
 from transformers import PreTrainedModel
 
+from ..distributed import ProcessGroup
 from ..errors import OBCError, first_line
-from ..team import Team
 from .card import model_card
 from .manifest import Manifest
-from .save import Bundle, write
+from .save import Checkpoint, write
 
 
 @dataclass(frozen=True)
-class Target:
+class HubTarget:
     repo_id: str
     private: bool | None = None
     revision: str | None = None
@@ -35,19 +35,19 @@ class Target:
             raise OBCError(f"{self.repo_id!r} is not a Hub id. It looks like user/model-name.") from error
 
 
-def push(bundle: Bundle, format: str, target: Target) -> str:
-    return Team.launched().from_leader(partial(upload, bundle, format, target))
+def push(checkpoint: Checkpoint, format: str, target: HubTarget) -> str:
+    return ProcessGroup.launched().on_main(partial(upload, checkpoint, format, target))
 
 
-def upload(bundle: Bundle, format: str, target: Target) -> str:
+def upload(checkpoint: Checkpoint, format: str, target: HubTarget) -> str:
     folder = Path(tempfile.mkdtemp(prefix="optimum-obc-upload-"))
     try:
-        description = write(bundle, folder, format)
+        description = write(checkpoint, folder, format)
     except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
         raise
     try:
-        url = _commit(folder, description, isinstance(bundle.model, PreTrainedModel), target)
+        url = _commit(folder, description, isinstance(checkpoint.model, PreTrainedModel), target)
     except Exception as error:  # from the client, its HTTP library, or the operating system
         reason = first_line(error).replace(target.token, "…") if isinstance(target.token, str) else first_line(error)
         raise OBCError(
@@ -58,7 +58,7 @@ def upload(bundle: Bundle, format: str, target: Target) -> str:
     return url
 
 
-def _commit(folder: Path, description: Manifest, is_transformers: bool, target: Target) -> str:
+def _commit(folder: Path, description: Manifest, is_transformers: bool, target: HubTarget) -> str:
     api = HfApi(token=target.token)
     repo_id = api.create_repo(target.repo_id, private=target.private, exist_ok=True).repo_id
     (folder / "README.md").write_text(model_card(description, repo_id, is_transformers, target.tags), encoding="utf-8")

@@ -13,15 +13,15 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from ..errors import OBCError, first_line, listed, naming
-from ..layers.edits import Edits
-from ..layers.ffn import resize
+from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, all_layers
 from ..layers.state import compressed_layers, connect, install, mark_as_floats, set_state
 from ..solvers.activations import ActivationGrid
+from ..structure.feed_forward import resize
 from . import manifest as manifests
 from . import pretrained
-from .adoption import adopt
 from .manifest import Manifest
+from .model_methods import mark_compressed
 from .save import check_format
 from .weights import SINGLE_FILE, packed_tensors
 
@@ -101,7 +101,7 @@ def _read_tensors(path: Path) -> dict[str, Tensor]:
 
 
 def _restore(model: nn.Module, manifest: Manifest, tensors: Mapping[str, Tensor] | None) -> nn.Module:
-    edits = Edits()
+    edits = EditLog()
     try:
         if tensors is not None:
             _shrink(model, manifest, edits)
@@ -111,14 +111,14 @@ def _restore(model: nn.Module, manifest: Manifest, tensors: Mapping[str, Tensor]
         else:
             _restore_activations(model, manifest, edits)
         connect(model, edits)
-        adopt(model, manifests.history_in(manifest), edits)
+        mark_compressed(model, manifests.history_in(manifest), edits)
     except BaseException:
         edits.rollback()
         raise
     return model.eval()
 
 
-def _shrink(model: nn.Module, manifest: Manifest, edits: Edits) -> None:
+def _shrink(model: nn.Module, manifest: Manifest, edits: EditLog) -> None:
     for layer in all_layers(model):
         _, rows, columns = manifest["resized"].get(layer.name, layer.shape)
         if (rows, columns) != layer.shape[1:] and layer.attribute == "weight" and not isinstance(layer, Convolution):
@@ -127,7 +127,7 @@ def _shrink(model: nn.Module, manifest: Manifest, edits: Edits) -> None:
                 edits.set(layer.module, layer.bias_name, getattr(layer.module, layer.bias_name)[:rows])
 
 
-def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: Edits) -> None:
+def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: EditLog) -> None:
     targets = {key: x for key, x in model.state_dict(keep_vars=True).items() if isinstance(x, Tensor)}
     covered = {id(targets[key]) for key in tensors if key in targets}
     missing = [key for key, target in targets.items() if id(target) not in covered]
@@ -155,7 +155,7 @@ def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: Edits) -> None
             )
 
 
-def _restore_activations(model: nn.Module, manifest: Manifest, edits: Edits) -> None:
+def _restore_activations(model: nn.Module, manifest: Manifest, edits: EditLog) -> None:
     layers = {layer.name: layer for layer in all_layers(model)}
     for name, entry in manifest["layers"].items():
         if name in layers and list(layers[name].shape) == entry["shape"]:

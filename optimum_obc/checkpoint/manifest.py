@@ -11,9 +11,9 @@ from typing import Any
 from torch import nn
 
 from ..config import OBCConfig
+from ..config.level import is_count, is_number
 from ..errors import OBCError, first_line, naming
 from ..layers.state import compressed_layers
-from ..level import is_count, is_number
 from ..storage.packed import Header
 from .history import History
 

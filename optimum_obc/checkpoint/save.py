@@ -12,10 +12,10 @@ from typing import Any
 
 from torch import nn
 
-from ..calibration.batch import Batch
+from ..data.batch import Batch
+from ..distributed import ProcessGroup
 from ..errors import OBCError, check_keys, require
 from ..storage.atomic import staged
-from ..team import Team
 from . import compressed_tensors_format, manifest, weights
 from .history import history_of
 
@@ -23,7 +23,7 @@ _WEIGHT_FILES = r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?|model\.on
 
 
 @dataclass(frozen=True)
-class Bundle:
+class Checkpoint:
     """A compressed model, and what goes with it."""
 
     model: nn.Module
@@ -33,35 +33,36 @@ class Bundle:
     max_shard_size: int | str = "5GB"
 
 
-def save(bundle: Bundle, folder: Path, format: str) -> None:
-    """In a team, rank 0 writes and the others wait."""
-    Team.launched().from_leader(partial(write, bundle, folder, format))
+def save(checkpoint: Checkpoint, folder: Path, format: str) -> None:
+    """With several processes, rank 0 writes and the others wait."""
+    ProcessGroup.launched().on_main(partial(write, checkpoint, folder, format))
 
 
-def write(bundle: Bundle, folder: Path, format: str) -> manifest.Manifest:
+def write(checkpoint: Checkpoint, folder: Path, format: str) -> manifest.Manifest:
     check_format(format)
-    model, history = bundle.model, history_of(bundle.model)
+    model, history = checkpoint.model, history_of(checkpoint.model)
     assert history
-    if bundle.scores is not None:
-        if not isinstance(bundle.scores, Mapping) or not all(map(manifest.is_score, bundle.scores.values())):
+    if checkpoint.scores is not None:
+        if not isinstance(checkpoint.scores, Mapping) or not all(map(manifest.is_score, checkpoint.scores.values())):
             raise OBCError('scores must map names to finite numbers, such as {"f1": 86.1}.')
-        history = replace(history, scores={str(name): float(score) for name, score in bundle.scores.items()})
+        history = replace(history, scores={str(name): float(score) for name, score in checkpoint.scores.items()})
 
     with staged(folder, "the checkpoint", partial(_outdated, folder)) as stage:
         if format == "onnx":
-            from . import onnx_format
+            from ..onnx import export
 
-            onnx_format.write(model, bundle.examples, stage)
+            export.write(model, checkpoint.examples, stage)
+            weights.write_config(model, stage)
         elif format == "compressed-tensors":
             tensors, settings = compressed_tensors_format.convert(model)
-            weights.write(model, tensors, stage, settings, bundle.max_shard_size)
+            weights.write(model, tensors, stage, settings, checkpoint.max_shard_size)
             compressed_tensors_format.check_loads(model, stage)
         elif format == "dense":
-            weights.write(model, weights.dense_tensors(model), stage, None, bundle.max_shard_size)
+            weights.write(model, weights.dense_tensors(model), stage, None, checkpoint.max_shard_size)
         else:
-            weights.write(model, weights.packed_tensors(model), stage, history.config, bundle.max_shard_size)
-        if hasattr(bundle.processor, "save_pretrained"):
-            bundle.processor.save_pretrained(stage)
+            weights.write(model, weights.packed_tensors(model), stage, history.config, checkpoint.max_shard_size)
+        if hasattr(checkpoint.processor, "save_pretrained"):
+            checkpoint.processor.save_pretrained(stage)
         _scrub(stage)
         description = manifest.describe(model, history, format, _weight_files(stage))
         manifest.write(description, stage)

@@ -11,7 +11,7 @@ from transformers import PreTrainedModel
 from transformers.core_model_loading import revert_weight_conversion
 
 from ..errors import listed, warn
-from ..layers.edits import Edits
+from ..layers.edits import EditLog
 from ..layers.slots import tensors_of
 from ..layers.state import compressed_layers, packed_form
 
@@ -50,10 +50,17 @@ def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: 
         )
 
 
+def write_config(model: nn.Module, folder: Path) -> None:
+    """Write the config of a transformers model alone, for a format whose weights are not safetensors."""
+    if isinstance(model, PreTrainedModel):
+        with declaring(model, None):
+            model.config.save_pretrained(folder)
+
+
 @contextmanager
-def declaring(model: PreTrainedModel, settings: Any) -> Iterator[Edits]:
+def declaring(model: PreTrainedModel, settings: Any) -> Iterator[EditLog]:
     """For a while, the model has this `quantization_config`, or none. Further edits are undone with it."""
-    edits = Edits()
+    edits = EditLog()
     with edits.trial():
         edits.set(model.config, "quantization_config", settings)
         if settings is None:

@@ -5,12 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..calibration.files import read_dataset
 from ..checkpoint import hub
 from ..checkpoint.compressed_tensors_format import check_config
 from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
+from ..data.files import read_dataset
 from ..errors import OBCError
 from ..report.units import table
 from ..storage.atomic import check_writable
@@ -69,7 +69,7 @@ def _check_destinations(args: Namespace) -> None:
             raise OBCError(f"--report needs a file name, and {args.report} is a folder.")
         check_writable(Path(args.report).parent, "the report")
     if args.push_to_hub:
-        hub.Target(args.push_to_hub)
+        hub.HubTarget(args.push_to_hub)
 
 
 def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict[str, Any]]:

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from ..calibration.files import read_dataset
 from ..checkpoint import manifest, pretrained
 from ..checkpoint.loading import load, locate
+from ..data.files import read_dataset
 from ..errors import OBCError
 
 _TASKS = {

@@ -18,10 +18,10 @@ _COMMANDS = {"compress": compress.run, "sweep": compress.run_sweep, "evaluate": 
 
 def main(command: str, args: Namespace) -> int:
     """A command returns its result as text. Nothing else reaches standard output."""
-    leads = os.environ.get("RANK", "0") == "0"
+    is_main = os.environ.get("RANK", "0") == "0"
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if leads:
+        if is_main:
             print(f"warning: {message}", file=sys.stderr)
 
     transformers.logging.set_verbosity_error()
@@ -40,6 +40,6 @@ def main(command: str, args: Namespace) -> int:
         unforeseen = f"{type(error).__name__}: {first_line(error)}. Set OBC_TRACEBACK=1 to see where."
         print(f"error: {error if isinstance(error, OBCError) else unforeseen}", file=sys.stderr)
         return 1
-    if leads:
+    if is_main:
         print(text)
     return 0

@@ -5,10 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..calibration.text_files import decode
 from ..config import OBCConfig
+from ..config.level import SIMPLE_FIELDS
+from ..data.text_files import decode
 from ..errors import OBCError, first_line, naming
-from ..level import SIMPLE_FIELDS
 
 
 def config_from(args: Namespace, reduction: float | None) -> OBCConfig:

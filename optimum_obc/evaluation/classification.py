@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from ..calibration import rows as raw
+from ..data import rows as raw
 from ..errors import OBCError, listed
 from .running import column, rows_of, run_all
 

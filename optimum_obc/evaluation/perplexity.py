@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from ..calibration import rows as raw
-from ..calibration.batch import Batch
+from ..data import rows as raw
+from ..data.batch import Batch
 from ..errors import OBCError
 from ..layers.calls import evaluating
 from .running import rows_of

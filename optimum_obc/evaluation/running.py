@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..calibration.batch import Batch
-from ..calibration.files import read_dataset
-from ..calibration.items import Reader
-from ..calibration.padding import comfortable_size
-from ..calibration.rows import find_column
+from ..data.batch import Batch
+from ..data.files import read_dataset
+from ..data.items import Reader
+from ..data.padding import comfortable_size
+from ..data.rows import find_column
 from ..errors import OBCError, listed
 from ..layers.calls import evaluating
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..calibration.rows import find_column, length_limit
+from ..data.rows import find_column, length_limit
 from ..errors import OBCError
 from .running import column, rows_of, run_all
 from .squad_metric import Squad

@@ -7,23 +7,23 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..calibration.batch import Batch
 from ..calibration.moments import Moments, Statistics
-from ..calibration.replay import Enough, Replay
+from ..calibration.replay import Replay, StopForward
+from ..data.batch import Batch
 from ..errors import OBCError, naming
 from ..layers.calls import tapped
 from ..layers.kinds import Convolution, Layer
-from ..run import Run
 from ..solvers import activations
 from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature, all_finite
+from .run import Run
 
 Group = list[Layer]  # layers that share their input. The first one is watched for all.
 See = Callable[[Layer, list[Tensor]], None]
 
 
 @dataclass
-class Evidence:
+class ObservedInputs:
     """What calibration found out about a group's input."""
 
     statistics: Statistics | None
@@ -37,7 +37,7 @@ def statistics_bytes(group: Group) -> int:
     return 8 * groups * columns * (columns + 2048)
 
 
-def from_dense_model(run: Run, wanted: dict[Layer, set[int]], since: int) -> dict[Layer, Evidence]:
+def from_dense_model(run: Run, wanted: dict[Layer, set[int]], since: int) -> dict[Layer, ObservedInputs]:
     """One pass for all of these layers, each with the activation widths that it needs grids for."""
     moments = {layer: Moments(layer.shape[0], layer.shape[2], run.device_for(layer)) for layer in wanted}
     counts = {layer: torch.zeros(activations.BINS, dtype=torch.int64) for layer, bits in wanted.items() if bits}
@@ -49,43 +49,45 @@ def from_dense_model(run: Run, wanted: dict[Layer, set[int]], since: int) -> dic
             counts[layer] += sum(map(activations.histogram, inputs))
 
     with run.edits.undone(since), _watching(run, list(wanted), see) as start:
-        for batch in run.team.share_of(run.data.batches):
+        for batch in run.processes.share_of(run.data.batches):
             start(batch)
             try:
                 batch.run(run.model)
-            except Enough:
+            except StopForward:
                 continue
-    evidence = {}
+    observed = {}
     for layer, widths in wanted.items():
         with naming(layer.name):
-            statistics = moments.pop(layer).finish(run.team)
-        total = run.team.sum(counts[layer]) if widths else torch.empty(0)
-        evidence[layer] = Evidence(
+            statistics = moments.pop(layer).finish(run.processes)
+        total = run.processes.sum(counts[layer]) if widths else torch.empty(0)
+        observed[layer] = ObservedInputs(
             statistics, {b: activations.grid_from(total, b, layer.parameter.dtype) for b in widths}
         )
-    return evidence
+    return observed
 
 
-def from_both_models(run: Run, replay: Replay, group: Group, bits: int | None, since: int, fits: bool) -> Evidence:
+def from_both_models(
+    run: Run, replay: Replay, group: Group, bits: int | None, since: int, fits: bool
+) -> ObservedInputs:
     """The group's inputs in the model as compressed so far, against those in the dense model."""
     leader = group[0]
     with naming(leader.name):
         grid = None
         if bits:
-            counts = run.team.sum(replay.attempt(lambda: _count_values(run, replay, leader)))
+            counts = run.processes.sum(replay.attempt(lambda: _count_values(run, replay, leader)))
             grid = activations.grid_from(counts, bits, leader.parameter.dtype)
-        evidence = Evidence(None, {grid.bits: grid} if grid else {})
+        observed = ObservedInputs(None, {grid.bits: grid} if grid else {})
         if not fits:
-            return evidence
+            return observed
 
         projection, rows = None, 0
         if 2 * sum(layer.shape[1] for layer in group) < leader.shape[2]:  # then drifts are cheaper in output space
             projection = torch.cat([layer.matrix() for layer in group], 1).to(run.device_for(leader))
             for layer in group:
-                evidence.projected[layer] = slice(rows, rows := rows + layer.shape[1])
+                observed.projected[layer] = slice(rows, rows := rows + layer.shape[1])
         moments = replay.attempt(lambda: _compare(run, replay, leader, grid, projection, since))
-        evidence.statistics = moments.finish(run.team)
-        return evidence
+        observed.statistics = moments.finish(run.processes)
+        return observed
 
 
 def _count_values(run: Run, replay: Replay, layer: Layer) -> Tensor:
@@ -167,10 +169,10 @@ def _watching(run: Run, layers: list[Layer], see: See) -> Iterator[Callable[[Bat
             see(layer, inputs if isinstance(layer, Convolution) else [current[0].real(x) for x in inputs])
         unseen.discard(layer)
         if once and not unseen:
-            raise Enough
+            raise StopForward
 
     def stop(*_: object) -> None:
-        raise Enough
+        raise StopForward
 
     with ExitStack() as stack:
         stack.enter_context(tapped(layers, tap))

@@ -11,13 +11,13 @@ from pathlib import Path
 import psutil
 import torch
 
+from ..config.level import Level
 from ..errors import OBCError
 from ..layers.kinds import Layer
-from ..level import Level
 from ..report.units import duration, megabytes
-from ..run import Run
 from ..solvers import admm
 from .loop import chunks
+from .run import Run
 
 _HOURS = 2 * 3600
 
@@ -68,8 +68,8 @@ def estimate(
     run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]
 ) -> Estimate:
     """`extra` are further tasks, in passes over the calibration data. Refuses a layer that cannot fit."""
-    config, uses, team = run.config, run.survey.uses, run.team
-    samples = sum(batch.size for batch in run.data.batches) / team.size
+    config, uses, processes = run.config, run.survey.uses, run.processes
+    samples = sum(batch.size for batch in run.data.batches) / processes.size
     one_pass = run.survey.seconds_per_sample * samples
     rate = _product_rate(run.device_for(next(iter({**levels, **tables}))), torch.get_num_threads())
     groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
@@ -87,26 +87,27 @@ def estimate(
         products = uses[layer].positions * samples * count * d * (d + 200) * (3 if config.sequential else 1.3)
         tasks["inputs", layer] = passes * one_pass / len(groups) + products / rate
     fast = (
-        sum(tasks.values()) + sum(solver_flops(x.shape, level, "fast", team.size) for x, level in levels.items()) / rate
+        sum(tasks.values())
+        + sum(solver_flops(x.shape, level, "fast", processes.size) for x, level in levels.items()) / rate
     )
-    tasks |= {x: solver_flops(x.shape, level, level.method, team.size) / rate for x, level in levels.items()}
+    tasks |= {x: solver_flops(x.shape, level, level.method, processes.size) / rate for x, level in levels.items()}
 
     needs = {layer: solver_bytes(layer.shape, level.method, torch.get_num_threads()) for layer, level in levels.items()}
     for layer, need in needs.items():
         device = run.device_for(layer)
         room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else run.memory
-        if any(team.gather(need > room)):
+        if any(processes.gather(need > room)):
             raise OBCError(
                 f"{layer.name} has {layer.shape[2]} columns, and needs about {megabytes(need)} of memory, but "
                 f"{megabytes(room)} is free. Leave it out with ignore=[{layer.name!r}], or free more memory."
             )
     if config.sequential:
         held = min(
-            run.shelf.limit, max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
+            run.cache.limit, max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
         )
     else:
         held = max((sum(8 * g[0].shape[0] * g[0].shape[2] ** 2 for g in chunk) for chunk in together), default=0)
-    originals = min(run.shelf.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
+    originals = min(run.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
     return Estimate(tasks, int(max(needs.values(), default=0) + held + originals), fast)
 
 

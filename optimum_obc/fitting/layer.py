@@ -7,13 +7,12 @@ from dataclasses import asdict, dataclass, replace
 import torch
 from torch import Tensor
 
+from ..config.level import Level
 from ..errors import OBCError, naming
 from ..layers import slots
 from ..layers.kinds import Layer
 from ..layers.state import install, matrix_of, state_of
-from ..level import Level
 from ..report.record import LayerReport
-from ..run import Run
 from ..solvers.exact import Ranking
 from ..solvers.grid import search_grid
 from ..solvers.hessian import all_finite, invert
@@ -22,11 +21,12 @@ from ..solvers.methods import solve
 from ..solvers.problem import Problem
 from ..storage.packed import Header, pack
 from ..storage.work import Entry
-from .collect import Evidence
+from .collect import ObservedInputs
+from .run import Run
 
 
 @dataclass(frozen=True)
-class Posed:
+class LayerProblem:
     """A layer's problem, and what it takes to move the mean error into a bias."""
 
     problem: Problem
@@ -59,31 +59,33 @@ class Posed:
         return max(loss, 0) / total if total > 0 else 0.0
 
 
-def pose(run: Run, layer: Layer, level: Level, evidence: Evidence) -> Posed:
+def build_problem(run: Run, layer: Layer, level: Level, observed: ObservedInputs) -> LayerProblem:
     """With drifted inputs, the target is `W̃ = W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`, which makes up for them."""
-    statistics, storage = evidence.statistics, layer.parameter.dtype
+    statistics, storage = observed.statistics, layer.parameter.dtype
     assert statistics
     centred = run.config.sequential and run.survey.absorber(layer) is not None
     key = level.damping, centred
-    if key not in evidence.curvatures:
-        evidence.curvatures.clear()
-        evidence.curvatures[key] = invert(statistics.hessian(centred), level.damping, storage == torch.float64)
-    curvature, mean = evidence.curvatures[key], statistics.mean[..., None]
+    if key not in observed.curvatures:
+        observed.curvatures.clear()
+        observed.curvatures[key] = invert(statistics.hessian(centred), level.damping, storage == torch.float64)
+    curvature, mean = observed.curvatures[key], statistics.mean[..., None]
     weight = layer.matrix().to(curvature.damped).contiguous()
     target, output_mean = weight, weight.double() @ mean
     if statistics.drift is not None and statistics.coupling is not None:
         drift, coupling = statistics.drift[..., None], statistics.coupling
-        if rows := evidence.projected.get(layer):
+        if rows := observed.projected.get(layer):
             drift, coupling = drift[:, rows], coupling[:, rows]
         else:
             drift, coupling = weight.double() @ drift, weight @ coupling.to(weight)
         target = weight + curvature.solve(2 * statistics.shares * (coupling if centred else coupling + drift * mean.mT))
         output_mean += drift
-    problem = Problem(target, weight != 0, curvature, level, storage, run.team)
+    problem = Problem(target, weight != 0, curvature, level, storage, run.processes)
     if not centred:
-        return Posed(problem, mean, None)
+        return LayerProblem(problem, mean, None)
     gains = _gains(run, layer) if level.sparsity and not level.n_of_m else None
-    return Posed(problem, mean, output_mean, None if gains is None else gains.to(weight).view(len(weight), -1, 1))
+    return LayerProblem(
+        problem, mean, output_mean, None if gains is None else gains.to(weight).view(len(weight), -1, 1)
+    )
 
 
 def _gains(run: Run, layer: Layer) -> Tensor | None:
@@ -98,33 +100,42 @@ def _gains(run: Run, layer: Layer) -> Tensor | None:
 
 
 def solve_one(
-    run: Run, layer: Layer, level: Level, evidence: Evidence, ranking: Ranking | None, progress: Callable[[float], None]
+    run: Run,
+    layer: Layer,
+    level: Level,
+    observed: ObservedInputs,
+    ranking: Ranking | None,
+    progress: Callable[[float], None],
 ) -> Entry:
     start, dtype, tensors = time.perf_counter(), layer.parameter.dtype, {}
     loss, damping, earlier = 0.0, level.damping, state_of(layer)
     with naming(layer.name):
         if level.changes_weights:
-            posed = pose(run, layer, level, evidence)
+            layer_problem = build_problem(run, layer, level, observed)
             share = 1 / (bool(level.sparsity) + bool(level.bits)) / (2 if level.method == "refined" else 1)
-            matrix = posed.restored(
-                solve(replace(posed.weighted(), progress=lambda done: progress(done * share)), ranking)
+            matrix = layer_problem.restored(
+                solve(replace(layer_problem.weighted(), progress=lambda done: progress(done * share)), ranking)
             )
             weight = matrix.weight.to(dtype)
             if not all_finite(weight):
                 raise OBCError(f"Its new weights are too large for {dtype}. Raise damping, or use float32.")
             header = Header.of(layer.shape, dtype, level, 0)
-            tensors, loss, damping = posed.shift(weight), posed.relative_loss(weight), posed.problem.curvature.damping
+            tensors, loss, damping = (
+                layer_problem.shift(weight),
+                layer_problem.relative_loss(weight),
+                layer_problem.problem.curvature.damping,
+            )
         elif earlier:
             matrix, header = matrix_of(layer, earlier), earlier.header
         else:
             matrix = CompressedMatrix(layer.matrix() != 0, layer.matrix())
             header = Header.of(layer.shape, dtype, level, 0)
-    activation = evidence.grids.get(level.activation_bits or 0, earlier and earlier.header.activation)
+    activation = observed.grids.get(level.activation_bits or 0, earlier and earlier.header.activation)
     tensors["packed"] = pack(matrix, replace(header, activation=activation))
     record = LayerReport(
         matrix.sparsity, header.bits, loss, damping, level.method, time.perf_counter() - start, str(level), layer.shape
     )
-    inputs = int(evidence.statistics.count.min()) if evidence.statistics else layer.shape[2]
+    inputs = int(observed.statistics.count.min()) if observed.statistics else layer.shape[2]
     return Entry(tensors, {"record": asdict(record), "inputs": inputs})
 
 

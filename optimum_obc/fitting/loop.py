@@ -5,17 +5,17 @@ from functools import partial
 from itertools import chain
 
 from ..calibration.replay import Replay
+from ..config.level import Level
 from ..errors import listed, warn
 from ..layers.kinds import Layer
-from ..level import Level
 from ..report.record import LayerReport
-from ..run import Run
 from ..solvers.exact import Ranking
-from .collect import Evidence, Group, from_both_models, from_dense_model, statistics_bytes
+from .collect import Group, ObservedInputs, from_both_models, from_dense_model, statistics_bytes
 from .layer import apply, round_table, solve_one
+from .run import Run
 
 _MOST_STATISTICS = 768 << 20
-Gather = Callable[[], Evidence]
+Gather = Callable[[], ObservedInputs]
 
 
 def solve_layers(
@@ -44,18 +44,18 @@ def solve_layers(
     for group, gather in steps:
         entries = {layer: stores[layer].read() for layer in group}
         with run.progress.task(("inputs", group[0]), f"calibrating {group[0].name}"), run.timed("calibration"):
-            evidence = None if all(entries.values()) else gather()
+            observed = None if all(entries.values()) else gather()
         for layer, entry in entries.items():
             with run.progress.task(layer, layer.name) as progress, run.timed("solving"):
                 if entry is None:
-                    assert evidence
-                    entry = solve_one(run, layer, levels[layer], evidence, ranking_for(layer, levels[layer]), progress)
+                    assert observed
+                    entry = solve_one(run, layer, levels[layer], observed, ranking_for(layer, levels[layer]), progress)
                     stores[layer].write(entry)
                 apply(run, layer, entry.tensors)
             records[layer.name] = LayerReport(**entry.facts["record"])
             if entry.facts["inputs"] < layer.shape[2]:
                 scarce.append(f"{layer.name or 'the model'} ({entry.facts['inputs']} for {layer.shape[2]} columns)")
-        del evidence
+        del observed
     if scarce:
         warn(f"Too few calibration samples: some layers saw fewer inputs than they have columns: {listed(scarce, 3)}.")
     return records
@@ -71,7 +71,7 @@ def in_order(
     if not groups:
         return
     with run.edits.undone(since), run.timed("calibration"):
-        replay = Replay(run.model, list(run.team.share_of(run.data.batches)), run.shelf, list(chain(*changing)))
+        replay = Replay(run.model, list(run.processes.share_of(run.data.batches)), run.cache, list(chain(*changing)))
     for index, group in enumerate(groups):
         replay.advance(list(chain(*changing[index:])))
         fits = any(levels[layer].changes_weights for layer in group)
@@ -81,13 +81,13 @@ def in_order(
 def on_their_own(
     run: Run, groups: list[Group], menus: Mapping[Layer, Collection[Level]], expected: list[Group], since: int
 ) -> Iterator[tuple[Group, Gather]]:
-    """Each group, with evidence from the dense model. One pass serves as many `expected` groups as fit."""
-    ready: dict[Layer, Evidence] = {}
+    """Each group, with its inputs in the dense model. One pass serves as many `expected` groups as fit."""
+    ready: dict[Layer, ObservedInputs] = {}
 
     def widths(group: Group) -> set[int]:
         return {level.activation_bits for layer in group for level in menus[layer] if level.activation_bits}
 
-    def gather(index: int) -> Evidence:
+    def gather(index: int) -> ObservedInputs:
         if groups[index][0] not in ready:
             chunk = chunks([groups[index], *(g for g in groups[index + 1 :] if g in expected)], run.memory)[0]
             ready.update(from_dense_model(run, {group[0]: widths(group) for group in chunk}, since))

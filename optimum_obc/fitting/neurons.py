@@ -8,30 +8,30 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..calibration.batch import tensors_in
 from ..calibration.closeness import relative_error
-from ..calibration.replay import Enough
-from ..config import level_for
+from ..calibration.replay import StopForward
+from ..config.level import Level
+from ..config.settings import level_for
+from ..data.batch import tensors_in
 from ..errors import OBCError, listed, naming, warn
-from ..layers.edits import Edits
-from ..layers.ffn import Block, Setting, settings_towards, shapes_of
+from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
 from ..layers.slots import offloading_hook
 from ..layers.state import set_state, state_of
-from ..level import Level
 from ..report.record import LayerReport
-from ..run import Run
 from ..solvers.neurons import remove_columns
 from ..storage.work import Entry
-from .collect import Evidence
-from .layer import absorb, pose
+from ..structure.feed_forward import Block, Setting, settings_towards, shapes_of
+from .collect import ObservedInputs
+from .layer import absorb, build_problem
 from .loop import in_order, on_their_own
+from .run import Run
 
 _REMEDY = "Leave ffn_sparsity out, and use sparsity or bits."
 
 
 @dataclass(frozen=True)
-class Surgery:
+class NeuronPlan:
     blocks: list[Block] = field(default_factory=list)
     settings: list[Setting] = field(default_factory=list)  # that make the model's config follow
 
@@ -39,17 +39,17 @@ class Surgery:
     def layers(self) -> list[Layer]:
         return [layer for block in self.blocks for layer in (*block.ups, block.down)]
 
-    def rehearse(self, share: float, edits: Edits) -> None:
+    def apply_shapes(self, share: float, edits: EditLog) -> None:
         """Give the model its final shapes, with whichever neurons come first."""
         for block in self.blocks:
             block.cut(torch.arange(_remaining(block, share)), edits)
 
 
-def plan_surgery(run: Run, layers: list[Layer]) -> Surgery:
+def plan_neurons(run: Run, layers: list[Layer]) -> NeuronPlan:
     """Find the blocks, or refuse. This runs the model on a single batch."""
     share = run.config.ffn_sparsity
     if not share:
-        return Surgery()
+        return NeuronPlan()
     groups = run.survey.groups(dict.fromkeys(layers))
     candidates = (Block(tuple(ups), downs[0]) for ups, downs in pairwise(groups) if len(ups) <= 2 and len(downs) == 1)
     blocks = [block for block in candidates if _has_the_shapes(block) and _is_removable(run, [block], block.down)]
@@ -58,10 +58,10 @@ def plan_surgery(run: Run, layers: list[Layer]) -> Surgery:
     if any(offloading_hook(block.down.module, "weight") for block in blocks):
         raise OBCError(f"Matrices that accelerate has offloaded cannot shrink. Load the model whole. Or: {_REMEDY}")
     if not hasattr(run.model, "config_class"):
-        return Surgery(blocks)
+        return NeuronPlan(blocks)
 
     with run.edits.trial():
-        Surgery(blocks).rehearse(share, run.edits)
+        NeuronPlan(blocks).apply_shapes(share, run.edits)
         wanted = shapes_of(run.model)
     settings, reached = settings_towards(run.model, wanted, {block.width: _remaining(block, share) for block in blocks})
     left = [
@@ -74,12 +74,12 @@ def plan_surgery(run: Run, layers: list[Layer]) -> Surgery:
         )
     if left:
         warn(f"The model's config cannot describe a narrower {listed(block.down.name for block in left)}, which stays.")
-    return Surgery([block for block in blocks if block not in left], settings)
+    return NeuronPlan([block for block in blocks if block not in left], settings)
 
 
-def remove_neurons(run: Run, surgery: Surgery) -> dict[str, LayerReport]:
+def remove_neurons(run: Run, neuron_plan: NeuronPlan) -> dict[str, LayerReport]:
     share, since = run.config.ffn_sparsity or 0, len(run.edits)
-    blocks = {block.down: block for block in surgery.blocks}
+    blocks = {block.down: block for block in neuron_plan.blocks}
     groups = [[down] for down in blocks]
     levels = {down: Level(share, damping=level_for(run.config, down.name).damping) for down in blocks}
     run.work = run.work.under([(down.name, level) for down, level in levels.items()])
@@ -101,22 +101,22 @@ def remove_neurons(run: Run, surgery: Surgery) -> dict[str, LayerReport]:
         for up in block.ups:
             records.setdefault(up.name, LayerReport(0.0, None, 0.0, 0.0, "neurons", 0.0, "dense", up.shape))
         records[down.name] = LayerReport(**entry.facts)
-    for setting in surgery.settings:
+    for setting in neuron_plan.settings:
         run.edits.set(*setting)
     return records
 
 
-def _choose(run: Run, block: Block, level: Level, evidence: Evidence) -> Entry:
-    start, posed = time.perf_counter(), pose(run, block.down, level, evidence)
-    problem = posed.problem
+def _choose(run: Run, block: Block, level: Level, observed: ObservedInputs) -> Entry:
+    start, layer_problem = time.perf_counter(), build_problem(run, block.down, level, observed)
+    problem = layer_problem.problem
     kept, weight = remove_columns(
         problem.weight[0], problem.curvature, block.width - _remaining(block, level.zero_share)
     )
     weight = (weight[None] * problem.support[..., kept]).to(problem.storage)
-    loss = posed.relative_loss(weight.new_zeros(problem.weight.shape).index_copy_(2, kept, weight))
+    loss = layer_problem.relative_loss(weight.new_zeros(problem.weight.shape).index_copy_(2, kept, weight))
     seconds = time.perf_counter() - start
     record = LayerReport(0.0, None, loss, problem.curvature.damping, "neurons", seconds, "dense", weight.shape)
-    return Entry({"kept": kept, "weight": weight, **posed.shift(weight, kept)}, asdict(record))
+    return Entry({"kept": kept, "weight": weight, **layer_problem.shift(weight, kept)}, asdict(record))
 
 
 def _remaining(block: Block, share: float) -> int:
@@ -162,8 +162,8 @@ def _outputs(run: Run, until: Layer | None) -> list[Tensor]:
 
     def stop(_: object, __: object, output: Tensor) -> None:
         seen.append(output)
-        raise Enough
+        raise StopForward
 
-    with until.module.register_forward_hook(stop), suppress(Enough):
+    with until.module.register_forward_hook(stop), suppress(StopForward):
         run.data.typical.run(run.model)
     return seen

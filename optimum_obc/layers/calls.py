@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .edits import Edits
+from .edits import EditLog
 from .kinds import Layer
 
 
@@ -38,7 +38,7 @@ def tapped(layers: Iterable[Layer], see: Callable[[Layer, list[Tensor]], None]) 
         yield
 
 
-def open_attention(module: nn.Module, edits: Edits) -> None:
+def open_attention(module: nn.Module, edits: EditLog) -> None:
     """Make an `nn.MultiheadAttention` call its output projection, so that hooks on that fire."""
     if isinstance(module, nn.MultiheadAttention) and "forward" not in vars(module):
         edits.set(module, "forward", partial(_attend_then_project, module))
@@ -70,7 +70,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 def observable(model: nn.Module) -> Iterator[None]:
     """Evaluation mode, without gradients, TF32, or the fused paths that skip hooks. All is restored."""
     with ExitStack() as stack, torch.inference_mode(False), evaluating(model):
-        edits = Edits()
+        edits = EditLog()
         stack.callback(edits.rollback)
         stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
         torch.backends.mha.set_fastpath_enabled(False)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..storage.shelf import Shelf, Shelved
+from ..storage.spill import CachedTensor, SpillCache
 from . import slots
 
 _ABSENT = object()
@@ -18,11 +18,11 @@ class _Edit(NamedTuple):
     before: Any
 
 
-class Edits:
+class EditLog:
     """A log of changes. Its length marks a moment to come back to."""
 
-    def __init__(self, shelf: Shelf | None = None) -> None:
-        self._shelf = shelf
+    def __init__(self, cache: SpillCache | None = None) -> None:
+        self._spill_cache = cache
         self._log: list[_Edit | Callable[[], None]] = []
 
     def __len__(self) -> int:
@@ -34,14 +34,14 @@ class Edits:
         if isinstance(value, Tensor):
             # Always a copy with the usual strides, or kernels would round unlike those of a reloaded model.
             value = before.new_empty(value.shape).copy_(value.detach())
-            before = Shelved(before) if self._shelf is None else self._shelf.put(before)
+            before = CachedTensor(before) if self._spill_cache is None else self._spill_cache.put(before)
         self._log.append(_Edit(owner, name, before))
         _put(owner, name, value)
 
     def since(self, mark: int) -> list[tuple[Any, str, Any]]:
         """The arguments to `set` that would make these changes again."""
         edits = (edit for edit in self._log[mark:] if isinstance(edit, _Edit))
-        return [(owner, name, _get(owner, name, isinstance(before, Shelved))) for owner, name, before in edits]
+        return [(owner, name, _get(owner, name, isinstance(before, CachedTensor))) for owner, name, before in edits]
 
     def on_rollback(self, undo: Callable[[], None]) -> None:
         self._log.append(undo)
@@ -50,7 +50,9 @@ class Edits:
         while len(self._log) > mark:
             edit = self._log[-1]
             if isinstance(edit, _Edit):
-                _put(edit.owner, edit.name, edit.before.take() if isinstance(edit.before, Shelved) else edit.before)
+                _put(
+                    edit.owner, edit.name, edit.before.take() if isinstance(edit.before, CachedTensor) else edit.before
+                )
             else:
                 edit()
             self._log.pop()
@@ -72,8 +74,8 @@ class Edits:
             for edit in reversed(self._log[since:]):
                 if isinstance(edit, _Edit) and id(edit.owner) not in needless:
                     owner, name, before = edit
-                    redo.append((owner, name, _get(owner, name, isinstance(before, Shelved))))
-                    _put(owner, name, before.view() if isinstance(before, Shelved) else before)
+                    redo.append((owner, name, _get(owner, name, isinstance(before, CachedTensor))))
+                    _put(owner, name, before.view() if isinstance(before, CachedTensor) else before)
             yield
         finally:
             for owner, name, value in reversed(redo):

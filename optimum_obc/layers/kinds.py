@@ -79,7 +79,7 @@ class Transposed(Layer):
         return matrix[0].T
 
 
-class Table(Layer):
+class EmbeddingTable(Layer):
     """An embedding. It is looked up, not multiplied, so it has no Hessian."""
 
 
@@ -141,7 +141,7 @@ _KINDS: dict[type[nn.Module], type[Layer]] = {
     nn.Conv1d: Convolution,
     nn.Conv2d: Convolution,
     nn.Conv3d: Convolution,
-    nn.Embedding: Table,
+    nn.Embedding: EmbeddingTable,
 }
 
 

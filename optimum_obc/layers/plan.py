@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 from torch import nn
 
-from ..config import OBCConfig, level_for, matches, settings_for
+from ..config import OBCConfig
+from ..config.level import Level
+from ..config.settings import level_for, matches, settings_for
 from ..errors import OBCError, listed, warn
-from ..level import Level
 from ..solvers.hessian import all_finite
 from ..storage.packed import DTYPES
-from .kinds import Layer, Table, layers_in
+from .kinds import EmbeddingTable, Layer, layers_in
 
 _IGNORED = "matched by ignore"
 _UNTARGETED = "not matched by targets"
@@ -49,14 +50,16 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
 
     owners = Counter(id(weight) for module in model.modules() for weight in module.parameters(recurse=False))
     head, taken = _task_head(model), dict[int, str]()
-    tables_are_targeted = any(isinstance(layer, Table) and _is_in(layer.name, config.targets) for layer in layers)
+    tables_are_targeted = any(
+        isinstance(layer, EmbeddingTable) and _is_in(layer.name, config.targets) for layer in layers
+    )
     for layer in layers:
         tied = owners[id(layer.parameter)] > 1
         if reason := _unusable(layer):
             plan.skip(layer, reason)
         elif id(layer.parameter) in taken:
             plan.skip(layer, f"it shares its weight with {taken[id(layer.parameter)]}, which is compressed")
-        elif isinstance(layer, Table):
+        elif isinstance(layer, EmbeddingTable):
             _plan_table(plan, layer, config, tables_are_targeted)
         elif not _is_in(layer.name, config.targets) and (tied or layer.module in head):
             plan.skip(layer, f"{'a tied weight' if tied else 'the task head'}; name it in targets to compress it")

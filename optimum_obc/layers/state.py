@@ -15,7 +15,7 @@ from ..solvers.activations import ActivationGrid
 from ..solvers.matrix import CompressedMatrix
 from ..storage.packed import Header, pack, read_header, unpack
 from .calls import locate, open_attention
-from .edits import Edits
+from .edits import EditLog
 from .kinds import Layer, all_layers
 
 _STATE = "_obc"
@@ -32,7 +32,7 @@ def state_of(layer: Layer) -> State | None:
     return state
 
 
-def set_state(layer: Layer, state: State | None, edits: Edits) -> None:
+def set_state(layer: Layer, state: State | None, edits: EditLog) -> None:
     module = layer.module
     edits.set(module, _STATE, {**vars(module).get(_STATE, {}), layer.attribute: state})
     if state and state.header.activation and _quantize_inputs not in module._forward_pre_hooks.values():
@@ -43,7 +43,7 @@ def compressed_layers(model: nn.Module) -> dict[Layer, State]:
     return {layer: state for layer in all_layers(model) if (state := state_of(layer))}
 
 
-def install(layer: Layer, packed: Tensor, edits: Edits) -> None:
+def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:
     """Give a layer the weights and the input grid in a packed matrix."""
     header = read_header(packed)
     weight = unpack(packed, layer.shape).weight.to(header.dtype)
@@ -51,14 +51,14 @@ def install(layer: Layer, packed: Tensor, edits: Edits) -> None:
     set_state(layer, State(header, packed if header.bits else None, layer.arguments), edits)
 
 
-def mark_as_floats(layer: Layer, activation: ActivationGrid | None, edits: Edits) -> None:
+def mark_as_floats(layer: Layer, activation: ActivationGrid | None, edits: EditLog) -> None:
     """Note that a layer is compressed, when its codes are not to be had."""
     kept = int(layer.matrix().count_nonzero())
     header = Header(layer.shape, layer.parameter.dtype, kept, activation=activation).smallest(1)
     set_state(layer, State(header, None, layer.arguments), edits)
 
 
-def connect(model: nn.Module, edits: Edits) -> None:
+def connect(model: nn.Module, edits: EditLog) -> None:
     """The last step in making a model run as its layers' states say."""
     for module in model.modules():
         if isinstance(module, nn.MultiheadAttention) and module.out_proj._forward_pre_hooks:

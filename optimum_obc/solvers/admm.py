@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..level import Level
+from ..config.level import Level
 from .matrix import CompressedMatrix
 from .patterns import project
 from .problem import Problem
@@ -36,7 +36,7 @@ def prune(problem: Problem) -> CompressedMatrix:
     def nearest(proposal: Tensor, out: Tensor, last: bool) -> Tensor:
         nonlocal mask
         allowed = proposal if support is None else proposal * support
-        mask = project(torch.square(allowed, out=out), problem.level, problem.team, roughly=not last)
+        mask = project(torch.square(allowed, out=out), problem.level, problem.processes, roughly=not last)
         return torch.mul(allowed, mask, out=out)
 
     weight = _alternate(problem, nearest, kinds(problem.level)[0])
@@ -93,14 +93,14 @@ def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tol
     preconditioner = mask / hessian.diagonal(dim1=1, dim2=2)[:, None]
     weight = (start * mask).contiguous()
     residual = (problem.weight - weight) @ hessian
-    loss = float(problem.team.sum(_dot(residual, problem.weight - weight).sum()))
+    loss = float(problem.processes.sum(_dot(residual, problem.weight - weight).sum()))
     direction = residual * preconditioner
     size = _dot(residual, direction)
     for _ in range(most_steps):
         image = direction @ hessian
         length = _ratio(size, _dot(direction, image))
         weight.addcmul_(direction, length)
-        if float(problem.team.sum((length * size).sum())) <= tolerance * loss:
+        if float(problem.processes.sum((length * size).sum())) <= tolerance * loss:
             break
         residual.addcmul_(image, length, value=-1)
         steepest = residual * preconditioner

@@ -7,19 +7,19 @@ All rows take the same number of steps. A row that has finished takes idle ones,
 import torch
 from torch import Tensor
 
-from .greedy import Job, Trace
+from .greedy import GreedyTask, Trace
 
 PANEL = 64
 _WEIGHT, _DIAGONAL, _PRIORITY, _SCALE, _LOW, _HIGH = range(6)
 
 
-def run(job: Job) -> Trace:
-    rows, columns = job.weight.shape
-    size = _rows_that_fit(job.weight, columns)
+def run(task: GreedyTask) -> Trace:
+    rows, columns = task.weight.shape
+    size = _rows_that_fit(task.weight, columns)
     traces = []
     for start in range(0, rows, size):
-        traces.append(_run_batch(job, slice(start, start + size)))
-        job.done(len(traces[-1].order))
+        traces.append(_run_batch(task, slice(start, start + size)))
+        task.done(len(traces[-1].order))
     return Trace(*(torch.cat(parts) for parts in zip(*traces, strict=True)))
 
 
@@ -44,21 +44,21 @@ def _rows_that_fit(like: Tensor, columns: int) -> int:
     return max(1, free // (2 * like.element_size() * columns * (columns + 4 * PANEL)))
 
 
-def _run_batch(job: Job, part: slice) -> Trace:
-    weight, inverse = job.weight[part], job.inverse[job.group[part]]
+def _run_batch(task: GreedyTask, part: slice) -> Trace:
+    weight, inverse = task.weight[part], task.inverse[task.group[part]]
     rows, live = weight.shape
-    block = job.block
-    state = _start(weight, inverse, None if job.grid is None else job.grid[part])
+    block = task.block
+    state = _start(weight, inverse, None if task.grid is None else task.grid[part])
     index = torch.arange(live, device=weight.device).repeat(rows, 1)
-    left = weight.new_full((rows, live // job.n_of_m[1]), job.n_of_m[1]) if job.n_of_m else None
+    left = weight.new_full((rows, live // task.n_of_m[1]), task.n_of_m[1]) if task.n_of_m else None
     result = weight.clone()
     order = torch.zeros(rows, live // block, dtype=torch.int32, device=weight.device)
     losses = torch.full_like(order, torch.inf, dtype=weight.dtype)
 
     panel = -(-PANEL // block) * block
-    for start in range(0, job.steps, panel):
-        steps = min(panel, job.steps - start)
-        pivots, targets, costs, factors = _run_panel(job, inverse, state, index, left, steps)
+    for start in range(0, task.steps, panel):
+        steps = min(panel, task.steps - start)
+        pivots, targets, costs, factors = _run_panel(task, inverse, state, index, left, steps)
         columns = index.gather(1, pivots)
         result.scatter_(1, columns, targets)
         taken = slice(start // block, (start + steps) // block)
@@ -78,17 +78,17 @@ def _start(weight: Tensor, inverse: Tensor, grid: Tensor | None) -> Tensor:
 
 
 def _run_panel(
-    job: Job, inverse: Tensor, state: Tensor, index: Tensor, left: Tensor | None, steps: int
+    task: GreedyTask, inverse: Tensor, state: Tensor, index: Tensor, left: Tensor | None, steps: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Take some steps without touching `inverse`. Returns their pivots, targets, losses and factors."""
     rows, live = index.shape
-    block = job.block
+    block = task.block
     w, diagonal, priority, *grid = state.unbind(1)
     each_row = torch.arange(rows, device=w.device)
     factors = w.new_empty(rows, steps, live)
     blocks = inverse.unfold(1, block, block).unfold(2, block, block).diagonal(dim1=1, dim2=2).movedim(3, 1).clone()
     barred = torch.zeros_like(w)  # infinite for this panel's pivots
-    groups = index // job.n_of_m[1] if job.n_of_m else index
+    groups = index // task.n_of_m[1] if task.n_of_m else index
     zero = w.new_zeros(rows, 1)
     records = []
     for step in range(steps):
@@ -106,8 +106,8 @@ def _run_panel(
             target = targets.gather(1, p)
         else:
             scores = w.square().div_(diagonal).add_(priority)
-            if job.n_of_m and left is not None:
-                closed = (left.gather(1, groups) <= job.n_of_m[0]) & (priority == 0)
+            if task.n_of_m and left is not None:
+                closed = (left.gather(1, groups) <= task.n_of_m[0]) & (priority == 0)
                 p = scores.masked_fill_(closed, torch.finfo(w.dtype).max).argmin(1, keepdim=True)
                 idle = closed.gather(1, p)
                 target = w.gather(1, p) * idle

@@ -12,34 +12,34 @@ from torch import Tensor
 
 from ..errors import OBCError
 from . import kernel
-from .greedy import LOST_PIVOT, Job, Trace
+from .greedy import LOST_PIVOT, GreedyTask, Trace
 from .update import padded
 
 _FLOPS_PER_TASK = 2e9
 _WARM_UP = 24  # rows of the inverse that pruning computes at a time
 
 
-def run(job: Job) -> Trace:
-    rows, columns = job.weight.shape
-    weight = job.weight.clone(memory_format=torch.contiguous_format)
-    order = torch.zeros(rows, columns // job.block, dtype=torch.int32)
+def run(task: GreedyTask) -> Trace:
+    rows, columns = task.weight.shape
+    weight = task.weight.clone(memory_format=torch.contiguous_format)
+    order = torch.zeros(rows, columns // task.block, dtype=torch.int32)
     losses = torch.full(order.shape, torch.inf, dtype=weight.dtype)
-    grid = weight.new_empty(rows, 3, 0) if job.grid is None else job.grid
-    inverse, groups, weights, grids = (t.contiguous().numpy() for t in (job.inverse, job.group, weight, grid))
-    panel = -(-_panel_size(columns, job.grid is not None) // job.block) * job.block
-    rule = (job.block, *(job.n_of_m or (0, 0)), panel, _WARM_UP if columns <= 2048 else 2 * _WARM_UP)
+    grid = weight.new_empty(rows, 3, 0) if task.grid is None else task.grid
+    inverse, groups, weights, grids = (t.contiguous().numpy() for t in (task.inverse, task.group, weight, grid))
+    panel = -(-_panel_size(columns, task.grid is not None) // task.block) * task.block
+    rule = (task.block, *(task.n_of_m or (0, 0)), panel, _WARM_UP if columns <= 2048 else 2 * _WARM_UP)
     cancelled, local = np.zeros(1, np.bool_), threading.local()
 
     def solve(part: slice) -> bool:
         if not hasattr(local, "space"):
             scores = np.empty(columns, weights.dtype)
-            factors = padded(columns if job.grid is None else panel, columns, weights.dtype)
+            factors = padded(columns if task.grid is None else panel, columns, weights.dtype)
             local.space = padded(columns, columns, weights.dtype), factors, scores, scores.view(f"i{scores.itemsize}")
-        inputs = inverse, groups[part], weights[part], grids[part], rule, float(job.ceiling)
+        inputs = inverse, groups[part], weights[part], grids[part], rule, float(task.ceiling)
         return kernel.run_rows(*inputs, order.numpy()[part], losses.numpy()[part], local.space, cancelled)
 
     try:
-        _in_threads(solve, rows, columns, job.done)
+        _in_threads(solve, rows, columns, task.done)
     finally:
         cancelled[0] = True
     return Trace(order, losses, weight)

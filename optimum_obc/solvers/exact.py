@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import OBCError
 from . import batched
-from .greedy import LOST_PIVOT, Job, Trace
+from .greedy import LOST_PIVOT, GreedyTask, Trace
 from .grid import Grid
 from .matrix import CompressedMatrix
 from .patterns import drop_lowest, kth_lowest
@@ -44,7 +44,7 @@ def prune(problem: Problem, ranking: Ranking | None = None) -> CompressedMatrix:
     kept, size = problem.level.n_of_m
     start = refit(problem, problem.support)
     zeros = (start == 0).unflatten(-1, (-1, size)).sum(-1).clamp(min=size - kept).sum(-1)
-    trace = _run(_job(problem, start, int(zeros.max()), n_of_m=(kept, size)))
+    trace = _run(_task(problem, start, int(zeros.max()), n_of_m=(kept, size)))
     weight = trace.weight.view_as(start)
     return CompressedMatrix(weight != 0, weight)
 
@@ -54,7 +54,7 @@ def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> Compresse
     weight = start.weight
     scale, zero = grid.spread(weight.shape[-1])
     limits = torch.stack([scale, -zero, grid.top - zero], -2).flatten(0, 1)
-    trace = _run(_job(problem, weight, weight.shape[-1], grid=limits))
+    trace = _run(_task(problem, weight, weight.shape[-1], grid=limits))
     return CompressedMatrix(start.mask, grid.encode(trace.weight.view_as(weight)), grid)
 
 
@@ -75,28 +75,28 @@ def rank(problem: Problem, to_the_end: bool = False) -> Ranking:
     A few rows run to the end, and predict the loss at which the layer will have enough zeros. The
     others stop there. A row that turns out to have stopped too soon runs again.
     """
-    level, team = problem.level, problem.team
+    level, processes = problem.level, problem.processes
     start = refit(problem, problem.support)
-    job = _job(problem, start, start.shape[-1], block=level.block_size)
-    rows, columns = job.weight.shape
+    task = _task(problem, start, start.shape[-1], block=level.block_size)
+    rows, columns = task.weight.shape
     ranking = Ranking(
-        torch.zeros(rows, columns // job.block, dtype=torch.int32, device=start.device),
-        start.new_full((rows, columns // job.block), torch.inf),
+        torch.zeros(rows, columns // task.block, dtype=torch.int32, device=start.device),
+        start.new_full((rows, columns // task.block), torch.inf),
     )
 
     def run(chosen: Tensor, ceiling: float) -> None:
-        for part, selected in _split_jobs(problem, replace(job, ceiling=ceiling), chosen):
+        for part, selected in _split_tasks(problem, replace(task, ceiling=ceiling), chosen):
             ranking.order[selected], ranking.losses[selected], _ = _run(part)
 
     stride = max(1, rows // max(_PILOT_ROWS, rows // 64)) if start.device.type == "cpu" and not to_the_end else 1
     pilot = torch.arange(rows, device=start.device) % stride == 0
     run(pilot, math.inf)
     if not pilot.all():
-        run(~pilot, _predict_ceiling(job, ranking.losses[pilot], pilot, level.zero_share))
+        run(~pilot, _predict_ceiling(task, ranking.losses[pilot], pilot, level.zero_share))
 
     costs = ranking.losses.cummax(1).values
-    layer = team.cat(costs.flatten())
-    threshold = float(kth_lowest(layer, level.zeros(layer.numel() * job.block) // job.block))
+    layer = processes.cat(costs.flatten())
+    threshold = float(kth_lowest(layer, level.zeros(layer.numel() * task.block) // task.block))
     reached = costs.masked_fill(costs.isinf(), 0).amax(1)
     run(costs[:, -1].isinf() & (reached <= threshold), threshold)
     return ranking
@@ -106,43 +106,45 @@ def mask_from(problem: Problem, ranking: Ranking) -> Tensor:
     """Merge the rows: always taking the cheapest next step of any row is a sort of running maxima."""
     groups, rows, _ = problem.weight.shape
     costs = ranking.losses.cummax(1).values.view(groups, rows, -1)
-    stays = drop_lowest(costs, problem.level, problem.team).flatten(0, 1)
+    stays = drop_lowest(costs, problem.level, problem.processes).flatten(0, 1)
     gone = torch.zeros_like(ranking.order).scatter_add_(1, ranking.order.long(), (~stays).int())
     return (gone == 0).repeat_interleave(problem.level.block_size, 1).view_as(problem.support) & problem.support
 
 
-def _predict_ceiling(job: Job, losses: Tensor, pilot: Tensor, share: float) -> float:
+def _predict_ceiling(task: GreedyTask, losses: Tensor, pilot: Tensor, share: float) -> float:
     """First steps' scores, known for all rows, tell how much of the pilot rows the layer will take."""
-    scores = job.weight.square() / job.inverse.diagonal(dim1=1, dim2=2)[job.group]
-    scores = scores.unflatten(1, (-1, job.block)).sum(2)
+    scores = task.weight.square() / task.inverse.diagonal(dim1=1, dim2=2)[task.group]
+    scores = scores.unflatten(1, (-1, task.block)).sum(2)
     taken = (scores[pilot] <= kth_lowest(scores, math.ceil(share * scores.numel()))).float().mean()
     count = math.ceil((float(taken) + _PILOT_MARGIN) * losses.numel())
     return float(kth_lowest(losses.cummax(1).values, count)) if count < losses.numel() else math.inf
 
 
-def _split_jobs(problem: Problem, job: Job, chosen: Tensor) -> Iterator[tuple[Job, Tensor]]:
-    """Jobs for the chosen rows. A row with a partly zero block needs an inverse of its own."""
-    zeros = (job.weight == 0).unflatten(1, (-1, job.block))
+def _split_tasks(problem: Problem, task: GreedyTask, chosen: Tensor) -> Iterator[tuple[GreedyTask, Tensor]]:
+    """Tasks for the chosen rows. A row with a partly zero block needs an inverse of its own."""
+    zeros = (task.weight == 0).unflatten(1, (-1, task.block))
     ragged = (zeros.any(2) != zeros.all(2)).any(1)
     shared = (chosen & ~ragged).nonzero()[:, 0]
     if len(shared):
-        yield replace(job, weight=job.weight[shared], group=job.group[shared]), shared
-    for rows in (chosen & ragged).nonzero()[:, 0].split(max(2, (1 << 23) // job.weight.shape[1] ** 2)):
+        yield replace(task, weight=task.weight[shared], group=task.group[shared]), shared
+    for rows in (chosen & ragged).nonzero()[:, 0].split(max(2, (1 << 23) // task.weight.shape[1] ** 2)):
         if len(rows):
-            own = batched.restricted(problem.curvature.damped[job.group[rows]].double(), job.weight[rows] != 0)
-            inverse = torch.cholesky_inverse(torch.linalg.cholesky(own)).to(job.weight.dtype)
+            own = batched.restricted(problem.curvature.damped[task.group[rows]].double(), task.weight[rows] != 0)
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky(own)).to(task.weight.dtype)
             group = torch.arange(len(rows), device=rows.device)
-            yield replace(job, weight=job.weight[rows], inverse=inverse, group=group), rows
+            yield replace(task, weight=task.weight[rows], inverse=inverse, group=group), rows
 
 
-def _job(problem: Problem, weight: Tensor, steps: int, **rule: Any) -> Job:
+def _task(problem: Problem, weight: Tensor, steps: int, **rule: Any) -> GreedyTask:
     rows = weight.flatten(0, 1)
     inverse = problem.curvature.inverse
-    return Job(rows, inverse, problem.group, steps, done=lambda count: problem.progress(count / len(rows)), **rule)
+    return GreedyTask(
+        rows, inverse, problem.group, steps, done=lambda count: problem.progress(count / len(rows)), **rule
+    )
 
 
-def _run(job: Job) -> Trace:
-    trace: Trace = backend(job.weight.device).run(job)
+def _run(task: GreedyTask) -> Trace:
+    trace: Trace = backend(task.weight.device).run(task)
     if trace.losses.isnan().any() or not trace.weight.isfinite().all():
         raise OBCError(LOST_PIVOT)
     return trace

@@ -19,7 +19,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Job:
+class GreedyTask:
     """Rows to run the greedy loop on."""
 
     weight: Tensor  # [rows, columns]

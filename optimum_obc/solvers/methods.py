@@ -4,25 +4,25 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..team import ALONE
+from ..distributed import SINGLE_PROCESS
 from . import admm, exact, rounding
 from .matrix import CompressedMatrix
 from .problem import Problem
 
 
 def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedMatrix:
-    """Compress the whole of a layer. The problem's team shares out the rows, and everyone gets all of them.
+    """Compress the whole of a layer. The problem's processes share out the rows, and everyone gets all of them.
 
     A `ranking` from an earlier run on the same problem saves the greedy loop.
     """
-    team, level = problem.team, problem.level
+    processes, level = problem.processes, problem.level
     if not level.changes_weights:
         return CompressedMatrix(problem.support, problem.weight * problem.support)
-    if problem.weight.shape[1] < team.size:
-        problem, team = replace(problem, team=ALONE), ALONE
+    if problem.weight.shape[1] < processes.size:
+        problem, processes = replace(problem, processes=SINGLE_PROCESS), SINGLE_PROCESS
 
     def part(tensor: Tensor) -> Tensor:
-        return team.part(tensor, 1).contiguous()
+        return processes.part(tensor, 1).contiguous()
 
     if ranking:
         groups = len(problem.weight)
@@ -34,7 +34,7 @@ def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedM
         pruned, result = _exact(mine, ranking)
         if level.method == "refined":
             result = _refined(mine, pruned, result)
-    return result.map(lambda tensor: team.cat(tensor, 1))
+    return result.map(lambda tensor: processes.cat(tensor, 1))
 
 
 def _exact(problem: Problem, ranking: exact.Ranking | None) -> tuple[CompressedMatrix, CompressedMatrix]:
@@ -63,7 +63,7 @@ def _refined(problem: Problem, pruned: CompressedMatrix, result: CompressedMatri
 def _fast(problem: Problem) -> CompressedMatrix:
     if problem.level.sparsity:
         pruned = admm.prune(problem)
-    elif problem.team.sum((~problem.support).count_nonzero()):
+    elif problem.processes.sum((~problem.support).count_nonzero()):
         pruned = CompressedMatrix(problem.support, admm.fit(problem, problem.support, problem.weight))
     else:
         pruned = CompressedMatrix(problem.support, problem.weight)

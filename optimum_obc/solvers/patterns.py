@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..level import Level
-from ..team import Team
+from ..config.level import Level
+from ..distributed import ProcessGroup
 
 _SAMPLE = 1 << 16
 
@@ -18,17 +18,17 @@ def kth_lowest(values: Tensor, k: int) -> Tensor:
     return values.flatten().sort().values[position]
 
 
-def drop_lowest(scores: Tensor, level: Level, team: Team) -> Tensor:
+def drop_lowest(scores: Tensor, level: Level, processes: ProcessGroup) -> Tensor:
     """False for exactly as many of the layer's blocks as the level removes. Of equals, the first go."""
-    layer = team.cat(scores, 1)
+    layer = processes.cat(scores, 1)
     count = level.zeros(layer.numel() * level.block_size) // level.block_size
     threshold = kth_lowest(layer, count)
     below, tied = layer < threshold, (layer == threshold).flatten()
     first_tied = tied & (tied.cumsum(0, dtype=torch.int32) <= count - below.count_nonzero())
-    return team.part(~(below | first_tied.view_as(below)), 1)
+    return processes.part(~(below | first_tied.view_as(below)), 1)
 
 
-def project(scores: Tensor, level: Level, team: Team, roughly: bool = False) -> Tensor:
+def project(scores: Tensor, level: Level, processes: ProcessGroup, roughly: bool = False) -> Tensor:
     """The mask that keeps the highest scores, which are `[groups, columns, rows]`.
 
     `roughly` takes the layer's threshold from a sample, for masks that are only a step on the way.
@@ -37,12 +37,12 @@ def project(scores: Tensor, level: Level, team: Team, roughly: bool = False) -> 
         return _keep_n_of_m(scores, *level.n_of_m)
     if level.block_size > 1:
         scores = scores.unflatten(1, (-1, level.block_size)).sum(2)
-    if roughly and scores.numel() * team.size > 4 * _SAMPLE:
+    if roughly and scores.numel() * processes.size > 4 * _SAMPLE:
         # A prime stride, so that the sample does not follow a few rows or columns.
-        sample = team.cat(scores.flatten()[:: 7 if scores.numel() < 32 * _SAMPLE else 31])
+        sample = processes.cat(scores.flatten()[:: 7 if scores.numel() < 32 * _SAMPLE else 31])
         mask = scores > kth_lowest(sample, round(level.zero_share * len(sample)))
     else:
-        mask = drop_lowest(scores.mT, level, team).mT
+        mask = drop_lowest(scores.mT, level, processes).mT
     return mask.repeat_interleave(level.block_size, 1) if level.block_size > 1 else mask
 
 

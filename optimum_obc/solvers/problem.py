@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..level import Level
-from ..team import ALONE, Team
+from ..config.level import Level
+from ..distributed import SINGLE_PROCESS, ProcessGroup
 from .grid import Grid, search_grid
 from .hessian import Curvature
 from .matrix import CompressedMatrix
@@ -18,7 +18,7 @@ from .matrix import CompressedMatrix
 class Problem:
     """Find a matrix of this level close to `weight`, which is `[groups, rows, columns]`.
 
-    In a team, each process holds its part of every group's rows.
+    With several processes, each process holds its part of every group's rows.
     """
 
     weight: Tensor
@@ -26,7 +26,7 @@ class Problem:
     curvature: Curvature
     level: Level
     storage: torch.dtype  # the model's dtype
-    team: Team = ALONE
+    processes: ProcessGroup = SINGLE_PROCESS
     progress: Callable[[float], None] = lambda share: None  # told of finished shares of a greedy run
 
     @cached_property
@@ -40,7 +40,7 @@ class Problem:
         return self.curvature.row_losses(matrix.weight.to(self.storage).to(self.weight.dtype) - self.weight)
 
     def loss(self, matrix: CompressedMatrix) -> float:
-        return float(self.team.sum(self.row_losses(matrix).sum()))
+        return float(self.processes.sum(self.row_losses(matrix).sum()))
 
     def best(self, first: CompressedMatrix, *others: CompressedMatrix) -> CompressedMatrix:
         """Each row from the candidate that does best on it."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..config import OBCConfig, level_for
+from ..config import OBCConfig
+from ..config.settings import level_for
 from ..errors import OBCError
 from .hessian import all_finite, invert
 from .methods import solve

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..config.level import Level
 from ..errors import OBCError
-from ..level import Level
 from ..solvers.activations import ActivationGrid
 from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix

@@ -12,8 +12,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from ..distributed import SINGLE_PROCESS, ProcessGroup
 from ..errors import first_line, warn
-from ..team import ALONE, Team
 from .atomic import staged
 
 WORK_VERSION = 1
@@ -39,26 +39,26 @@ def fingerprint(items: Iterable[Any]) -> str:
 
 
 @dataclass(frozen=True)
-class Work:
-    """Without a folder, nothing is kept. In a team, rank 0 alone touches the disk."""
+class WorkStore:
+    """Without a folder, nothing is kept. With several processes, rank 0 alone touches the disk."""
 
     folder: Path | None = None
-    team: Team = ALONE
+    processes: ProcessGroup = SINGLE_PROCESS
     scope: str = ""
 
-    def under(self, *conditions: Any) -> "Work":
+    def under(self, *conditions: Any) -> "WorkStore":
         """The part of the store for work that depends on these conditions too."""
         return replace(self, scope=fingerprint([self.scope, *conditions]))
 
     def exists(self) -> bool:
-        return self.folder is not None and self.team.from_leader(self._path.exists)
+        return self.folder is not None and self.processes.on_main(self._path.exists)
 
     def read(self) -> Entry | None:
-        return self.team.from_leader(self._read) if self.folder else None
+        return self.processes.on_main(self._read) if self.folder else None
 
     def write(self, entry: Entry) -> None:
         if self.folder:
-            self.team.from_leader(lambda: self._write(entry))
+            self.processes.on_main(lambda: self._write(entry))
 
     @property
     def _path(self) -> Path:

@@ -83,7 +83,7 @@ def test_a_second_budget_repeats_neither_the_greedy_run_nor_the_scoring(tmp_path
     expected = tiny.compressed(model, data, budget=Budget("flops", 3), **tiny.PAPER)[0].model
     tiny.compressed(model, data, budget=Budget("flops", 2), work_dir=tmp_path, **tiny.PAPER)
     monkeypatch.delattr(exact, "rank")
-    monkeypatch.delattr(database.Database, "tensors")
+    monkeypatch.delattr(database.LevelDatabase, "tensors")
     assert tiny.same_weights(
         tiny.compressed(model, data, budget=Budget("flops", 3), work_dir=tmp_path, **tiny.PAPER)[0].model, expected
     )

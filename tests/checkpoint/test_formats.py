@@ -8,8 +8,8 @@ from torch import nn
 
 from optimum_obc import OBCError, OBCWarning
 from optimum_obc.layers.state import compressed_layers, matrix_of
-from optimum_obc.runtime import nodes
-from optimum_obc.runtime.session import layer_graph
+from optimum_obc.onnx import nodes
+from optimum_obc.onnx.session import layer_graph
 
 from .. import tiny
 from ..layers.test_kinds import CONVOLUTIONS
@@ -145,7 +145,7 @@ def test_integer_kernels_run_at_any_rank_in_exports_and_in_timings(shape, tmp_pa
     assert error < 0.02 and not kernels & {"Gemm", "FusedGemm", "MatMul"}
 
     layer, state = next(iter(compressed_layers(compressor.model).items()))
-    graph = layer_graph(nodes.Recipe(layer, matrix_of(layer, state), state.header.activation), shape)
+    graph = layer_graph(nodes.LayerSpec(layer, matrix_of(layer, state), state.header.activation), shape)
     options = onnxruntime.SessionOptions()
     options.optimized_model_filepath, options.log_severity_level = str(tmp_path / "layer.onnx"), 3
     onnxruntime.InferenceSession(graph, options)

@@ -4,7 +4,7 @@ from torch import nn
 
 from optimum_obc import Compressor, OBCConfig, OBCWarning, solve_layer
 from optimum_obc.calibration import replay
-from optimum_obc.storage.shelf import Shelf
+from optimum_obc.storage.spill import SpillCache
 
 from .. import tiny
 
@@ -87,8 +87,10 @@ def test_a_model_that_cannot_be_replayed_is_rerun_and_says_so(monkeypatch):
 
 @pytest.mark.parametrize("build", [tiny.bert, tiny.llama])
 def test_passes_and_caches_do_not_grow_with_depth(build, monkeypatch):
-    data, peaks, put = tiny.tokens(16, 2), [], Shelf.put
-    monkeypatch.setattr(Shelf, "put", lambda shelf, x: (x.ndim == 3 and peaks.append(shelf.held), put(shelf, x))[1])
+    data, peaks, put = tiny.tokens(16, 2), [], SpillCache.put
+    monkeypatch.setattr(
+        SpillCache, "put", lambda cache, x: (x.ndim == 3 and peaks.append(cache.held), put(cache, x))[1]
+    )
     for depth in (2, 8):
         model, calls = build(layers=depth), []
         layers = [module for name, module in model.named_modules() if isinstance(module, nn.Linear) and "layer" in name]
@@ -119,8 +121,8 @@ def test_a_stem_that_widens_its_input_is_not_rerun_for_each_layer():
 def test_spilling_changes_nothing(tmp_path, monkeypatch):
     model, data = tiny.build("bert")
     expected = tiny.compressed(model, data, bits=4)[0].model
-    monkeypatch.setattr("optimum_obc.pipeline._MOST_ACTIVATIONS", 0)
-    monkeypatch.setattr("optimum_obc.pipeline._MOST_ORIGINALS", 0)
+    monkeypatch.setattr("optimum_obc.preparation._MOST_ACTIVATIONS", 0)
+    monkeypatch.setattr("optimum_obc.preparation._MOST_ORIGINALS", 0)
     assert tiny.same_weights(tiny.compressed(model, data, bits=4, work_dir=tmp_path)[0].model, expected)
     assert not list(tmp_path.glob("spill*"))
 

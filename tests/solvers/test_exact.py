@@ -3,7 +3,7 @@ import torch
 
 from optimum_obc import OBCConfig, OBCError, solve_layer
 from optimum_obc.solvers import batched, cpu, exact
-from optimum_obc.solvers.greedy import Job
+from optimum_obc.solvers.greedy import GreedyTask
 from optimum_obc.solvers.grid import search_grid
 
 from . import printed
@@ -26,7 +26,7 @@ def test_steps_are_those_of_the_printed_algorithm(backend, device, rule):
     weight, hessian = printed.random_layer(2, 72)
     expected = [printed.prune_row(row, hessian, **rule) for row in weight]
     tensors = (x.to(device) for x in (weight, torch.linalg.inv(hessian)[None], torch.zeros(2, dtype=torch.long)))
-    trace = backend.run(Job(*tensors, len(expected[0]) * rule.get("block", 1), **rule))
+    trace = backend.run(GreedyTask(*tensors, len(expected[0]) * rule.get("block", 1), **rule))
     tolerance = 2 * printed.rounding_bound(hessian)  # both sides round
     for row, steps in enumerate(expected):
         assert trace.order[row, : len(steps)].tolist() == [p for p, _, _ in steps]
@@ -72,8 +72,8 @@ def test_back_ends_agree_on_weights_that_are_already_zero(monkeypatch, settings)
 @pytest.mark.parametrize("rule", [{}, {"block": 4}, {"n_of_m": (2, 4)}, {"grid": torch.empty(3, 3, 1, device="meta")}])
 def test_torch_back_end_never_reads_from_its_device(rule):
     with torch.device("meta"):
-        job = Job(torch.empty(3, 68), torch.empty(1, 68, 68), torch.zeros(3, dtype=torch.long), 68, **rule)
-    assert all(tensor.is_meta for tensor in batched.run(job))
+        task = GreedyTask(torch.empty(3, 68), torch.empty(1, 68, 68), torch.zeros(3, dtype=torch.long), 68, **rule)
+    assert all(tensor.is_meta for tensor in batched.run(task))
 
 
 def test_float32_and_threads_change_only_near_ties():
@@ -89,7 +89,7 @@ def test_float32_and_threads_change_only_near_ties():
 
 def test_a_lost_pivot_is_an_error():
     with pytest.raises(OBCError, match="pivot"):
-        cpu.run(Job(torch.ones(1, 4), -torch.eye(4)[None], torch.zeros(1, dtype=torch.long), 4))
+        cpu.run(GreedyTask(torch.ones(1, 4), -torch.eye(4)[None], torch.zeros(1, dtype=torch.long), 4))
 
 
 @pytest.mark.parametrize("bits", [2, 4])

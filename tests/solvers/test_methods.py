@@ -5,7 +5,7 @@ import torch
 
 from benchmarks import baselines
 from optimum_obc import OBCConfig, OBCError, solve_layer
-from optimum_obc.level import METHODS, Level
+from optimum_obc.config.level import METHODS, Level
 from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.neurons import remove_columns
 from optimum_obc.solvers.problem import Problem

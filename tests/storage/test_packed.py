@@ -9,12 +9,12 @@ import pytest
 import torch
 
 from optimum_obc import OBCError
-from optimum_obc.level import Level
+from optimum_obc.config.level import Level
 from optimum_obc.solvers.grid import search_grid
 from optimum_obc.solvers.matrix import CompressedMatrix
 from optimum_obc.storage.bits import pack_bits, unpack_bits
 from optimum_obc.storage.packed import DTYPES, Header, pack, unpack
-from optimum_obc.storage.shelf import Shelf
+from optimum_obc.storage.spill import SpillCache
 
 
 def random_matrix(seed):
@@ -101,12 +101,12 @@ def test_a_flipped_bit_and_a_newer_version_are_refused():
 
 
 def test_the_shelf_spills_past_its_limit_and_keeps_the_layout(tmp_path):
-    shelf = Shelf(500, tmp_path / "spill")
+    cache = SpillCache(500, tmp_path / "spill")
     tensors = [torch.randn(2, 3, 4, 5).to(dtype, memory_format=torch.channels_last) for dtype in DTYPES]
-    items = [shelf.put(tensor) for tensor in tensors]
-    assert shelf.held == 480 and len(list((tmp_path / "spill").iterdir())) == 3
+    items = [cache.put(tensor) for tensor in tensors]
+    assert cache.held == 480 and len(list((tmp_path / "spill").iterdir())) == 3
     for item, tensor in zip(items, tensors, strict=True):
         item.copy().zero_()
         assert item.view().equal(tensor) and item.view().stride() == tensor.stride()
     del items, item
-    assert shelf.held == 0 and not list((tmp_path / "spill").iterdir())
+    assert cache.held == 0 and not list((tmp_path / "spill").iterdir())

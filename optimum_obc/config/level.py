@@ -1,0 +1,169 @@
+"""How one layer is compressed, and which values each setting accepts."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from ..errors import OBCError, check_keys
+
+METHODS = ("exact", "refined", "fast")
+MENU_NAMES = ("sparse", "gpu", "cpu", "size", "onnxruntime")
+CORRECTIONS = ("auto", "match", "batchnorm", "none")
+
+
+@dataclass(frozen=True)
+class Level:
+    """The per-layer fields of `OBCConfig`, after overrides and budgets have had their say."""
+
+    sparsity: float | str | None = None
+    block_size: int = 1
+    bits: int | None = None
+    symmetric: bool = False
+    group_size: int | None = None
+    activation_bits: int | None = None
+    method: str = "refined"
+    damping: float = 0.01
+
+    def __post_init__(self) -> None:
+        if self.n_of_m and self.block_size > 1:
+            raise OBCError(
+                f"block_size={self.block_size} does not go with sparsity={self.sparsity!r}. "
+                "Give sparsity as a share, such as 0.5, or leave block_size at 1."
+            )
+
+    @property
+    def n_of_m(self) -> tuple[int, int] | None:
+        """N and M, if N weights are kept in every M."""
+        return _parse_n_of_m(self.sparsity)
+
+    @property
+    def zero_share(self) -> float:
+        if self.n_of_m:
+            kept, size = self.n_of_m
+            return 1 - kept / size
+        return float(self.sparsity or 0)
+
+    @property
+    def period(self) -> int:
+        """What the number of columns must be a multiple of."""
+        if self.n_of_m:
+            return self.n_of_m[1]
+        return self.block_size if self.sparsity else 1
+
+    @property
+    def changes_weights(self) -> bool:
+        return bool(self.sparsity or self.bits)
+
+    @property
+    def is_dense(self) -> bool:
+        return not (self.changes_weights or self.activation_bits)
+
+    def zeros(self, size: int) -> int:
+        """How many of `size` weights go: the asked share, rounded up to whole blocks."""
+        return math.ceil(self.zero_share * size / self.block_size - 1e-6) * self.block_size
+
+    def misfit(self, columns: int) -> str | None:
+        """Why a matrix of this width cannot take the pattern, if it cannot."""
+        if columns % self.period == 0:
+            return None
+        return f"its {columns} inputs are not a multiple of {self.period}, which the pattern needs"
+
+    def __str__(self) -> str:
+        """A short name such as `2:4+w4g128+a8`: the key of a level in a table of timings."""
+        parts = []
+        if self.sparsity:
+            share = self.sparsity if self.n_of_m else f"{100 * self.zero_share:.4g}%"
+            parts.append(f"{share}/{self.block_size}" if self.block_size > 1 else f"{share}")
+        if self.bits:
+            group = f"g{self.group_size}" if self.group_size else ""
+            parts.append(f"w{self.bits}{'s' if self.symmetric else ''}{group}")
+        if self.activation_bits:
+            parts.append(f"a{self.activation_bits}")
+        return "+".join(parts) or "dense"
+
+
+def parse_level(name: str) -> dict[str, Any]:
+    """The settings that a level's short name stands for."""
+    parts = r"(?:(?:(\d+:\d+)|([\d.]+)%)(?:/(\d+))?\+)?(?:w(\d)(s)?(?:g(\d+))?\+)?(?:a(\d)\+)?"
+    match = re.fullmatch(parts, "" if name == "dense" else f"{name}+")
+    if not match or (match[2] or "").count(".") > 1 or match[2] == ".":
+        raise OBCError(f"{name!r} is not the name of a level, such as dense, w8s+a8, 2:4+w4g128 or 75%/4+w8s+a8.")
+    pattern, percent, block, bits, symmetric, group, inputs = match.groups()
+    sizes = {"bits": bits, "group_size": group, "activation_bits": inputs}
+    values = {"sparsity": pattern or (percent and float(percent) / 100), "block_size": int(block or 1)}
+    values |= {"symmetric": bool(symmetric), **{key: size and int(size) for key, size in sizes.items()}}
+    return checked(values, LEVEL_FIELDS, f"the level {name!r}")
+
+
+LEVEL_FIELDS = tuple(field.name for field in fields(Level))
+
+
+def is_count(value: Any, least: int = 0, most: float = math.inf) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most
+
+
+def is_number(value: Any, least: float = 0, below: float = math.inf) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not value < least and value < below
+
+
+def _parse_n_of_m(value: Any) -> tuple[int, int] | None:
+    match = re.fullmatch(r"([0-9]{1,4}):([0-9]{1,4})", value) if isinstance(value, str) else None
+    if match and 0 < int(match[1]) < int(match[2]):
+        return int(match[1]), int(match[2])
+    return None
+
+
+def _is_patterns(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
+
+
+_Rule = tuple[Callable[[Any], bool], str]
+_BITS: _Rule = (lambda v: v is None or is_count(v, 2, 8), "a whole number from 2 to 8, or None")
+_PATTERNS: _Rule = (
+    lambda v: v is None or _is_patterns(v),
+    'a list of glob patterns, such as ["*.attention.*"], or None',
+)
+_RULES: dict[str, _Rule] = {
+    "sparsity": (
+        lambda v: v is None or is_number(v, 0, 1) or bool(_parse_n_of_m(v)),
+        'a share from 0 to below 1, such as 0.5, or "N:M" with 0 < N < M, such as "2:4", or None',
+    ),
+    "block_size": (lambda v: is_count(v, 1), "a whole number, 1 or more"),
+    "bits": _BITS,
+    "symmetric": (lambda v: isinstance(v, bool), "True or False"),
+    "group_size": (lambda v: v is None or is_count(v, 1), "a whole number, 1 or more, or None"),
+    "activation_bits": _BITS,
+    "embedding_bits": _BITS,
+    "ffn_sparsity": (lambda v: v is None or is_number(v, 0, 1), "a share from 0 to below 1, or None"),
+    "method": (lambda v: isinstance(v, str) and v in METHODS, f"one of {', '.join(METHODS)}"),
+    "sequential": (lambda v: isinstance(v, bool), "True or False"),
+    "correction": (lambda v: isinstance(v, str) and v in CORRECTIONS, f"one of {', '.join(CORRECTIONS)}"),
+    "tuning_steps": (is_count, "a whole number, 0 or more"),
+    "damping": (is_number, "a finite number, 0 or more, such as 0.01"),
+    "targets": _PATTERNS,
+    "ignore": _PATTERNS,
+}
+SIMPLE_FIELDS = tuple(_RULES)
+
+
+def checked(values: Any, accepted: tuple[str, ...], what: str) -> dict[str, Any]:
+    """Validate settings, and return them as plain JSON values."""
+    if not isinstance(values, Mapping):
+        raise OBCError(f'{what} must be a dict of settings, such as {{"bits": 8}}, not {values!r}.')
+    check_keys(values, accepted, f"field in {what}:")
+    for name, value in values.items():
+        accepts, description = _RULES[name]
+        if not accepts(value):
+            raise OBCError(f"{name}={value!r} is not accepted: {name} must be {description}.")
+    return {name: _plain(value) for name, value in values.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return list(value) if isinstance(value, list | tuple) else value

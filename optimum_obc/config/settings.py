@@ -1,0 +1,203 @@
+"""What the user asks for: `OBCConfig` and `Budget`."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields
+from fnmatch import fnmatchcase
+from typing import Any
+
+from transformers.utils.quantization_config import QuantizationConfigMixin
+
+from ..errors import OBCError, check_keys, naming
+from .level import LEVEL_FIELDS, MENU_NAMES, SIMPLE_FIELDS, Level, checked, is_count, is_number
+from .timings import read_timings
+
+CONFIG_VERSION = 1
+METRICS = ("flops", "bops", "size", "latency")
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Whether a glob pattern selects a module, by its own name or by that of a module around it."""
+    return fnmatchcase(name, pattern) or fnmatchcase(name, pattern + ".*")
+
+
+@dataclass
+class Budget:
+    """A cost to meet, by choosing a level for each layer.
+
+    Args:
+        metric: `"flops"`, `"bops"`, `"size"` or `"latency"`.
+        reduction: 4 means at most a quarter of the dense model's cost.
+        levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
+            `"gpu"`, `"cpu"`, `"size"` or `"onnxruntime"`. Each metric has a default.
+        timings: For `"latency"`, a table of measured times or the path of its JSON file. Without
+            one, layers are timed here with onnxruntime.
+    """
+
+    metric: str
+    reduction: float
+    _: KW_ONLY
+    levels: Sequence[Mapping[str, Any]] | str | None = None
+    timings: Mapping[str, Any] | str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_keys([self.metric], METRICS, "budget metric")
+        if not is_number(self.reduction, 1):
+            raise OBCError(
+                f"reduction={self.reduction!r} is not accepted: it must be a factor of 1 or more. "
+                "For a quarter of the dense cost, pass 4."
+            )
+        self.reduction = float(self.reduction)
+        if isinstance(self.levels, str):
+            check_keys([self.levels], MENU_NAMES, "menu")
+        elif self.levels is not None:
+            if not isinstance(self.levels, list | tuple) or not self.levels:
+                raise OBCError('levels must be a list of at least one dict, such as [{}, {"bits": 4}].')
+            self.levels = [checked(level, LEVEL_FIELDS, "a budget's level") for level in self.levels]
+            for level in self.levels:
+                Level(**level)
+        if self.timings is not None:
+            if self.metric != "latency":
+                raise OBCError('timings only go with the metric "latency". Leave them out.')
+            self.timings = read_timings(self.timings)
+
+
+@dataclass(kw_only=True, repr=False)
+class OBCConfig(QuantizationConfigMixin):
+    """How to compress a model. `method="exact", sequential=False` is the paper's setting.
+
+    Args:
+        sparsity: The share of each layer's weights that become zero, or `"N:M"` to keep N in
+            every M consecutive inputs.
+        block_size: Zeros come in aligned runs of this many inputs.
+        bits: 2 to 8, for weights. With `sparsity`, what is left after pruning is quantized.
+        symmetric: Whether the weight grid is centred on zero.
+        group_size: Inputs that share a scale. `None` is one scale per output channel.
+        activation_bits: Quantize each compressed layer's input: static, asymmetric, per tensor.
+        embedding_bits: Round embedding tables, with one scale per row.
+        ffn_sparsity: The share of feed-forward neurons to remove, so that the matrices shrink.
+        method: `"exact"` is the paper, `"refined"` improves on its result, and `"fast"` does
+            without the cubic work per row.
+        sequential: Fit each layer, on the compressed model's inputs, to the dense model's outputs.
+        correction: `"match"`, `"batchnorm"`, `"none"`, or `"auto"` for whichever does best.
+        tuning_steps: Steps of global reconstruction afterwards.
+        damping: Added to the Hessian's diagonal, as a share of that diagonal's mean.
+        targets: Glob patterns of the modules to compress. By default every supported layer,
+            except tied weights and a transformers model's task head.
+        ignore: Glob patterns of the modules to leave alone.
+        overrides: `{pattern: {field: value}}`. Where several match, the last one wins.
+        budget: Choose each layer's level to meet this.
+        dataset: Calibration data for compressing inside `from_pretrained`. Never saved.
+    """
+
+    sparsity: float | str | None = None
+    block_size: int = 1
+    bits: int | None = None
+    symmetric: bool = False
+    group_size: int | None = None
+    activation_bits: int | None = None
+    embedding_bits: int | None = None
+    ffn_sparsity: float | None = None
+    method: str = "refined"
+    sequential: bool = True
+    correction: str = "auto"
+    tuning_steps: int = 0
+    damping: float = 0.01
+    targets: Sequence[str] | None = None
+    ignore: Sequence[str] | None = None
+    overrides: Mapping[str, Mapping[str, Any]] | None = None
+    budget: Budget | None = None
+    dataset: Any = field(default=None, compare=False)
+    quant_method: Any = field(default="obc", init=False)
+
+    def __post_init__(self) -> None:
+        simple = {name: getattr(self, name) for name in SIMPLE_FIELDS}
+        vars(self).update(checked(simple, SIMPLE_FIELDS, "OBCConfig"))
+        Level(**{name: simple[name] for name in LEVEL_FIELDS})
+        if not isinstance(self.budget, Budget | None):
+            raise OBCError(f'budget must be a Budget, such as Budget("flops", 4), not {self.budget!r}.')
+        if self.overrides is not None:
+            self.overrides = self._checked_overrides(self.overrides)
+        if not self.overrides and not self.budget:
+            if self.block_size > 1 and self.sparsity is None:
+                raise OBCError("block_size does nothing without sparsity. Set sparsity too.")
+            if self.group_size and not self.bits:
+                raise OBCError("group_size does nothing without bits. Set bits too.")
+
+    def _checked_overrides(self, overrides: Any) -> dict[str, dict[str, Any]]:
+        if not isinstance(overrides, Mapping) or not all(isinstance(key, str) for key in overrides):
+            raise OBCError('overrides must map patterns to settings, such as {"*.fc": {"bits": 8}}.')
+        result = {}
+        for pattern, values in overrides.items():
+            with naming(f"overrides[{pattern!r}]"):
+                result[pattern] = checked(values, (*LEVEL_FIELDS, "embedding_bits"), "an override")
+                Level(**{name: values.get(name, getattr(self, name)) for name in LEVEL_FIELDS})
+        return result
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as JSON values, with a version and without `dataset`."""
+        values = {name: copy.deepcopy(getattr(self, name)) for name in SIMPLE_FIELDS}
+        # Pairs, because their order matters and transformers sorts the keys of what it saves.
+        overrides = self.overrides and [[key, dict(value)] for key, value in self.overrides.items()]
+        budget = self.budget and asdict(self.budget)
+        return {"quant_method": "obc", "version": CONFIG_VERSION, **values, "overrides": overrides, "budget": budget}
+
+    @classmethod
+    def from_dict(cls, config_dict: Mapping[str, Any], return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
+        """The inverse of `to_dict`. Keywords that name a field replace its value."""
+        if not isinstance(config_dict, Mapping):
+            raise OBCError(f'Settings must be a dict, such as {{"bits": 4}}, not {type(config_dict).__name__}.')
+        values = {**config_dict, **{name: kwargs.pop(name) for name in _FIELDS if name in kwargs}}
+        if values.pop("quant_method", "obc") != "obc":
+            raise OBCError('These settings belong to another library: quant_method must be "obc".')
+        version = values.pop("version", CONFIG_VERSION)
+        if not is_count(version, 1, CONFIG_VERSION):
+            raise OBCError(f"These settings have version {version!r}, which is too new. Upgrade optimum-obc.")
+        check_keys(values, _FIELDS, "OBCConfig field")
+        try:
+            if isinstance(values.get("overrides"), list):
+                values["overrides"] = dict(values["overrides"])
+            if isinstance(values.get("budget"), Mapping):
+                values["budget"] = Budget(**values["budget"])
+        except (TypeError, ValueError) as error:
+            raise OBCError(f"The overrides or the budget in these settings are malformed: {error}.") from error
+        config = cls(**values)
+        return (config, kwargs) if return_unused_kwargs else config
+
+    def __new__(cls, **values: Any) -> "OBCConfig":
+        check_keys(values, _FIELDS, "OBCConfig field")
+        return super().__new__(cls)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "OBCConfig":
+        # transformers copies its config, and a dataset may be huge or a generator.
+        return self.from_dict(self.to_dict(), dataset=self.dataset)
+
+    def __iter__(self) -> Iterator[tuple[str, Any]]:
+        return iter(self.to_dict().items())
+
+    def __repr__(self) -> str:
+        return f"OBCConfig({', '.join(f'{name}={value!r}' for name, value in changed_fields(self).items())})"
+
+
+_FIELDS = tuple(item.name for item in fields(OBCConfig) if item.init)
+
+
+def changed_fields(config: OBCConfig) -> dict[str, Any]:
+    """The settings that differ from the defaults."""
+    values = {name: getattr(config, name) for name in _FIELDS if name != "dataset"}
+    return {name: value for name, value in values.items() if value != getattr(OBCConfig, name)}
+
+
+def settings_for(config: OBCConfig, name: str | None, choice: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """One module's settings: the config's, then a budget's choice, then the overrides in order."""
+    values = {key: getattr(config, key) for key in (*LEVEL_FIELDS, "embedding_bits")} | dict(choice or {})
+    for pattern, override in (config.overrides or {}).items():
+        if name is not None and matches(name, pattern):
+            values.update(override)
+    return values
+
+
+def level_for(config: OBCConfig, name: str | None = None, choice: Mapping[str, Any] | None = None) -> Level:
+    values = settings_for(config, name, choice)
+    return Level(**{key: values[key] for key in LEVEL_FIELDS})

@@ -1,0 +1,97 @@
+"""The processes that share a run. A single process does no communication."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .errors import OBCError, first_line
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class ProcessGroup:
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def launched(cls) -> "ProcessGroup":
+        """Join the processes that `torchrun` or `accelerate launch` started, if any."""
+        expected = int(os.environ.get("WORLD_SIZE", "1"))
+        if expected > 1 and not dist.is_initialized():
+            from accelerate import PartialState
+
+            PartialState(cpu=not torch.cuda.is_available())
+            if not dist.is_initialized() or dist.get_world_size() != expected:
+                raise OBCError(
+                    f"{expected} processes were launched, but they did not find each other. "
+                    "On CPUs, create accelerate's state as PartialState(cpu=True), or not at all."
+                )
+        if dist.is_available() and dist.is_initialized():
+            return cls(dist.get_rank(), dist.get_world_size())
+        return cls()
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    def share_of(self, items: Sequence[T]) -> Sequence[T]:
+        return items[self.rank :: self.size]
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        if self.size == 1:
+            return tensor
+        total = tensor.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True).contiguous()
+        with _communicating():
+            dist.all_reduce(total)
+        return total.to(tensor.device)
+
+    def gather(self, item: T) -> list[T]:
+        """Every process's item, in the order of their ranks."""
+        if self.size == 1:
+            return [item]
+        items: list[Any] = [None] * self.size
+        with _communicating():
+            dist.all_gather_object(items, item)
+        return items
+
+    def cat(self, tensor: Tensor, dim: int = 0) -> Tensor:
+        if self.size == 1:
+            return tensor
+        return torch.cat(self.gather(tensor.cpu().clone()), dim).to(tensor.device)
+
+    def part(self, tensor: Tensor, dim: int = 0) -> Tensor:
+        """This process's slice: the inverse of `cat`."""
+        return tensor.tensor_split(self.size, dim)[self.rank]
+
+    def on_main(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0 alone. Everyone gets its result, or its `OBCError`."""
+        if self.size == 1:
+            return work()
+        try:
+            mine: Any = work() if self.is_main else None
+        except OBCError as error:
+            mine = error
+        result = self.gather(mine)[0]
+        if isinstance(result, OBCError):
+            raise result
+        return result
+
+
+SINGLE_PROCESS = ProcessGroup()
+
+
+@contextmanager
+def _communicating() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise OBCError(
+            f"Another process of this run stopped ({first_line(error)}). Launch again with the same work_dir to resume."
+        ) from error

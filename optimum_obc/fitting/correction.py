@@ -1,0 +1,155 @@
+"""Statistics correction: matching the dense model's means and variances, or re-estimating batch norms."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calibration.replay import Replay, StopForward
+from ..config.settings import matches
+from ..data.batch import Batch
+from ..data.calibration import spaced
+from ..errors import OBCError, warn
+from ..report import Report
+from .norms import Norm, find_norms, has_running_statistics
+from .run import DivergenceMeter, Run
+
+MOST_BATCHES, MOST_HELD = 16, 16
+
+
+class Channels(NamedTuple):
+    positions: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+def check_correction(run: Run) -> None:
+    if run.config.correction == "batchnorm" and not any(map(has_running_statistics, run.model.modules())):
+        raise OBCError('correction="batchnorm" needs batch norms, and this model has none. Use "match" or "auto".')
+
+
+def correct(run: Run, report: Report) -> None:
+    """Apply the configured correction. `"auto"` tries each, and keeps the best on the samples held aside."""
+    kind = run.config.correction
+    if kind == "none":
+        return
+    matchable, batch_norms, refused = find_norms(run.model, run.data.typical)
+    report.skipped.update(refused)
+    options = {
+        name: partial(method, run, norms)
+        for name, method, found in (("match", _match, matchable), ("batchnorm", _re_estimate, batch_norms))
+        if (norms := [n for n in found if not any(matches(n.name, pattern) for pattern in run.config.ignore or ())])
+    }
+    if kind in options:
+        options[kind](run.data.batches)
+        report.correction = kind
+    elif kind != "auto":
+        warn(f"correction={kind!r} found no normalization layer to work on, so nothing was corrected.")
+    elif options:
+        _keep_the_best(run, options, report)
+
+
+def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]], report: Report) -> None:
+    batches, held = run.data.divided()
+    try:
+        run.check_loss()
+    except OBCError as error:
+        warn(f"No correction was tried. {error}")
+        return
+    if not held:
+        return
+    judge, mark = DivergenceMeter(run, spaced(held, MOST_HELD)), len(run.edits)
+    report.divergence["none"], best = judge(), []
+    for name, option in options.items():
+        with run.edits.trial():
+            option(spaced(batches, MOST_BATCHES))
+            report.divergence[name] = judge()
+            if report.divergence[name] < report.divergence[report.correction]:
+                report.correction, best = name, run.edits.since(mark)
+    for change in best:
+        run.edits.set(*change)
+
+
+def _match(run: Run, norms: list[Norm], batches: list[Batch]) -> None:
+    mine, sums = run.processes.share_of(batches), dict[Norm, Tensor]()
+    with run.edits.undone():
+        for batch in mine:
+            with _summing(norms, batch, sums, of_input=False):
+                batch.run(run.model)
+    dense = {norm: _reduced(run, sums.get(norm)) for norm in norms}
+    for norm, now in _in_order(run, norms, batches, of_input=False):
+        if (wanted := dense[norm]) is None:
+            continue
+        if norm.has_bias:
+            gain = _gain(wanted.variance, now.variance, now.mean)
+            norm.fold(gain, wanted.mean - gain * now.mean, run.edits)
+        else:
+            gain = _gain(wanted.variance + wanted.mean**2, now.variance + now.mean**2, now.mean)
+            norm.fold(gain, torch.zeros_like(gain), run.edits)
+
+
+def _gain(wanted: Tensor, present: Tensor, mean: Tensor) -> Tensor:
+    """A channel that is constant, up to rounding, cannot be given a variance."""
+    return torch.where(present > 1e-10 * mean**2 + 1e-12 * wanted, wanted / present, 1).sqrt()
+
+
+def _re_estimate(run: Run, norms: list[Norm], batches: list[Batch]) -> None:
+    """Over all the samples at once, so that the size of a batch does not matter."""
+    for norm, now in _in_order(run, norms, batches, of_input=True):
+        if now.positions.min() > 1:
+            run.edits.set(norm.module, "running_mean", now.mean)
+            run.edits.set(norm.module, "running_var", now.variance * now.positions / (now.positions - 1))
+
+
+def _in_order(run: Run, norms: list[Norm], batches: list[Batch], of_input: bool) -> Iterator[tuple[Norm, Channels]]:
+    """Each norm's statistics, with the norms before it already corrected."""
+    replay = Replay(run.model, list(run.processes.share_of(batches)), run.cache, [norm.module for norm in norms])
+
+    def passes(norm: Norm) -> Tensor | None:
+        sums: dict[Norm, Tensor] = {}
+        for index, batch in enumerate(replay.batches):
+            with _summing([norm], batch, sums, of_input, then_stop=replay.is_called_once(norm.module)):
+                replay.run(index)
+        if norm in sums and not sums[norm].isfinite().all():
+            raise OBCError(f'The statistics of {norm.name} are not finite. Set correction="none", or use float32.')
+        return sums.get(norm)
+
+    for index, norm in enumerate(norms):
+        replay.advance([later.module for later in norms[index:]])
+        if channels := _reduced(run, replay.attempt(partial(passes, norm))):
+            yield norm, channels
+
+
+@contextmanager
+def _summing(
+    norms: list[Norm], batch: Batch, sums: dict[Norm, Tensor], of_input: bool, then_stop: bool = False
+) -> Iterator[None]:
+    """Add up each channel's count, values and squares."""
+
+    def hook(norm: Norm, _: Any, args: tuple[Tensor, ...], output: Tensor) -> None:
+        x = args[0] if of_input else output
+        x = norm.by_channel(batch.real(x) if norm.axis == -1 else x).float()
+        if len(x):
+            mean = x.mean(0)
+            variance, mean = (x - mean).square_().mean(0).double(), mean.double()
+            sums[norm] = (
+                sums.get(norm, 0) + len(x) * torch.stack([torch.ones_like(mean), mean, variance + mean**2]).cpu()
+            )
+        if then_stop:
+            raise StopForward
+
+    with ExitStack() as stack:
+        for norm in norms:
+            stack.enter_context(norm.module.register_forward_hook(partial(hook, norm)))
+        yield
+
+
+def _reduced(run: Run, sums: Tensor | None) -> Channels | None:
+    parts = [part for part in run.processes.gather(sums) if part is not None]
+    if not parts:
+        return None
+    count, total, squares = torch.stack(parts).sum(0)
+    return Channels(count, total / count, (squares / count - (total / count) ** 2).clamp(min=0))

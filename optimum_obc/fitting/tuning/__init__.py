@@ -1,0 +1,1 @@
+"""Optional gradient steps after the layers are solved."""

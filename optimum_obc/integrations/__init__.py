@@ -1,0 +1,1 @@
+"""What makes a compressed model work inside other libraries."""

@@ -1,0 +1,115 @@
+"""The transformers quantizer, so that `from_pretrained` compresses a model, or reloads a packed one."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from transformers.quantizers import HfQuantizer
+from transformers.quantizers.auto import register_quantization_config, register_quantizer
+
+from ..checkpoint import manifest
+from ..checkpoint.history import History
+from ..checkpoint.loading import check_layers, read_folder
+from ..checkpoint.model_methods import mark_compressed
+from ..checkpoint.pretrained import load_processor
+from ..compressor import Compressor
+from ..config import OBCConfig
+from ..errors import OBCError, listed, naming
+from ..layers.edits import EditLog
+from ..layers.kinds import all_layers
+from ..layers.state import connect, install
+
+register_quantization_config("obc")(OBCConfig)
+
+
+@register_quantizer("obc")
+class OBCQuantizer(HfQuantizer):
+    """Once the model is loaded it has ordinary float weights, so this steps aside."""
+
+    requires_calibration = False
+    quantization_config: OBCConfig
+
+    def validate_environment(self, *args: Any, **kwargs: Any) -> None:
+        if not self.pre_quantized and self.quantization_config.dataset is None:
+            raise OBCError(
+                "Compressing inside from_pretrained needs calibration data: OBCConfig(..., dataset=[...]). "
+                "Or load the model plainly, and use Compressor."
+            )
+
+    def param_needs_quantization(self, model: Any, param_name: str, **kwargs: Any) -> bool:
+        """For a packed checkpoint, this turns off the check of shapes, which `_unpack` then makes."""
+        return bool(self.pre_quantized)
+
+    def _process_model_before_weight_loading(self, model: Any, **kwargs: Any) -> None:
+        files = kwargs.get("checkpoint_files") or []
+        self._folder = Path(files[0]).parent if files else None
+        if not self.pre_quantized:
+            return
+        if isinstance(device_map := kwargs.get("device_map"), dict) and "disk" in device_map.values():
+            raise OBCError('A packed checkpoint cannot be offloaded to disk as it loads. Save it with format="dense".')
+        # From the Hub, transformers fetches no manifest. The weights do not need it.
+        self._manifest = read_folder(self._folder) if self._folder and (self._folder / manifest.NAME).exists() else None
+        self._is_same_class = type(model).__name__ in (model.config.architectures or ())
+        expected = {key: (tensor.shape, tensor.dtype) for key, tensor in model.state_dict().items()}
+        # This is the first thing that transformers calls once the tensors are read.
+        model.mark_tied_weights_as_initialized = partial(self._unpack, model, expected)
+
+    def _unpack(self, model: Any, expected: dict[str, tuple[torch.Size, torch.dtype]], info: Any) -> None:
+        del model.mark_tied_weights_as_initialized
+        edits, paths = EditLog(), {module: f"{path}." if path else "" for path, module in model.named_modules()}
+        for layer in all_layers(model):
+            if layer.parameter.dtype == torch.uint8:
+                key, packed = paths[layer.module] + layer.attribute, layer.parameter.detach()
+                shape, dtype = expected[key]
+                blank = nn.Parameter(torch.empty((), dtype=dtype, device=packed.device).expand(shape))
+                blank._is_hf_initialized = True  # type: ignore[attr-defined]
+                setattr(layer.module, layer.attribute, blank)
+                with naming(key):
+                    install(layer, packed.to("cpu", copy=True), edits)
+
+        state, tied = model.state_dict(), model.all_tied_weights_keys
+        wrong = [
+            key
+            for key, x in state.items()
+            if (x.shape, x.is_floating_point()) != (expected[key][0], expected[key][1].is_floating_point)
+        ]
+        missing = set(info.missing_keys) - set(model._keys_to_ignore_on_save or ())
+        missing -= {key for pair in tied.items() if not set(pair) <= missing for key in pair}
+        if not self._is_same_class:  # a new head or pooler may be missing, as with any checkpoint
+            missing = set()
+        if wrong or missing:
+            problem = (
+                f"has the wrong shape or type for {listed(wrong)}" if wrong else f"lacks {listed(sorted(missing))}"
+            )
+            raise OBCError(f"The checkpoint {problem}. Download or save it again.")
+        if self._manifest and self._is_same_class:
+            check_layers(model, self._manifest)
+        connect(model, edits)
+        model.mark_tied_weights_as_initialized(info)
+
+    def _process_model_after_weight_loading(self, model: Any, **kwargs: Any) -> Any:
+        config = self.quantization_config
+        del model.config.quantization_config
+        for module in model.modules():
+            for name in ("hf_quantizer", "is_quantized", "quantization_method"):
+                vars(module).pop(name, None)
+        if self.pre_quantized:
+            mark_compressed(
+                model, manifest.history_in(self._manifest) if self._manifest else History(config.to_dict()), EditLog()
+            )
+        else:
+            sources = [source for source in (self._folder, model.name_or_path) if source]
+            processor = next(
+                (found for source in sources if (found := load_processor(source, model)) is not None), None
+            )
+            Compressor(model, config, processor=processor).compress()
+        return model
+
+    def is_serializable(self, *args: Any, **kwargs: Any) -> bool:
+        return True
+
+    @property
+    def is_trainable(self) -> bool:
+        return False

@@ -1,0 +1,1 @@
+"""ONNX graphs of compressed models, and the runtimes that run and time them."""

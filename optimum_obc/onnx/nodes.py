@@ -1,0 +1,186 @@
+"""One compressed layer as ONNX nodes, in the patterns that onnxruntime fuses into integer kernels."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from onnx import TensorProto, helper, numpy_helper
+from torch import Tensor
+
+from ..layers import slots
+from ..layers.kinds import Convolution, EmbeddingTable, Layer, has_own_forward
+from ..solvers.activations import ActivationGrid
+from ..solvers.grid import Grid
+from ..solvers.matrix import CompressedMatrix
+
+OPSET = 21
+_PADDING_MODES = {"reflect": "reflect", "replicate": "edge", "circular": "wrap"}
+
+
+@dataclass(frozen=True)
+class LayerSpec:
+    layer: Layer
+    matrix: CompressedMatrix
+    activation: ActivationGrid | None = None
+    output_range: tuple[Tensor, Tensor] | None = None  # per channel, for an integer convolution
+
+    @property
+    def is_integer_convolution(self) -> bool:
+        grid = self.matrix.grid
+        return isinstance(self.layer, Convolution) and bool(
+            self.activation and grid and grid.symmetric and _per_row(grid)
+        )
+
+
+def has_nodes(layer: Layer) -> bool:
+    """Attention's input projections, and embeddings that do more than look up, are traced as they are."""
+    return layer.attribute == "weight" and not (isinstance(layer, EmbeddingTable) and has_own_forward(layer.module))
+
+
+class Builder:
+    """Collects nodes and constants. A constant that a layer asks for twice is stored once."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.constants: dict[str, Any] = {}
+        self._prefix = ""
+
+    def add(self, spec: LayerSpec, x: str, y: str, rank: int) -> None:
+        """`rank` is that of the input `x`."""
+        self._prefix = f"obc.{spec.layer.name}"
+        if isinstance(spec.layer, EmbeddingTable):
+            self._lookup(spec, x)
+        elif isinstance(spec.layer, Convolution):
+            self._convolution(spec, spec.layer, x)
+        else:
+            self._linear(spec, x, rank)
+        self.nodes[-1].output[0] = y
+
+    def _op(self, kind: str, *inputs: str, **attributes: Any) -> str:
+        name = f"{self._prefix}.{kind}{len(self.nodes)}"
+        self.nodes.append(helper.make_node(kind, inputs, [name], name, **attributes))
+        return name
+
+    def _constant(self, name: str, value: Any, dtype: Any = np.float32) -> str:
+        name = f"{self._prefix}.{name}"
+        value = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
+        self.constants[name] = numpy_helper.from_array(np.asarray(value).astype(dtype), name)
+        return name
+
+    def _rounded(self, x: str, grid: ActivationGrid | None, name: str = "input") -> str:
+        if grid is None:
+            return x
+        if grid.bits < 8:
+            low, high = (limit * grid.scale for limit in grid.limits)
+            x = self._op("Clip", x, self._constant(f"{name}_low", low), self._constant(f"{name}_high", high))
+        scale, zero = self._constant(f"{name}_scale", grid.scale), self._constant(f"{name}_zero", grid.zero, np.uint8)
+        return self._op("DequantizeLinear", self._op("QuantizeLinear", x, scale, zero), scale, zero)
+
+    def _dequantized(self, grid: Grid, codes: Tensor, scale: Tensor, zero: Tensor, **attributes: int) -> str:
+        """Signed bytes are fastest, but without VNNI only seven of their bits are safe from overflow."""
+        dtype, shift = (np.uint8, 0) if grid.bits == 8 else (np.int8, 2 ** (grid.bits - 1))
+        inputs = self._constant("codes", codes.short() - shift, dtype), self._constant("scale", scale)
+        return self._op("DequantizeLinear", *inputs, self._constant("zero", zero - shift, dtype), **attributes)
+
+    def _linear(self, spec: LayerSpec, x: str, rank: int) -> None:
+        x, grid, entries = self._rounded(x, spec.activation), spec.matrix.grid, spec.matrix.entries[0]
+        if grid is None:
+            y = self._op("MatMul", x, self._constant("weight", entries.T))
+        elif (
+            grid.bits <= 4
+            and not (spec.activation and _per_row(grid))
+            and (_per_row(grid) or (grid.group_size or 0) % 16 == 0)
+        ):
+            y = self._nibbles(x, grid, entries)
+        elif _per_row(grid):
+            y = self._op(
+                "MatMul", x, self._dequantized(grid, entries.T, grid.scale.flatten(), grid.zero.flatten(), axis=1)
+            )
+        else:
+            blocks = {"axis": 0, "block_size": grid.group_size or 0}
+            y = self._op("MatMul", x, self._dequantized(grid, entries.T, grid.scale[0].T, grid.zero[0].T, **blocks))
+        if spec.layer.bias_name and grid and rank == 2:  # onnxruntime would make an Add part of a float Gemm
+            self._op("Sub", y, self._constant("negated_bias", -_bias(spec.layer)))
+        elif spec.layer.bias_name:
+            self._op("Add", y, self._constant("bias", _bias(spec.layer)))
+
+    def _nibbles(self, x: str, grid: Grid, codes: Tensor) -> str:
+        """`MatMulNBits` wants blocks of a power of two, so a longer group's scale is repeated."""
+        rows, columns = codes.shape
+        block = math.gcd(128, 128 if _per_row(grid) else grid.group_size or 0)
+        scale, zero = (tensor[0].expand(rows, columns)[:, ::block] for tensor in grid.spread(columns))
+
+        def paired(values: Tensor, multiple: int) -> Tensor:
+            values = F.pad(values.byte(), (0, -values.shape[1] % multiple))
+            return values[:, ::2] | values[:, 1::2] << 4
+
+        weight = self._constant("codes", paired(codes, block).view(rows, -1, block // 2), np.uint8)
+        grids = self._constant("scale", scale.flatten()), self._constant("zero", paired(zero, 2).flatten(), np.uint8)
+        return self._op(
+            "MatMulNBits", x, weight, *grids, domain="com.microsoft", K=columns, N=rows, bits=4, block_size=block
+        )
+
+    def _convolution(self, spec: LayerSpec, layer: Convolution, x: str) -> None:
+        conv, grid, entries = layer.module, spec.matrix.grid, spec.matrix.entries
+        padding = conv._reversed_padding_repeated_twice
+        before, after = padding[::2][::-1], padding[1::2][::-1]
+        attributes = {
+            "kernel_shape": conv.kernel_size,
+            "strides": conv.stride,
+            "dilations": conv.dilation,
+            "group": conv.groups,
+        }
+        if conv.padding_mode == "zeros":
+            attributes["pads"] = [*before, *after]
+        else:
+            pads = self._constant("pads", [0, 0, *before, 0, 0, *after], np.int64)
+            x = self._op("Pad", x, pads, mode=_PADDING_MODES[conv.padding_mode])
+        x = self._rounded(x, spec.activation)
+
+        if grid and spec.activation and spec.output_range:
+            # The kernel rounds its output on one grid, so each channel is first scaled to fill that.
+            low, high = (bound.cpu() - _bias(layer) for bound in spec.output_range)
+            step = grid.scale.flatten() * spec.activation.scale
+            unit, centre = torch.maximum((high - low) / 255, step / 4), ((high + low) / 2 / step).round()
+            weight = self._dequantized(
+                grid, layer.from_matrix(entries), grid.scale.flatten() / unit, grid.zero.flatten(), axis=0
+            )
+            offsets = self._constant("offset", -centre, np.int32), self._constant("offset_scale", step / unit)
+            y = self._op("Conv", x, weight, self._op("DequantizeLinear", *offsets, axis=0), **attributes)
+            y = self._rounded(y, ActivationGrid(8, 1.0, 128), "output")
+            shape = (-1, *[1] * len(before))
+            y = self._op("Mul", y, self._constant("unit", unit.view(shape)))
+            self._op("Add", y, self._constant("bias", (centre * step + _bias(layer)).view(shape)))
+            return
+        if grid is None:
+            weight = self._constant("weight", layer.from_matrix(entries))
+        else:
+            parts = (tensor.flatten(0, 1) for tensor in (entries, grid.scale, grid.zero))
+            weight = self._dequantized(grid, *parts, axis=1, block_size=grid.group_size or entries.shape[2])
+            weight = self._op(
+                "Reshape", weight, self._constant("shape", [conv.out_channels, *conv.kernel_size, -1], np.int64)
+            )
+            weight = self._op("Transpose", weight, perm=[0, len(before) + 1, *range(1, len(before) + 1)])
+        self._op("Conv", x, weight, self._constant("bias", _bias(layer)), **attributes)
+
+    def _lookup(self, spec: LayerSpec, ids: str) -> None:
+        grid = spec.matrix.grid
+        assert grid
+        codes = self._op("Gather", self._constant("codes", spec.matrix.entries[0], np.uint8), ids)
+        scale, zero = grid.spread(spec.layer.shape[2])
+        levels = self._op("Cast", codes, to=TensorProto.FLOAT)
+        levels = self._op("Sub", levels, self._op("Gather", self._constant("zero", zero[0]), ids))
+        self._op("Mul", levels, self._op("Gather", self._constant("scale", scale[0]), ids))
+
+
+def _per_row(grid: Grid) -> bool:
+    return grid.scale.shape[-1] == 1
+
+
+def _bias(layer: Layer) -> Tensor:
+    if layer.bias_name:
+        return slots.read(layer.module, layer.bias_name).float().cpu()
+    return torch.zeros(layer.shape[0] * layer.shape[1])

@@ -1,0 +1,210 @@
+"""Setting a run up: everything that can be checked or refused before the work starts."""
+
+import time
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .budget.allocate import SearchSpace, choose_levels, price_levels
+from .budget.costs import DenseCosts
+from .budget.database import stored_ranking
+from .calibration.closeness import Loss, divergence
+from .calibration.survey import survey
+from .config import OBCConfig
+from .config.level import Level, is_number
+from .data.calibration import prepare
+from .data.items import Reader
+from .distributed import ProcessGroup
+from .errors import OBCError, warn
+from .fitting.correction import MOST_BATCHES, check_correction
+from .fitting.estimate import Estimate, estimate, free_memory
+from .fitting.neurons import NeuronPlan, plan_neurons
+from .fitting.run import Run
+from .fitting.tuning.loop import check_tuning
+from .layers.calls import observable
+from .layers.edits import EditLog
+from .layers.kinds import Layer
+from .layers.plan import Plan, make_plan
+from .layers.slots import tensors_of
+from .layers.state import compressed_layers, connect
+from .report import Report
+from .report.progress import Progress
+from .report.units import table
+from .solvers.exact import Ranking
+from .storage.atomic import check_writable
+from .storage.spill import SpillCache
+from .storage.work import WorkStore
+
+_MOST_ACTIVATIONS, _MOST_ORIGINALS = 2 << 30, 512 << 20
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `Compressor.compress`, which documents them."""
+
+    num_samples: int = 1024
+    batch_size: int | None = None
+    max_length: int | None = None
+    columns: Sequence[str] | None = None
+    augment: int = 0
+    seed: int = 0
+    loss: Loss | None = None
+    memory_limit: float | None = None
+    progress: bool = True
+
+
+@dataclass
+class PreparedRun:
+    """A run with its plan."""
+
+    run: Run
+    plan: Plan
+    dense_costs: DenseCosts
+    neuron_plan: NeuronPlan
+    search_space: SearchSpace | None
+    report: Report
+
+    def estimate(self, scoring: bool = True) -> Estimate:
+        run, config = self.run, self.run.config
+        batches = len(run.data.batches)
+        extra: dict[Hashable, float] = {block: 5 / len(self.neuron_plan.blocks) for block in self.neuron_plan.blocks}
+        extra["correction"] = 4 * {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
+        extra["tuning"] = 4.5 * config.tuning_steps * run.processes.size / batches
+        if self.search_space and scoring:
+            return estimate(
+                run, self.search_space.typical_levels(), self.plan.tables, extra | self.search_space.scoring_passes(run)
+            )
+        return estimate(run, self.plan.levels, self.plan.tables, extra)
+
+    def announce(self) -> None:
+        expected = self.estimate()
+        if expected.advice:
+            warn(expected.advice)
+        self.run.progress.say(str(expected))
+        self.run.progress.expect(expected.tasks)
+
+    def describe(self) -> str:
+        rows = [["layer", "level", "shape"]]
+        for layer, level in (self.plan.tables | self.plan.levels).items():
+            name = "by budget" if self.search_space and layer in self.search_space.menus else str(level)
+            rows.append([layer.name, name, "x".join(map(str, layer.parameter.shape))])
+        lines = [f"Skipped {name}: {reason}." for name, reason in self.plan.skipped.items()]
+        lines += [f"Neurons are removed from {block.down.name}." for block in self.neuron_plan.blocks]
+        expected = self.estimate()
+        return "\n".join([*table(rows, 3), "", *lines, *filter(None, [expected.advice]), str(expected)])
+
+    def settle_levels(self) -> None:
+        """Let the budget choose, if there is one, and drop the layers that stay dense."""
+        budget = self.run.config.budget
+        if self.search_space and budget:
+            with self.run.timed("budget"):
+                self.plan.levels, self.report.reduction[budget.metric] = choose_levels(self.run, self.search_space)
+            self.run.progress.expect(self.estimate(scoring=False).tasks)
+        for layer in [layer for layer, level in self.plan.levels.items() if level.is_dense]:
+            self.plan.skip(layer, "the budget leaves it dense" if budget else "its settings leave it dense")
+
+    def ranking_for(self, layer: Layer, level: Level) -> Ranking | None:
+        """Without sequential fitting, a budget's greedy run was on the very same problem."""
+        if self.run.config.sequential or not self.search_space:
+            return None
+        return stored_ranking(self.run.work, layer, level, self.run.device_for(layer))
+
+    def finish(self) -> Report:
+        report = self.report
+        reduction, report.size = self.dense_costs.reached(self.run.model)
+        report.reduction |= reduction
+        report.skipped |= {name: why for name, why in self.plan.skipped.items() if name not in report.layers}
+        report.samples, report.seconds = self.run.data.samples, self.run.seconds
+        return report
+
+
+@contextmanager
+def started(
+    reader: Reader, config: OBCConfig, data: Any, options: Options, device: torch.device | None, work_dir: Path | None
+) -> Iterator[PreparedRun]:
+    """Whatever goes wrong inside, the model is put back as it was."""
+    start, model, processes = time.perf_counter(), reader.model, ProcessGroup.launched()
+    memory = _memory(options, processes)
+    if work_dir:
+        processes.on_main(lambda: check_writable(work_dir, "finished work"))
+    spills = [work_dir and work_dir / f"spill-{processes.rank}-{name}" for name in ("activations", "weights")]
+    cache, originals = (
+        SpillCache(min(memory // 4, _MOST_ACTIVATIONS), spills[0]),
+        SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1]),
+    )
+    edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
+    try:
+        with observable(model):
+            plan = make_plan(model, config)
+            calibration = prepare(data, reader, options.num_samples, options.batch_size, options.augment, options.seed)
+            seen = survey(model, plan.counted, calibration)
+            loss, work = options.loss or divergence, WorkStore(work_dir, processes)
+            run = Run(model, config, calibration, seen, loss, processes, work, edits, cache, memory, device, progress)
+            yield _planned(run, plan)
+            run.seconds["total"] = time.perf_counter() - start
+        connect(model, edits)
+    except BaseException as error:
+        edits.rollback()
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+            raise OBCError(
+                "Memory ran out. Pass a lower batch_size or memory_limit, or ignore the widest layers."
+            ) from error
+        raise
+    finally:
+        for resource in (progress, cache, originals):
+            resource.close()
+
+
+def _memory(options: Options, processes: ProcessGroup) -> int:
+    if not is_number(options.memory_limit or 0) or options.memory_limit == 0:
+        raise OBCError(f"memory_limit={options.memory_limit!r} is not accepted: it must be bytes, such as 4e9.")
+    if options.loss is not None and not callable(options.loss):
+        raise OBCError("loss must be a function of (outputs, dense_outputs) that returns one number.")
+    return min(processes.gather(int(options.memory_limit or free_memory())))
+
+
+def _planned(run: Run, plan: Plan) -> PreparedRun:
+    uses = run.survey.uses
+    for layer in list(plan.levels):
+        if layer not in uses:
+            plan.skip(layer, "it saw no input during calibration")
+        elif not uses[layer].is_plain:
+            plan.skip(layer, f"{type(layer.module).__name__} computes more than a product with its weight")
+    plan.check_not_empty()
+    if run.loss is not divergence or run.config.budget or run.config.tuning_steps:
+        run.check_loss()
+    check_correction(run)
+    check_tuning(run)
+    if run.work.folder or run.processes.size > 1:
+        run.work = _scoped(run)
+
+    dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()})
+    neuron_plan, search_space = plan_neurons(run, list(plan.levels)), None
+    with run.edits.trial():
+        neuron_plan.apply_shapes(run.config.ffn_sparsity or 0, run.edits)
+        for layer in (block.down for block in neuron_plan.blocks if not run.config.budget):
+            if misfit := plan.levels[layer].misfit(layer.shape[2]):
+                raise OBCError(f"After ffn_sparsity, {layer.name} has a problem: {misfit}. Choose another share.")
+        if run.config.budget:
+            search_space = price_levels(run, plan, dense_costs)
+    return PreparedRun(run, plan, dense_costs, neuron_plan, search_space, Report())
+
+
+def _scoped(run: Run) -> WorkStore:
+    """Stored work belongs to these weights, this data and this way of fitting."""
+    model = run.model
+    settings = model.config.to_dict() if hasattr(model, "config_class") else {}  # type: ignore[union-attr, operator]
+    settings = {key: value for key, value in settings.items() if key not in ("_name_or_path", "transformers_version")}
+    modules = [(name, type(module).__name__, module.extra_repr()) for name, module in model.named_modules()]
+    grids = [state.header.activation for state in compressed_layers(model).values()]
+    inputs = [leaf for batch in run.data.batches for leaf in (batch.seed, batch.padding, *batch.leaves())]
+    work = run.work.under(*tensors_of(model).values(), *inputs)
+    if len(set(run.processes.gather(work.scope))) > 1:
+        raise OBCError(
+            "The processes hold different weights or data. Give each the whole of both: compress shards them."
+        )
+    return work.under(sorted(settings.items()), modules, grids, run.config.sequential)

@@ -1,1 +1,0 @@
-"""Winning accuracy back once the layers are solved."""

@@ -1,1 +1,0 @@
-"""Compressed layers in ONNX, and their times in onnxruntime."""
