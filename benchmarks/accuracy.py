@@ -2,10 +2,11 @@
 
 import tempfile
 from dataclasses import replace
-from functools import partial
+from functools import partial, partialmethod
 from unittest import mock
 
-from optimum_obc.fitting import layer, loop
+from optimum_obc.calibration.inputs import InputCollector
+from optimum_obc.fitting import layer
 
 from .baselines import PRUNING, QUANTIZATION
 from .common import PAPER, Results, arguments, publish
@@ -38,7 +39,7 @@ class Bench:
 
     def __init__(self, task, work_dir):
         self.task, self._work_dir = task, work_dir
-        self._evidence, self._spent = {}, {}
+        self._observed, self._spent = {}, {}
 
     def measure(self, column, settings):
         if column in ("defaults", "tuning"):
@@ -47,18 +48,21 @@ class Bench:
             shared, stages = repr(settings), ("calibration", "solving")
         else:
             solver = (lambda problem, _: BASELINES[column](problem)) if column in BASELINES else layer.solve
-            gather = partial(self._gathered_once, loop.from_dense_model)
-            with mock.patch.object(layer, "solve", solver), mock.patch.object(loop, "from_dense_model", gather):
+            gather = partialmethod(partial(self._gathered_once, InputCollector.from_dense_model))
+            with (
+                mock.patch.object(layer, "solve", solver),
+                mock.patch.object(InputCollector, "from_dense_model", gather),
+            ):
                 compressor, report = self.task.compressed(**PAPER, **settings)
             shared, stages = "Hessians", ("calibration",)
         spent = sum(report.seconds[stage] for stage in stages)
         total = report.seconds["total"] - spent + self._spent.setdefault(shared, spent)
         return {"score": self.task.score(compressor.model), "seconds": total, "correction": report.correction}
 
-    def _gathered_once(self, gather, run, wanted, since):
-        if any(x.name not in self._evidence for x in wanted):
-            self._evidence |= {x.name: observed for x, observed in gather(run, wanted, since).items()}
-        return {x: replace(self._evidence[x.name], curvatures={}) for x in wanted}
+    def _gathered_once(self, gather, collector, wanted):
+        if any(x.name not in self._observed for x in wanted):
+            self._observed |= {x.name: observed for x, observed in gather(collector, wanted).items()}
+        return {x: replace(self._observed[x.name], curvatures={}) for x in wanted}
 
 
 def table(cells):

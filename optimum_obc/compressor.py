@@ -108,9 +108,9 @@ class Compressor:
             report.layers |= remove_neurons(run, prepared.neuron_plan)
             prepared.settle_levels()
             report.layers |= solve_layers(run, prepared.plan.levels, prepared.plan.tables, prepared.ranking_for)
-            with run.progress.task("correction", "correcting"), run.timed("correction"):
+            with run.progress.task("correction", "correcting"), run.progress.timed("correction"):
                 correct(run, report)
-            with run.timed("tuning"):
+            with run.progress.timed("tuning"):
                 tune(run, report)
             history = History.after(self.model, self.config, prepared.finish(), prepared.neuron_plan.layers)
             mark_compressed(self.model, history, run.edits, self.processor)

@@ -12,7 +12,8 @@ import torch
 from .budget.allocate import SearchSpace, choose_levels, price_levels
 from .budget.costs import DenseCosts
 from .budget.database import stored_ranking
-from .calibration.closeness import Loss, divergence
+from .calibration.closeness import Loss, check_loss, divergence
+from .calibration.resources import Resources, free_memory
 from .calibration.survey import survey
 from .config import OBCConfig
 from .config.level import Level, is_number
@@ -21,7 +22,7 @@ from .data.items import Reader
 from .distributed import ProcessGroup
 from .errors import OBCError, warn
 from .fitting.correction import MOST_BATCHES, check_correction
-from .fitting.estimate import Estimate, estimate, free_memory
+from .fitting.estimate import Estimate, estimate
 from .fitting.neurons import NeuronPlan, plan_neurons
 from .fitting.run import Run
 from .fitting.tuning.loop import check_tuning
@@ -73,10 +74,13 @@ class PreparedRun:
         batches = len(run.data.batches)
         extra: dict[Hashable, float] = {block: 5 / len(self.neuron_plan.blocks) for block in self.neuron_plan.blocks}
         extra["correction"] = 4 * {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
-        extra["tuning"] = 4.5 * config.tuning_steps * run.processes.size / batches
+        extra["tuning"] = 4.5 * config.tuning_steps * run.resources.processes.size / batches
         if self.search_space and scoring:
             return estimate(
-                run, self.search_space.typical_levels(), self.plan.tables, extra | self.search_space.scoring_passes(run)
+                run,
+                self.search_space.typical_levels(),
+                self.plan.tables,
+                extra | self.search_space.scoring_passes(run.data),
             )
         return estimate(run, self.plan.levels, self.plan.tables, extra)
 
@@ -101,7 +105,7 @@ class PreparedRun:
         """Let the budget choose, if there is one, and drop the layers that stay dense."""
         budget = self.run.config.budget
         if self.search_space and budget:
-            with self.run.timed("budget"):
+            with self.run.progress.timed("budget"):
                 self.plan.levels, self.report.reduction[budget.metric] = choose_levels(self.run, self.search_space)
             self.run.progress.expect(self.estimate(scoring=False).tasks)
         for layer in [layer for layer, level in self.plan.levels.items() if level.is_dense]:
@@ -111,14 +115,14 @@ class PreparedRun:
         """Without sequential fitting, a budget's greedy run was on the very same problem."""
         if self.run.config.sequential or not self.search_space:
             return None
-        return stored_ranking(self.run.work, layer, level, self.run.device_for(layer))
+        return stored_ranking(self.run.work, layer, level, self.run.resources.device_for(layer))
 
     def finish(self) -> Report:
         report = self.report
         reduction, report.size = self.dense_costs.reached(self.run.model)
         report.reduction |= reduction
         report.skipped |= {name: why for name, why in self.plan.skipped.items() if name not in report.layers}
-        report.samples, report.seconds = self.run.data.samples, self.run.seconds
+        report.samples, report.seconds = self.run.data.samples, self.run.progress.seconds
         return report
 
 
@@ -143,9 +147,10 @@ def started(
             calibration = prepare(data, reader, options.num_samples, options.batch_size, options.augment, options.seed)
             seen = survey(model, plan.counted, calibration)
             loss, work = options.loss or divergence, WorkStore(work_dir, processes)
-            run = Run(model, config, calibration, seen, loss, processes, work, edits, cache, memory, device, progress)
+            resources = Resources(processes, cache, memory, device)
+            run = Run(model, config, calibration, seen, loss, edits, work, resources, progress)
             yield _planned(run, plan)
-            run.seconds["total"] = time.perf_counter() - start
+            run.progress.seconds["total"] = time.perf_counter() - start
         connect(model, edits)
     except BaseException as error:
         edits.rollback()
@@ -176,10 +181,11 @@ def _planned(run: Run, plan: Plan) -> PreparedRun:
             plan.skip(layer, f"{type(layer.module).__name__} computes more than a product with its weight")
     plan.check_not_empty()
     if run.loss is not divergence or run.config.budget or run.config.tuning_steps:
-        run.check_loss()
-    check_correction(run)
-    check_tuning(run)
-    if run.work.folder or run.processes.size > 1:
+        check_loss(run.loss, run.model, run.data.typical)
+    check_correction(run.model, run.config.correction)
+    if run.config.tuning_steps:
+        check_tuning(run.model, run.data)
+    if run.work.folder or run.resources.processes.size > 1:
         run.work = _scoped(run)
 
     dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()})
@@ -203,7 +209,7 @@ def _scoped(run: Run) -> WorkStore:
     grids = [state.header.activation for state in compressed_layers(model).values()]
     inputs = [leaf for batch in run.data.batches for leaf in (batch.seed, batch.padding, *batch.leaves())]
     work = run.work.under(*tensors_of(model).values(), *inputs)
-    if len(set(run.processes.gather(work.scope))) > 1:
+    if len(set(run.resources.processes.gather(work.scope))) > 1:
         raise OBCError(
             "The processes hold different weights or data. Give each the whole of both: compress shards them."
         )

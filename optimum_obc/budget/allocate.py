@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from ..config.level import Level
+from ..data.calibration import Calibration
 from ..errors import OBCError
 from ..fitting.run import Run
 from ..layers.kinds import Layer
@@ -12,6 +13,8 @@ from . import knapsack
 from .costs import Costs, DenseCosts, latency
 from .menus import menu_for
 from .scores import families, score_levels, scoring_batches
+
+_COLLECTING_PASSES = 4  # what the Hessians of all the layers take
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,17 @@ class SearchSpace:
         """Stand-ins for the estimate, which comes before the choice."""
         return {layer: menu[len(menu) // 2] for layer, menu in self.menus.items()}
 
-    def scoring_passes(self, run: Run) -> dict[Hashable, float]:
-        """On average, a measurement runs half of the model."""
-        share = sum(batch.size for batch in scoring_batches(run)) / run.data.samples / (1 + run.data.augment)
-        measured = {layer: sum(len(places) for _, places in families(menu)) for layer, menu in self.menus.items()}
-        return {("scores", layer): count * share / 2 + 4 / len(measured) for layer, count in measured.items()}
+    def scoring_passes(self, data: Calibration) -> dict[Hashable, float]:
+        """Return what scoring each layer takes, in passes over all the data."""
+        scored = sum(batch.size for batch in scoring_batches(data))
+        share = scored / (data.samples * (1 + data.augment))
+        one_measurement = share / 2  # on average, half of the model is replayed from the cache
+        collecting = _COLLECTING_PASSES / len(self.menus)
+        passes: dict[Hashable, float] = {}
+        for layer, menu in self.menus.items():
+            measurements = sum(len(places) for _, places in families(menu))
+            passes["scores", layer] = measurements * one_measurement + collecting
+        return passes
 
 
 def price_levels(run: Run, plan: Plan, dense_costs: DenseCosts) -> SearchSpace:

@@ -5,11 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..calibration.inputs import ObservedInputs
 from ..config.level import Level
 from ..distributed import SINGLE_PROCESS
-from ..fitting.collect import ObservedInputs
-from ..fitting.layer import build_problem
-from ..fitting.run import Run
+from ..fitting.problem import ProblemBuilder
 from ..layers.kinds import Layer
 from ..solvers import admm, exact
 from ..solvers.exact import Ranking
@@ -38,8 +37,8 @@ def _store(work: WorkStore, layer: Layer, level: Level) -> WorkStore:
 class LevelDatabase:
     """Its matrices only serve to score levels, so one sweep of GPTQ stands in for the slower quantizers."""
 
-    def __init__(self, run: Run, layer: Layer, observed: ObservedInputs) -> None:
-        self._run, self._layer, self._evidence = run, layer, observed
+    def __init__(self, layer: Layer, observed: ObservedInputs, problems: ProblemBuilder, work: WorkStore) -> None:
+        self._layer, self._observed, self._problems, self._work = layer, observed, problems, work
         self._rankings: dict[tuple[int, float], Ranking] = {}
         self._patterns: dict[Level, CompressedMatrix] = {}
 
@@ -57,7 +56,7 @@ class LevelDatabase:
 
     def tensors(self, level: Level) -> dict[str, Tensor]:
         """The layer at this level, ready for `fitting.layer.apply`."""
-        layer_problem = build_problem(self._run, self._layer, level, self._evidence)
+        layer_problem = self._problems.build(self._layer, level, self._observed)
         problem = layer_problem.weighted()
         matrix = self._pruned(problem)
         if level.bits:
@@ -65,11 +64,11 @@ class LevelDatabase:
             matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
         matrix = layer_problem.restored(matrix)
         header = Header.of(self._layer.shape, problem.storage, level, 0)
-        packed = pack(matrix, replace(header, activation=self._evidence.grids.get(level.activation_bits or 0)))
+        packed = pack(matrix, replace(header, activation=self._observed.grids.get(level.activation_bits or 0)))
         return {"packed": packed, **layer_problem.shift(matrix.weight)}
 
     def _problem(self, level: Level) -> Problem:
-        return build_problem(self._run, self._layer, level, self._evidence).weighted()
+        return self._problems.build(self._layer, level, self._observed).weighted()
 
     def _pruned(self, problem: Problem) -> CompressedMatrix:
         level = problem.level
@@ -89,7 +88,7 @@ class LevelDatabase:
         level, processes = problem.level, problem.processes
         key = level.block_size, level.damping
         if key not in self._rankings:
-            ranking = stored_ranking(self._run.work, self._layer, level, problem.weight.device)
+            ranking = stored_ranking(self._work, self._layer, level, problem.weight.device)
             if ranking is None:
                 processes = processes if problem.weight.shape[1] >= processes.size else SINGLE_PROCESS
                 weight, support = (
@@ -100,6 +99,6 @@ class LevelDatabase:
                 )
                 ranking = Ranking(*(processes.cat(t.unflatten(0, weight.shape[:2]), 1).flatten(0, 1) for t in mine))
                 order = ranking.order.short() if ranking.order.shape[1] < 1 << 15 else ranking.order
-                _store(self._run.work, self._layer, level).write(Entry({"order": order, "losses": ranking.losses}, {}))
+                _store(self._work, self._layer, level).write(Entry({"order": order, "losses": ranking.losses}, {}))
             self._rankings[key] = ranking
         return self._rankings[key]

@@ -14,14 +14,14 @@ import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from ..calibration.closeness import DivergenceMeter
 from ..calibration.replay import Replay
 from ..config.level import Level
 from ..data.batch import Batch
-from ..data.calibration import spaced
+from ..data.calibration import Calibration, spaced
 from ..errors import OBCError, naming
 from ..fitting.layer import apply
-from ..fitting.loop import on_their_own
-from ..fitting.run import DivergenceMeter, Run
+from ..fitting.run import Run
 from ..layers.kinds import Layer
 from ..storage.work import Entry
 from .database import LevelDatabase, is_nested
@@ -30,11 +30,11 @@ ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the 
 _TINY = 1e-30
 
 
-def scoring_batches(run: Run) -> list[Batch]:
+def scoring_batches(data: Calibration) -> list[Batch]:
     """About an eighth of the samples: at least 32, and at most 256."""
-    batches = run.data.originals
-    samples = min(max(run.data.samples // 8, 32), 256)
-    return spaced(batches, math.ceil(samples * len(batches) / run.data.samples))
+    batches = data.originals
+    samples = min(max(data.samples // 8, 32), 256)
+    return spaced(batches, math.ceil(samples * len(batches) / data.samples))
 
 
 def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
@@ -63,30 +63,30 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
 
     @cache
     def bench() -> tuple[DivergenceMeter, Replay, float]:
-        judge = DivergenceMeter(run, scoring_batches(run), since)
-        return judge, Replay(run.model, judge.batches, run.cache, pending), judge()
+        meter = run.meter(scoring_batches(run.data), since)
+        return meter, Replay(run.model, meter.batches, run.resources.cache, pending), meter.measure()
 
     def harm(layer: Layer, tensors: dict[str, Tensor]) -> float:
-        judge, replay, dense = bench()
+        meter, replay, dense = bench()
         replay.advance(pending)
 
         def passes() -> float:
-            total = judge.local_sum(replay.run)
+            total = meter.local_sum(replay.run)
             if math.isnan(total):
                 raise OBCError("The model's outputs are NaN at one of its levels. Use float32, or a milder menu.")
             return total
 
         with run.edits.trial():
-            apply(run, layer, tensors)
-            return min(judge.mean(replay.attempt(passes)) - dense, 1e30)
+            apply(layer, run.survey.uses[layer], tensors, run.edits)
+            return min(meter.mean(replay.attempt(passes)) - dense, 1e30)
 
     scores = {}
-    for group, gather in on_their_own(run, groups, menus, unscored, since):
+    for group, gather in run.collector().independently(groups, menus, unscored):
         observed = cache(gather)
         for layer in group:
             with run.progress.task(("scores", layer), f"scoring {layer.name}"):
                 if (entry := stores[layer].read()) is None:
-                    database = LevelDatabase(run, layer, observed())
+                    database = LevelDatabase(layer, observed(), run.problems(), run.work)
                     with naming(layer.name):
                         entry = Entry({}, {"scores": _score(database, menus[layer], partial(harm, layer))})
                     stores[layer].write(entry)

@@ -1,16 +1,17 @@
 """How far a model's outputs are from the dense model's. This needs no labels."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ..data.batch import tensors_in
-from ..errors import OBCError
-from ..storage.spill import CachedTensor, SpillCache
+from ..data.batch import Batch, tensors_in
+from ..errors import OBCError, first_line
+from ..storage.spill import CachedTensor
+from .resources import Resources
 
 Loss = Callable[[Any, Any], Any]
 
@@ -44,9 +45,38 @@ def _kl(logits: Tensor, dense: Tensor) -> Tensor:
     return (theirs.exp() * (theirs - mine)).sum(-1).mean()
 
 
-def cache_outputs(outputs: Any, cache: SpillCache) -> Any:
-    return tree_map_only(Tensor, lambda x: cache.put(x.clone()), outputs)
+def check_loss(loss: Loss, model: nn.Module, batch: Batch) -> None:
+    """Refuse a loss that does not work on this model's outputs."""
+    outputs = batch.run(model)
+    try:
+        float(loss(outputs, outputs))
+    except (TypeError, ValueError, AttributeError, LookupError, RuntimeError) as error:
+        raise OBCError(
+            f"The loss failed ({first_line(error)}). It must take (outputs, dense_outputs) and return one number."
+        ) from error
 
 
-def read_outputs(outputs: Any) -> Any:
-    return tree_map_only(CachedTensor, lambda item: item.view(), outputs)
+class DivergenceMeter:
+    """Measures how far the model's outputs have moved since this was made, on some batches."""
+
+    def __init__(self, model: nn.Module, loss: Loss, batches: Sequence[Batch], resources: Resources) -> None:
+        self.batches = list(resources.processes.share_of(batches))
+        self._model, self._loss, self._processes = model, loss, resources.processes
+        self._samples = sum(batch.size for batch in batches)
+        self._dense = [
+            tree_map_only(Tensor, lambda x: resources.cache.put(x.clone()), batch.run(model)) for batch in self.batches
+        ]
+
+    def measure(self) -> float:
+        return self.mean(self.local_sum(lambda index: self.batches[index].run(self._model)))
+
+    def local_sum(self, outputs_for: Callable[[int], Any]) -> float:
+        """Add up the loss over this process's samples. `outputs_for` runs the batch of an index."""
+        total = 0.0
+        for index, batch in enumerate(self.batches):
+            dense = tree_map_only(CachedTensor, lambda item: item.view(), self._dense[index])
+            total += float(self._loss(outputs_for(index), dense)) * batch.size
+        return total
+
+    def mean(self, local_sum: float) -> float:
+        return float(self._processes.sum(torch.tensor(local_sum, dtype=torch.float64))) / self._samples

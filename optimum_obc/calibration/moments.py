@@ -10,6 +10,7 @@ from ..errors import OBCError
 from ..solvers.hessian import all_finite
 
 _LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
+NOT_FINITE = "Its input holds NaN or infinity. Check the calibration data and the layers before it."
 _STRIPE = 128
 _SAFE_RANGE = 1e-10, 1e12  # outside it, squares underflow or overflow in float32
 
@@ -68,7 +69,7 @@ class Moments:
         for key in self._waiting:
             self._flush(key)
         if not all(map(all_finite, (self._sum, self._gram.diagonal(dim1=1, dim2=2), self._cross))):
-            raise OBCError("Its input holds NaN or infinity. Check the calibration data and the layers before it.")
+            raise OBCError(NOT_FINITE)
 
     def forget_drift(self) -> None:
         self._drift.zero_()

@@ -32,6 +32,14 @@ class LayerUsage:
     norms: set[nn.Module] = field(default_factory=set)  # batch norms that take its output directly
     is_plain: bool = True  # whether it computes a matrix product and nothing else
 
+    def absorber(self, layer: Layer) -> tuple[nn.Module, str, int] | None:
+        """Return the tensor that can take up a constant error in the layer's output, and the sign to add it with."""
+        if layer.bias_name:
+            return layer.module, layer.bias_name, 1
+        if len(self.norms) == self.calls == 1:
+            return next(iter(self.norms)), "running_mean", -1
+        return None
+
 
 @dataclass
 class Survey:
@@ -45,15 +53,6 @@ class Survey:
         for layer in sorted(keys, key=lambda layer: self.uses[layer].first):
             groups[tuple(self.uses[layer].inputs), layer.geometry, keys[layer]].append(layer)
         return list(groups.values())
-
-    def absorber(self, layer: Layer) -> tuple[nn.Module, str, int] | None:
-        """The tensor that can take up a constant error in the layer's output, and with what sign."""
-        use = self.uses[layer]
-        if layer.bias_name:
-            return layer.module, layer.bias_name, 1
-        if len(use.norms) == use.calls == 1:
-            return next(iter(use.norms)), "running_mean", -1
-        return None
 
 
 def survey(model: nn.Module, layers: list[Layer], data: Calibration) -> Survey:

@@ -22,6 +22,11 @@ def matches(name: str, pattern: str) -> bool:
     return fnmatchcase(name, pattern) or fnmatchcase(name, pattern + ".*")
 
 
+def is_selected(name: str, patterns: Sequence[str] | None) -> bool:
+    """Return whether any of these patterns selects a module."""
+    return any(matches(name, pattern) for pattern in patterns or ())
+
+
 @dataclass
 class Budget:
     """A cost to meet, by choosing a level for each layer.

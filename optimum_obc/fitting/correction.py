@@ -6,16 +6,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..calibration.closeness import check_loss
 from ..calibration.replay import Replay, StopForward
-from ..config.settings import matches
+from ..calibration.resources import Resources
+from ..config.settings import is_selected
 from ..data.batch import Batch
 from ..data.calibration import spaced
+from ..distributed import ProcessGroup
 from ..errors import OBCError, warn
+from ..layers.edits import EditLog
 from ..report import Report
 from .norms import Norm, find_norms, has_running_statistics
-from .run import DivergenceMeter, Run
+from .run import Run
 
 MOST_BATCHES, MOST_HELD = 16, 16
 
@@ -26,8 +30,8 @@ class Channels(NamedTuple):
     variance: Tensor
 
 
-def check_correction(run: Run) -> None:
-    if run.config.correction == "batchnorm" and not any(map(has_running_statistics, run.model.modules())):
+def check_correction(model: nn.Module, correction: str) -> None:
+    if correction == "batchnorm" and not any(map(has_running_statistics, model.modules())):
         raise OBCError('correction="batchnorm" needs batch norms, and this model has none. Use "match" or "auto".')
 
 
@@ -38,11 +42,11 @@ def correct(run: Run, report: Report) -> None:
         return
     matchable, batch_norms, refused = find_norms(run.model, run.data.typical)
     report.skipped.update(refused)
-    options = {
-        name: partial(method, run, norms)
-        for name, method, found in (("match", _match, matchable), ("batchnorm", _re_estimate, batch_norms))
-        if (norms := [n for n in found if not any(matches(n.name, pattern) for pattern in run.config.ignore or ())])
-    }
+    options = {}
+    for name, method, found in (("match", _match, matchable), ("batchnorm", _re_estimate, batch_norms)):
+        norms = [norm for norm in found if not is_selected(norm.name, run.config.ignore)]
+        if norms:
+            options[name] = partial(method, run.model, norms, run.edits, run.resources)
     if kind in options:
         options[kind](run.data.batches)
         report.correction = kind
@@ -55,40 +59,40 @@ def correct(run: Run, report: Report) -> None:
 def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]], report: Report) -> None:
     batches, held = run.data.divided()
     try:
-        run.check_loss()
+        check_loss(run.loss, run.model, run.data.typical)
     except OBCError as error:
         warn(f"No correction was tried. {error}")
         return
     if not held:
         return
-    judge, mark = DivergenceMeter(run, spaced(held, MOST_HELD)), len(run.edits)
-    report.divergence["none"], best = judge(), []
+    meter, mark = run.meter(spaced(held, MOST_HELD)), len(run.edits)
+    report.divergence["none"], best = meter.measure(), []
     for name, option in options.items():
         with run.edits.trial():
             option(spaced(batches, MOST_BATCHES))
-            report.divergence[name] = judge()
+            report.divergence[name] = meter.measure()
             if report.divergence[name] < report.divergence[report.correction]:
                 report.correction, best = name, run.edits.since(mark)
     for change in best:
         run.edits.set(*change)
 
 
-def _match(run: Run, norms: list[Norm], batches: list[Batch]) -> None:
-    mine, sums = run.processes.share_of(batches), dict[Norm, Tensor]()
-    with run.edits.undone():
+def _match(model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resources, batches: list[Batch]) -> None:
+    mine, sums = resources.processes.share_of(batches), dict[Norm, Tensor]()
+    with edits.undone():
         for batch in mine:
             with _summing(norms, batch, sums, of_input=False):
-                batch.run(run.model)
-    dense = {norm: _reduced(run, sums.get(norm)) for norm in norms}
-    for norm, now in _in_order(run, norms, batches, of_input=False):
+                batch.run(model)
+    dense = {norm: _reduced(resources.processes, sums.get(norm)) for norm in norms}
+    for norm, now in _in_order(model, norms, resources, batches, of_input=False):
         if (wanted := dense[norm]) is None:
             continue
         if norm.has_bias:
             gain = _gain(wanted.variance, now.variance, now.mean)
-            norm.fold(gain, wanted.mean - gain * now.mean, run.edits)
+            norm.fold(gain, wanted.mean - gain * now.mean, edits)
         else:
             gain = _gain(wanted.variance + wanted.mean**2, now.variance + now.mean**2, now.mean)
-            norm.fold(gain, torch.zeros_like(gain), run.edits)
+            norm.fold(gain, torch.zeros_like(gain), edits)
 
 
 def _gain(wanted: Tensor, present: Tensor, mean: Tensor) -> Tensor:
@@ -96,17 +100,23 @@ def _gain(wanted: Tensor, present: Tensor, mean: Tensor) -> Tensor:
     return torch.where(present > 1e-10 * mean**2 + 1e-12 * wanted, wanted / present, 1).sqrt()
 
 
-def _re_estimate(run: Run, norms: list[Norm], batches: list[Batch]) -> None:
+def _re_estimate(
+    model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resources, batches: list[Batch]
+) -> None:
     """Over all the samples at once, so that the size of a batch does not matter."""
-    for norm, now in _in_order(run, norms, batches, of_input=True):
+    for norm, now in _in_order(model, norms, resources, batches, of_input=True):
         if now.positions.min() > 1:
-            run.edits.set(norm.module, "running_mean", now.mean)
-            run.edits.set(norm.module, "running_var", now.variance * now.positions / (now.positions - 1))
+            edits.set(norm.module, "running_mean", now.mean)
+            edits.set(norm.module, "running_var", now.variance * now.positions / (now.positions - 1))
 
 
-def _in_order(run: Run, norms: list[Norm], batches: list[Batch], of_input: bool) -> Iterator[tuple[Norm, Channels]]:
+def _in_order(
+    model: nn.Module, norms: list[Norm], resources: Resources, batches: list[Batch], of_input: bool
+) -> Iterator[tuple[Norm, Channels]]:
     """Each norm's statistics, with the norms before it already corrected."""
-    replay = Replay(run.model, list(run.processes.share_of(batches)), run.cache, [norm.module for norm in norms])
+    replay = Replay(
+        model, list(resources.processes.share_of(batches)), resources.cache, [norm.module for norm in norms]
+    )
 
     def passes(norm: Norm) -> Tensor | None:
         sums: dict[Norm, Tensor] = {}
@@ -119,7 +129,7 @@ def _in_order(run: Run, norms: list[Norm], batches: list[Batch], of_input: bool)
 
     for index, norm in enumerate(norms):
         replay.advance([later.module for later in norms[index:]])
-        if channels := _reduced(run, replay.attempt(partial(passes, norm))):
+        if channels := _reduced(resources.processes, replay.attempt(partial(passes, norm))):
             yield norm, channels
 
 
@@ -147,8 +157,8 @@ def _summing(
         yield
 
 
-def _reduced(run: Run, sums: Tensor | None) -> Channels | None:
-    parts = [part for part in run.processes.gather(sums) if part is not None]
+def _reduced(processes: ProcessGroup, sums: Tensor | None) -> Channels | None:
+    parts = [part for part in processes.gather(sums) if part is not None]
     if not parts:
         return None
     count, total, squares = torch.stack(parts).sum(0)

@@ -3,20 +3,17 @@
 import math
 import time
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
-import psutil
 import torch
 
+from ..calibration.inputs import chunks
 from ..config.level import Level
 from ..errors import OBCError
 from ..layers.kinds import Layer
 from ..report.units import duration, megabytes
 from ..solvers import admm
-from .loop import chunks
 from .run import Run
 
 _HOURS = 2 * 3600
@@ -68,12 +65,12 @@ def estimate(
     run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]
 ) -> Estimate:
     """`extra` are further tasks, in passes over the calibration data. Refuses a layer that cannot fit."""
-    config, uses, processes = run.config, run.survey.uses, run.processes
+    config, uses, processes = run.config, run.survey.uses, run.resources.processes
     samples = sum(batch.size for batch in run.data.batches) / processes.size
     one_pass = run.survey.seconds_per_sample * samples
-    rate = _product_rate(run.device_for(next(iter({**levels, **tables}))), torch.get_num_threads())
+    rate = _product_rate(run.resources.device_for(next(iter({**levels, **tables}))), torch.get_num_threads())
     groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
-    together = chunks(groups, run.memory)
+    together = chunks(groups, run.resources.memory)
     passes = (
         3.5 + 1.5 * any(level.activation_bits for level in levels.values())
         if config.sequential
@@ -94,8 +91,8 @@ def estimate(
 
     needs = {layer: solver_bytes(layer.shape, level.method, torch.get_num_threads()) for layer, level in levels.items()}
     for layer, need in needs.items():
-        device = run.device_for(layer)
-        room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else run.memory
+        device = run.resources.device_for(layer)
+        room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else run.resources.memory
         if any(processes.gather(need > room)):
             raise OBCError(
                 f"{layer.name} has {layer.shape[2]} columns, and needs about {megabytes(need)} of memory, but "
@@ -103,24 +100,13 @@ def estimate(
             )
     if config.sequential:
         held = min(
-            run.cache.limit, max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
+            run.resources.cache.limit,
+            max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0),
         )
     else:
         held = max((sum(8 * g[0].shape[0] * g[0].shape[2] ** 2 for g in chunk) for chunk in together), default=0)
-    originals = min(run.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
+    originals = min(run.resources.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
     return Estimate(tasks, int(max(needs.values(), default=0) + held + originals), fast)
-
-
-def free_memory() -> int:
-    """What the system, this process's container and its own limits leave."""
-    free = [psutil.virtual_memory().available]
-    process = psutil.Process()
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free.append(int(Path(limit).read_text()) - process.memory_info().rss)
-    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free.append(most - process.memory_info().vms)
-    return max(0, int(min(free)))
 
 
 @cache

@@ -22,9 +22,8 @@ from ..report.record import LayerReport
 from ..solvers.neurons import remove_columns
 from ..storage.work import Entry
 from ..structure.feed_forward import Block, Setting, settings_towards, shapes_of
-from .collect import ObservedInputs
-from .layer import absorb, build_problem
-from .loop import in_order, on_their_own
+from .layer import shift_output
+from .problem import LayerProblem
 from .run import Run
 
 _REMEDY = "Leave ffn_sparsity out, and use sparsity or bits."
@@ -78,26 +77,28 @@ def plan_neurons(run: Run, layers: list[Layer]) -> NeuronPlan:
 
 
 def remove_neurons(run: Run, neuron_plan: NeuronPlan) -> dict[str, LayerReport]:
-    share, since = run.config.ffn_sparsity or 0, len(run.edits)
+    share, collector = run.config.ffn_sparsity or 0, run.collector()
     blocks = {block.down: block for block in neuron_plan.blocks}
     groups = [[down] for down in blocks]
     levels = {down: Level(share, damping=level_for(run.config, down.name).damping) for down in blocks}
     run.work = run.work.under([(down.name, level) for down, level in levels.items()])
     if run.config.sequential:
-        steps = in_order(run, groups, levels, since, {down: list(block.ups) for down, block in blocks.items()})
+        steps = collector.sequentially(groups, levels, {down: list(block.ups) for down, block in blocks.items()})
     else:
-        steps = on_their_own(run, groups, {down: [] for down in blocks}, groups, since)
+        steps = collector.independently(groups, {down: [] for down in blocks}, groups)
 
     records: dict[str, LayerReport] = {}
     for (down,), gather in steps:
         block, store = blocks[down], run.work.under("neurons", down.name)
-        with run.progress.task(block, f"neurons of {down.name}"), run.timed("neurons"), naming(down.name):
-            if (entry := store.read()) is None:
-                store.write(entry := _choose(run, block, levels[down], gather()))
+        with run.progress.task(block, f"neurons of {down.name}"), run.progress.timed("neurons"), naming(down.name):
+            entry = store.read()
+            if entry is None:
+                entry = _choose(block, run.problems().build(down, levels[down], gather()))
+                store.write(entry)
             for layer in filter(state_of, (*block.ups, down)):
                 set_state(layer, None, run.edits)
             block.cut(entry.tensors["kept"], run.edits, entry.tensors["weight"])
-            absorb(run, down, entry.tensors.get("shift"))
+            shift_output(down, run.survey.uses[down], entry.tensors.get("shift"), run.edits)
         for up in block.ups:
             records.setdefault(up.name, LayerReport(0.0, None, 0.0, 0.0, "neurons", 0.0, "dense", up.shape))
         records[down.name] = LayerReport(**entry.facts)
@@ -106,11 +107,11 @@ def remove_neurons(run: Run, neuron_plan: NeuronPlan) -> dict[str, LayerReport]:
     return records
 
 
-def _choose(run: Run, block: Block, level: Level, observed: ObservedInputs) -> Entry:
-    start, layer_problem = time.perf_counter(), build_problem(run, block.down, level, observed)
+def _choose(block: Block, layer_problem: LayerProblem) -> Entry:
+    start = time.perf_counter()
     problem = layer_problem.problem
     kept, weight = remove_columns(
-        problem.weight[0], problem.curvature, block.width - _remaining(block, level.zero_share)
+        problem.weight[0], problem.curvature, block.width - _remaining(block, problem.level.zero_share)
     )
     weight = (weight[None] * problem.support[..., kept]).to(problem.storage)
     loss = layer_problem.relative_loss(weight.new_zeros(problem.weight.shape).index_copy_(2, kept, weight))

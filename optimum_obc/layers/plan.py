@@ -7,7 +7,7 @@ from torch import nn
 
 from ..config import OBCConfig
 from ..config.level import Level
-from ..config.settings import level_for, matches, settings_for
+from ..config.settings import is_selected, level_for, matches, settings_for
 from ..errors import OBCError, listed, warn
 from ..solvers.hessian import all_finite
 from ..storage.packed import DTYPES
@@ -51,7 +51,7 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
     owners = Counter(id(weight) for module in model.modules() for weight in module.parameters(recurse=False))
     head, taken = _task_head(model), dict[int, str]()
     tables_are_targeted = any(
-        isinstance(layer, EmbeddingTable) and _is_in(layer.name, config.targets) for layer in layers
+        isinstance(layer, EmbeddingTable) and is_selected(layer.name, config.targets) for layer in layers
     )
     for layer in layers:
         tied = owners[id(layer.parameter)] > 1
@@ -61,7 +61,7 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
             plan.skip(layer, f"it shares its weight with {taken[id(layer.parameter)]}, which is compressed")
         elif isinstance(layer, EmbeddingTable):
             _plan_table(plan, layer, config, tables_are_targeted)
-        elif not _is_in(layer.name, config.targets) and (tied or layer.module in head):
+        elif not is_selected(layer.name, config.targets) and (tied or layer.module in head):
             plan.skip(layer, f"{'a tied weight' if tied else 'the task head'}; name it in targets to compress it")
         else:
             _plan_layer(plan, layer, config, tied)
@@ -80,9 +80,9 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
 def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None:
     plan.counted.append(layer)
     level = level_for(config, layer.name)
-    if _is_in(layer.name, config.ignore):
+    if is_selected(layer.name, config.ignore):
         plan.skip(layer, _IGNORED)
-    elif config.targets is not None and not _is_in(layer.name, config.targets):
+    elif config.targets is not None and not is_selected(layer.name, config.targets):
         plan.skip(layer, _UNTARGETED)
     elif level.is_dense and not config.budget and not config.ffn_sparsity:
         plan.skip(layer, "its settings leave it dense")
@@ -98,9 +98,9 @@ def _plan_table(plan: Plan, layer: Layer, config: OBCConfig, tables_are_targeted
     bits = settings_for(config, layer.name)["embedding_bits"]
     if not bits:
         plan.skip(layer, "an embedding; set embedding_bits to round it")
-    elif _is_in(layer.name, config.ignore):
+    elif is_selected(layer.name, config.ignore):
         plan.skip(layer, _IGNORED)
-    elif tables_are_targeted and not _is_in(layer.name, config.targets):
+    elif tables_are_targeted and not is_selected(layer.name, config.targets):
         plan.skip(layer, _UNTARGETED)
     elif getattr(layer.module, "max_norm", None) is not None:
         plan.skip(layer, "max_norm rewrites its rows as it runs")
@@ -116,10 +116,6 @@ def _unusable(layer: Layer) -> str | None:
     if layer.parameter.dtype not in DTYPES or (layer.parameter.ndim != 2 and type(layer) is Layer):
         return f"its weight ({layer.parameter.dtype}, {list(layer.parameter.shape)}) is not a float matrix"
     return None
-
-
-def _is_in(name: str, patterns: object) -> bool:
-    return isinstance(patterns, list) and any(matches(name, pattern) for pattern in patterns)
 
 
 def _check_patterns(config: OBCConfig, names: list[str]) -> None:

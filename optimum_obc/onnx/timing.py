@@ -25,7 +25,7 @@ def measured_timings(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, 
     problem = [(layer.name, layer.shape, menu) for layer, menu in menus.items()]
     store = run.work.under("timings", problem, versions, platform.node(), torch.get_num_threads())
     if (entry := store.read()) is None:
-        store.write(entry := Entry({}, run.processes.on_main(partial(_measure, run, menus))))
+        store.write(entry := Entry({}, run.resources.processes.on_main(partial(_measure, run, menus))))
     return entry.facts
 
 

@@ -1,6 +1,7 @@
 """A progress bar whose length is the estimated work, not the number of layers."""
 
 import sys
+import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ from tqdm.auto import tqdm
 
 class Progress:
     def __init__(self, shown: bool = False) -> None:
+        self.seconds: dict[str, float] = {}  # by stage
         self._shown = shown
         self._left: dict[Hashable, float] = {}
         self._bar = tqdm(disable=True)
@@ -40,6 +42,12 @@ class Progress:
             self._bar.set_description_str(title)
         yield advance
         advance(1)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
     def close(self) -> None:
         if not self._bar.disable:

@@ -128,7 +128,7 @@ def test_what_cannot_fit_is_refused_with_the_remedy(solves):
 def test_hessians_that_do_not_fit_together_take_several_passes(monkeypatch):
     model, data = tiny.build("bert")
     expected = tiny.compressed(model, data, bits=4, **tiny.PAPER)[0].model
-    monkeypatch.setattr("optimum_obc.fitting.loop._MOST_STATISTICS", 1)
+    monkeypatch.setattr("optimum_obc.calibration.inputs._MOST_STATISTICS", 1)
     assert tiny.same_weights(tiny.compressed(model, data, bits=4, **tiny.PAPER)[0].model, expected)
 
 

@@ -7,31 +7,31 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import nn
 
-from ...config.settings import matches
+from ...config.settings import is_selected
 from ...data.batch import Batch
-from ...data.calibration import spaced
+from ...data.calibration import Calibration, spaced
+from ...distributed import ProcessGroup
 from ...errors import OBCError
 from ...layers.kinds import EmbeddingTable, Layer, all_layers
 from ...layers.state import state_of
 from ...report import Report
 from ..correction import MOST_HELD
 from ..norms import find_norms
-from ..run import DivergenceMeter, Run
+from ..run import Run
 from .objective import Objective
 from .parameters import CODE_REACH, Matrix, Vector
 
 MOST_SAMPLES = 64  # Adam's rate grows with the root of the samples in a step, up to this many
 
 
-def check_tuning(run: Run) -> None:
-    if not run.config.tuning_steps:
-        return
-    if any(weight.is_meta for weight in run.model.parameters()):
+def check_tuning(model: nn.Module, data: Calibration) -> None:
+    if any(weight.is_meta for weight in model.parameters()):
         raise OBCError(
             "tuning_steps needs all the weights in memory. Load the model without offloading, or set it to 0."
         )
-    if not run.data.divided()[1]:
+    if not data.divided()[1]:
         raise OBCError("tuning_steps needs two calibration samples or more, so that one can be held aside.")
 
 
@@ -40,27 +40,30 @@ def tune(run: Run, report: Report) -> None:
 
     Moving codes is a gamble, so a first round holds them fixed, and its gain is safe from the second.
     """
-    steps = run.config.tuning_steps
+    steps, processes = run.config.tuning_steps, run.resources.processes
     if not steps:
         return
     layers = [x for x in all_layers(run.model) if x.name in report.layers and not isinstance(x, EmbeddingTable)]
     has_codes = any(report.layers[layer.name].bits for layer in layers)
     rounds = [(steps // 2, False), (steps - steps // 2, True)] if has_codes and steps > 1 else [(steps, True)]
     batches, held = run.data.divided()
-    judge, draws = DivergenceMeter(run, spaced(held, MOST_HELD)), _shuffled(batches, run.data.seed)
-    objective = Objective(run, layers)
-    rate = math.sqrt(min(MOST_SAMPLES, run.processes.size * sum(batch.size for batch in batches) / len(batches)))
-    report.divergence["untuned"] = report.divergence["tuned"] = judge()
+    meter, draws = run.meter(spaced(held, MOST_HELD)), _shuffled(batches, run.data.seed)
+    objective = Objective(run.model, layers, run.loss, run.edits)
+    rate = math.sqrt(min(MOST_SAMPLES, processes.size * sum(batch.size for batch in batches) / len(batches)))
+    report.divergence["untuned"] = report.divergence["tuned"] = meter.measure()
     with run.progress.task("tuning", "tuning") as progress:
         for count, codes_move in rounds:
             tunables, mark = _tunables(run, layers, codes_move * CODE_REACH / (count * rate)), len(run.edits)
-            if tunables and _descend(run, tunables, objective, draws, count, rate, partial(progress, 1 / steps)):
-                for tunable in tunables:
-                    tunable.commit(run.edits)
-                if (divergence := judge()) < report.divergence["tuned"]:
-                    report.tuned, report.divergence["tuned"] = True, divergence
-                else:
-                    run.edits.rollback(mark)
+            stepped = partial(progress, 1 / steps)
+            if not tunables or not _descend(processes, tunables, objective, draws, count, rate, stepped):
+                continue
+            for tunable in tunables:
+                tunable.commit(run.edits)
+            divergence = meter.measure()
+            if divergence < report.divergence["tuned"]:
+                report.tuned, report.divergence["tuned"] = True, divergence
+            else:
+                run.edits.rollback(mark)
 
 
 def _tunables(run: Run, layers: list[Layer], code_rate: float) -> list[Matrix | Vector]:
@@ -70,14 +73,14 @@ def _tunables(run: Run, layers: list[Layer], code_rate: float) -> list[Matrix | 
     ]
     vectors = [(layer.module, layer.bias_name) for layer in layers if layer.bias_name]
     for norm in find_norms(run.model, run.data.typical)[0]:
-        if not any(matches(norm.name, pattern) for pattern in run.config.ignore or ()):
+        if not is_selected(norm.name, run.config.ignore):
             vectors += [(norm.module, name) for name in ("weight", "bias")[: 1 + norm.has_bias]]
     distinct = {id(getattr(module, name)): (module, name) for module, name in vectors}
     return result + [Vector(paths[module], module, name) for module, name in distinct.values()]
 
 
 def _descend(
-    run: Run,
+    processes: ProcessGroup,
     tunables: list[Matrix | Vector],
     objective: Objective,
     draws: Iterator[Batch],
@@ -89,14 +92,14 @@ def _descend(
     offsets = [offset for tunable in tunables for offset in tunable.offsets]
     optimizer = torch.optim.Adam(offsets, betas=(0.9, 0.99), eps=1e-20, fused=True)
     for step in range(steps):
-        batch = [next(draws) for _ in range(run.processes.size)][run.processes.rank]
+        batch = [next(draws) for _ in range(processes.size)][processes.rank]
         with torch.enable_grad():
             loss = objective({tunable.key: tunable.value() for tunable in tunables}, batch)
             gradients = torch.autograd.grad(loss, offsets, allow_unused=True, materialize_grads=True)
-        if not run.processes.sum(loss.detach()).isfinite():
+        if not processes.sum(loss.detach()).isfinite():
             return False
         for offset, gradient in zip(offsets, gradients, strict=True):
-            offset.grad = run.processes.sum(torch.empty_like(offset).copy_(gradient))
+            offset.grad = processes.sum(torch.empty_like(offset).copy_(gradient))
         warmth, decay = min(1, 10 * (step + 1) / steps), (1 + math.cos(math.pi * step / steps)) / 2
         optimizer.param_groups[0]["lr"] = rate * warmth * decay
         optimizer.step()

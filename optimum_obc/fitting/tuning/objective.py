@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ...calibration.closeness import relative_error
+from ...calibration.closeness import Loss, relative_error
 from ...data.batch import Batch, tensors_in
+from ...layers.edits import EditLog
 from ...layers.kinds import Convolution, Layer
-from ..run import Run
 
 
 def find_blocks(model: nn.Module, layers: list[Layer]) -> dict[nn.Module, list[Layer]]:
@@ -35,16 +35,17 @@ class Objective:
     rest, and no step size descends. Convolutional blocks gain from the whole gradient.
     """
 
-    def __init__(self, run: Run, layers: list[Layer]) -> None:
-        blocks = find_blocks(run.model, layers)
+    def __init__(self, model: nn.Module, layers: list[Layer], loss: Loss, edits: EditLog) -> None:
+        blocks = find_blocks(model, layers)
         covered = {layer for inside in blocks.values() for layer in inside}
-        self._run = run
+        self._model, self._loss, self._edits = model, loss, edits
         self._watched = [*blocks, *dict.fromkeys(layer.module for layer in layers if layer not in covered)]
         self._cut = {block for block, inside in blocks.items() if not any(isinstance(x, Convolution) for x in inside)}
 
     def __call__(self, values: dict[str, Tensor], batch: Batch) -> Tensor:
         """With `values` in place of the model's parameters of those names."""
-        run, targets, errors = self._run, defaultdict[nn.Module, list[Tensor]](list), list[Tensor]()
+        targets: dict[nn.Module, list[Tensor]] = defaultdict(list)
+        errors: list[Tensor] = []
 
         def record(module: nn.Module, _: Any, output: Any) -> None:
             targets[module] += [x.clone() for x in _main(output, batch)]
@@ -56,11 +57,11 @@ class Objective:
                     return tree_map_only(Tensor, Tensor.detach, output) if module in self._cut else None
             return None
 
-        with torch.no_grad(), run.edits.undone(), self._hooked(record):
-            dense = batch.run(run.model)
+        with torch.no_grad(), self._edits.undone(), self._hooked(record):
+            dense = batch.run(self._model)
         with self._hooked(compare):
-            outputs = torch.func.functional_call(run.model, values, *batch.inputs(run.model))
-        return torch.as_tensor(run.loss(outputs, dense)) + sum(errors) / max(1, len(errors))
+            outputs = torch.func.functional_call(self._model, values, *batch.inputs(self._model))
+        return torch.as_tensor(self._loss(outputs, dense)) + sum(errors) / max(1, len(errors))
 
     @contextmanager
     def _hooked(self, hook: Callable[[nn.Module, Any, Any], Any]) -> Iterator[None]:

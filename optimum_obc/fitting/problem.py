@@ -1,0 +1,103 @@
+"""From what calibration found to the problem that a solver is given, and from its solution back to the layer."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..calibration.inputs import ObservedInputs
+from ..calibration.survey import LayerUsage
+from ..config.level import Level
+from ..distributed import ProcessGroup
+from ..layers import slots
+from ..layers.kinds import Layer
+from ..solvers.hessian import invert
+from ..solvers.matrix import CompressedMatrix
+from ..solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class LayerProblem:
+    """A layer's problem, and what it takes to move the mean error into a bias."""
+
+    problem: Problem
+    input_mean: Tensor  # [groups, columns, 1]
+    output_mean: Tensor | None  # the dense model's, or None if nothing can take up the mean error
+    gains: Tensor | None = None  # [groups, rows, 1]: what a batch norm that follows multiplies each row by
+
+    def weighted(self) -> Problem:
+        """Return the problem in which rows compete for zeros by the error that they leave after the batch norm."""
+        return self.problem if self.gains is None else replace(self.problem, weight=self.problem.weight * self.gains)
+
+    def restored(self, matrix: CompressedMatrix) -> CompressedMatrix:
+        """Turn a solution of the weighted problem into one of the layer."""
+        if self.gains is None:
+            return matrix
+        if matrix.grid:
+            return replace(matrix, grid=matrix.grid.rescaled(matrix.grid.scale / self.gains, self.problem.storage))
+        return replace(matrix, entries=matrix.entries / self.gains)
+
+    def shift(self, weight: Tensor, columns: Tensor | slice = slice(None)) -> dict[str, Tensor]:
+        """Return what has to be added to the output of `weight` to give it the dense mean, if anything can be."""
+        if self.output_mean is None:
+            return {}
+        return {"shift": (self.output_mean - weight.double() @ self.input_mean[:, columns]).flatten()}
+
+    def relative_loss(self, weight: Tensor) -> float:
+        target, curvature = self.problem.weight, self.problem.curvature
+        loss = float(curvature.row_losses(weight.to(target) - target).sum())
+        energy = float(curvature.row_losses(target).sum())
+        if self.output_mean is not None:
+            energy += 2 * float((target.double() @ self.input_mean).square().sum()) / curvature.unit
+        return max(loss, 0) / energy if energy > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class ProblemBuilder:
+    """Builds the problems of a run's layers."""
+
+    uses: dict[Layer, LayerUsage]
+    moves_means: bool  # whether a layer's mean error goes into its bias, as it does in sequential fitting
+    processes: ProcessGroup
+
+    def build(self, layer: Layer, level: Level, observed: ObservedInputs) -> LayerProblem:
+        """With drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`, which makes up for them."""
+        statistics, storage, usage = observed.statistics, layer.parameter.dtype, self.uses[layer]
+        assert statistics
+        centred = self.moves_means and usage.absorber(layer) is not None
+        key = level.damping, centred
+        if key not in observed.curvatures:
+            observed.curvatures.clear()
+            observed.curvatures[key] = invert(statistics.hessian(centred), level.damping, storage == torch.float64)
+        curvature, mean = observed.curvatures[key], statistics.mean[..., None]
+
+        weight = layer.matrix().to(curvature.damped).contiguous()
+        target, output_mean = weight, weight.double() @ mean
+        if statistics.drift is not None and statistics.coupling is not None:
+            drift, coupling = statistics.drift[..., None], statistics.coupling
+            if rows := observed.projected.get(layer):
+                drift, coupling = drift[:, rows], coupling[:, rows]
+            else:
+                drift, coupling = weight.double() @ drift, weight @ coupling.to(weight)
+            if not centred:
+                coupling = coupling + drift * mean.mT
+            target = weight + curvature.solve(2 * statistics.shares * coupling)
+            output_mean += drift
+
+        problem = Problem(target, weight != 0, curvature, level, storage, self.processes)
+        if not centred:
+            return LayerProblem(problem, mean, None)
+        rows_compete = level.sparsity and not level.n_of_m
+        if not rows_compete or len(usage.norms) != 1:
+            return LayerProblem(problem, mean, output_mean)
+        gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
+        return LayerProblem(problem, mean, output_mean, gains)
+
+
+def _gains(norm: torch.nn.Module) -> Tensor:
+    """Return what a batch norm multiplies each channel by, scaled to a mean of 1."""
+    variance = slots.read(norm, "running_var").to("cpu").double()
+    gains = (variance + vars(norm)["eps"]).rsqrt()
+    if norm.weight is not None:
+        gains *= slots.read(norm, "weight").abs().to("cpu")
+    return (gains / gains.mean()).nan_to_num(1).clamp(min=1e-3)
