@@ -15,15 +15,15 @@ from .checkpoint.history import History, history_of
 from .checkpoint.model_methods import mark_compressed
 from .checkpoint.save import Checkpoint, save
 from .config import OBCConfig
+from .config.options import Options
 from .data.batch import Batch
 from .data.calibration import spaced
-from .data.items import Reader
 from .errors import OBCError, check_keys, first_line
 from .fitting.correction import correct
 from .fitting.loop import solve_layers
 from .fitting.neurons import remove_neurons
 from .fitting.tuning.loop import tune
-from .preparation import Options, PreparedRun, started
+from .preparation import PreparedRun, started
 from .report import Report
 
 PathLike = str | os.PathLike[str]
@@ -89,12 +89,14 @@ class Compressor:
         """Compress `.model` in place. After an error or Ctrl-C, it is as it was.
 
         Args:
-            data: A dataset, a `DataLoader`, a list of strings or images, an iterable of batches, or
-                the path or Hub id of a dataset. Labels are not needed. By default, `config.dataset`.
+            data: Texts, conversations, images, sounds or model inputs, in a list, a dataset, a
+                DataFrame or a `DataLoader`, or the path or Hub id of a dataset. Labels are not
+                needed. By default, `config.dataset`.
             num_samples: The most samples to use.
             batch_size: The most samples in a batch. By default it follows from their size.
             max_length: Raw text is cut to this many tokens: by default 512, or 384 for questions.
-            columns: The one or two columns that hold the input, if they cannot be guessed.
+            columns: The one or two columns that hold the input. For a model with a decoder of its
+                own, the second is the target.
             augment: How many flipped and cropped copies of each image to add.
             seed: For drawing samples, and for augmenting them.
             loss: `loss(outputs, dense_outputs)`, to judge budgets, corrections and tuning by.
@@ -114,11 +116,11 @@ class Compressor:
                 tune(run, report)
             history = History.after(self.model, self.config, prepared.finish(), prepared.neuron_plan.layers)
             mark_compressed(self.model, history, run.edits, self.processor)
-        self._examples = spaced(run.data.originals, 8)
+        self._examples = spaced(run.data.unpadded, 8)
         return report
 
     def estimate(self, data: Any = None, **options: Any) -> str:
-        """The plan, with its time and memory, for the arguments of `compress`. The model does not change."""
+        """Return the plan, with its time and memory, for the arguments of `compress`. The model does not change."""
         check_keys(options, Options.__dataclass_fields__, "option")
         with self._started(data, Options(**options)) as prepared:
             return prepared.describe()
@@ -168,9 +170,7 @@ class Compressor:
             raise OBCError(
                 "There is no calibration data. Pass a few hundred samples like those that the model will see."
             )
-        columns = [options.columns] if isinstance(options.columns, str) else options.columns
-        reader = Reader(self.model, self.processor, columns, options.max_length)
-        return started(reader, self.config, data, options, self._device, self._work_dir)
+        return started(self.model, self.processor, self.config, data, options, self._device, self._work_dir)
 
     def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Checkpoint:
         if history_of(self.model) is None:

@@ -53,7 +53,7 @@ class ProcessGroup:
         return total.to(tensor.device)
 
     def gather(self, item: T) -> list[T]:
-        """Every process's item, in the order of their ranks."""
+        """Return every process's item, in the order of their ranks."""
         if self.size == 1:
             return [item]
         items: list[Any] = [None] * self.size
@@ -67,7 +67,7 @@ class ProcessGroup:
         return torch.cat(self.gather(tensor.cpu().clone()), dim).to(tensor.device)
 
     def part(self, tensor: Tensor, dim: int = 0) -> Tensor:
-        """This process's slice: the inverse of `cat`."""
+        """Return this process's slice: the inverse of `cat`."""
         return tensor.tensor_split(self.size, dim)[self.rank]
 
     def on_main(self, work: Callable[[], T]) -> T:

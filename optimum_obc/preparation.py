@@ -1,24 +1,25 @@
 """Setting a run up: everything that can be checked or refused before the work starts."""
 
 import time
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from .budget.allocate import SearchSpace, choose_levels, price_levels
 from .budget.costs import DenseCosts
 from .budget.database import stored_ranking
-from .calibration.closeness import Loss, check_loss, divergence
+from .calibration.closeness import check_loss, divergence
 from .calibration.resources import Resources, free_memory
 from .calibration.survey import survey
 from .config import OBCConfig
-from .config.level import Level, is_number
-from .data.calibration import prepare
-from .data.items import Reader
+from .config.level import Level
+from .config.options import Options
+from .data.calibration import read_calibration_data
 from .distributed import ProcessGroup
 from .errors import OBCError, warn
 from .fitting.correction import MOST_BATCHES, check_correction
@@ -41,21 +42,8 @@ from .storage.spill import SpillCache
 from .storage.work import WorkStore
 
 _MOST_ACTIVATIONS, _MOST_ORIGINALS = 2 << 30, 512 << 20
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `Compressor.compress`, which documents them."""
-
-    num_samples: int = 1024
-    batch_size: int | None = None
-    max_length: int | None = None
-    columns: Sequence[str] | None = None
-    augment: int = 0
-    seed: int = 0
-    loss: Loss | None = None
-    memory_limit: float | None = None
-    progress: bool = True
+# What each stage takes, in forward passes over the batches that it uses.
+_NEURON_PASSES, _CORRECTION_PASSES, _TUNING_PASSES = 5, 4, 4.5
 
 
 @dataclass
@@ -71,18 +59,17 @@ class PreparedRun:
 
     def estimate(self, scoring: bool = True) -> Estimate:
         run, config = self.run, self.run.config
-        batches = len(run.data.batches)
-        extra: dict[Hashable, float] = {block: 5 / len(self.neuron_plan.blocks) for block in self.neuron_plan.blocks}
-        extra["correction"] = 4 * {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
-        extra["tuning"] = 4.5 * config.tuning_steps * run.resources.processes.size / batches
+        batches, blocks = len(run.data.unpadded), self.neuron_plan.blocks
+        corrected_share = {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
+        tuned_share = config.tuning_steps * run.resources.processes.size / batches
+        passes: dict[Hashable, float] = {block: _NEURON_PASSES / len(blocks) for block in blocks}
+        passes["correction"] = _CORRECTION_PASSES * corrected_share
+        passes["tuning"] = _TUNING_PASSES * tuned_share
+        levels = self.plan.levels
         if self.search_space and scoring:
-            return estimate(
-                run,
-                self.search_space.typical_levels(),
-                self.plan.tables,
-                extra | self.search_space.scoring_passes(run.data),
-            )
-        return estimate(run, self.plan.levels, self.plan.tables, extra)
+            levels = self.search_space.typical_levels()
+            passes |= self.search_space.scoring_passes(run.data)
+        return estimate(run, levels, self.plan.tables, passes)
 
     def announce(self) -> None:
         expected = self.estimate()
@@ -99,7 +86,9 @@ class PreparedRun:
         lines = [f"Skipped {name}: {reason}." for name, reason in self.plan.skipped.items()]
         lines += [f"Neurons are removed from {block.down.name}." for block in self.neuron_plan.blocks]
         expected = self.estimate()
-        return "\n".join([*table(rows, 3), "", *lines, *filter(None, [expected.advice]), str(expected)])
+        return "\n".join(
+            [*table(rows, 3), "", *lines, str(self.run.data.summary), *filter(None, [expected.advice]), str(expected)]
+        )
 
     def settle_levels(self) -> None:
         """Let the budget choose, if there is one, and drop the layers that stay dense."""
@@ -112,7 +101,7 @@ class PreparedRun:
             self.plan.skip(layer, "the budget leaves it dense" if budget else "its settings leave it dense")
 
     def ranking_for(self, layer: Layer, level: Level) -> Ranking | None:
-        """Without sequential fitting, a budget's greedy run was on the very same problem."""
+        """Return a budget's greedy run, which without sequential fitting was on the very same problem."""
         if self.run.config.sequential or not self.search_space:
             return None
         return stored_ranking(self.run.work, layer, level, self.run.resources.device_for(layer))
@@ -122,29 +111,36 @@ class PreparedRun:
         reduction, report.size = self.dense_costs.reached(self.run.model)
         report.reduction |= reduction
         report.skipped |= {name: why for name, why in self.plan.skipped.items() if name not in report.layers}
-        report.samples, report.seconds = self.run.data.samples, self.run.progress.seconds
+        summary = self.run.data.summary
+        report.columns, report.samples, report.tokens = summary.columns, summary.samples, summary.tokens
+        report.batches, report.seconds = summary.batches, self.run.progress.seconds
         return report
 
 
 @contextmanager
 def started(
-    reader: Reader, config: OBCConfig, data: Any, options: Options, device: torch.device | None, work_dir: Path | None
+    model: nn.Module,
+    processor: Any,
+    config: OBCConfig,
+    data: Any,
+    options: Options,
+    device: torch.device | None,
+    work_dir: Path | None,
 ) -> Iterator[PreparedRun]:
-    """Whatever goes wrong inside, the model is put back as it was."""
-    start, model, processes = time.perf_counter(), reader.model, ProcessGroup.launched()
-    memory = _memory(options, processes)
+    """Read the data, watch the model and make the plan. Whatever goes wrong inside, the model is put back."""
+    start, processes = time.perf_counter(), ProcessGroup.launched()
+    memory = min(processes.gather(int(options.memory_limit or free_memory())))
     if work_dir:
         processes.on_main(lambda: check_writable(work_dir, "finished work"))
     spills = [work_dir and work_dir / f"spill-{processes.rank}-{name}" for name in ("activations", "weights")]
-    cache, originals = (
-        SpillCache(min(memory // 4, _MOST_ACTIVATIONS), spills[0]),
-        SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1]),
-    )
+    cache = SpillCache(min(memory // 4, _MOST_ACTIVATIONS), spills[0])
+    originals = SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1])
     edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
     try:
         with observable(model):
             plan = make_plan(model, config)
-            calibration = prepare(data, reader, options.num_samples, options.batch_size, options.augment, options.seed)
+            calibration = read_calibration_data(data, model, processor, options)
+            progress.say(str(calibration.summary))
             seen = survey(model, plan.counted, calibration)
             loss, work = options.loss or divergence, WorkStore(work_dir, processes)
             resources = Resources(processes, cache, memory, device)
@@ -162,14 +158,6 @@ def started(
     finally:
         for resource in (progress, cache, originals):
             resource.close()
-
-
-def _memory(options: Options, processes: ProcessGroup) -> int:
-    if not is_number(options.memory_limit or 0) or options.memory_limit == 0:
-        raise OBCError(f"memory_limit={options.memory_limit!r} is not accepted: it must be bytes, such as 4e9.")
-    if options.loss is not None and not callable(options.loss):
-        raise OBCError("loss must be a function of (outputs, dense_outputs) that returns one number.")
-    return min(processes.gather(int(options.memory_limit or free_memory())))
 
 
 def _planned(run: Run, plan: Plan) -> PreparedRun:
@@ -201,14 +189,13 @@ def _planned(run: Run, plan: Plan) -> PreparedRun:
 
 
 def _scoped(run: Run) -> WorkStore:
-    """Stored work belongs to these weights, this data and this way of fitting."""
+    """Return the part of the work directory for these weights, this data and this way of fitting."""
     model = run.model
     settings = model.config.to_dict() if hasattr(model, "config_class") else {}  # type: ignore[union-attr, operator]
     settings = {key: value for key, value in settings.items() if key not in ("_name_or_path", "transformers_version")}
     modules = [(name, type(module).__name__, module.extra_repr()) for name, module in model.named_modules()]
     grids = [state.header.activation for state in compressed_layers(model).values()]
-    inputs = [leaf for batch in run.data.batches for leaf in (batch.seed, batch.padding, *batch.leaves())]
-    work = run.work.under(*tensors_of(model).values(), *inputs)
+    work = run.work.under(*tensors_of(model).values(), *run.data.identity())
     if len(set(run.resources.processes.gather(work.scope))) > 1:
         raise OBCError(
             "The processes hold different weights or data. Give each the whole of both: compress shards them."

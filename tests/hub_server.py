@@ -5,11 +5,23 @@ import hashlib
 import json
 import re
 import threading
+from collections import Counter
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlparse
+from urllib.parse import parse_qs, unquote, urlparse
 
 SHA = "a" * 40
+
+
+def listing(files, folder, recursive=False):
+    prefix, entries = f"{folder}/" if folder else "", {}
+    for key in (key for key in files if key.startswith(prefix)):
+        first, slash, _ = key.removeprefix(prefix).partition("/")
+        if slash:
+            entries[prefix + first] = {"type": "directory", "oid": SHA}
+        if recursive or not slash:
+            entries[key] = {"type": "file", "size": len(files[key]), "oid": hashlib.sha1(files[key]).hexdigest()}
+    return [{"path": path, **entry} for path, entry in entries.items()]
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -21,6 +33,9 @@ class Handler(BaseHTTPRequestHandler):
         elif self.path == "/api/repos/create":
             request = json.loads(body)
             self.reply({"url": f"{hub.url}/{request['organization']}/{request['name']}"})
+        elif match := re.match(r"/api/\w+/(.+)/paths-info/", self.path):
+            paths = json.loads(body)["paths"] if body.startswith(b"{") else parse_qs(body.decode())["paths"]
+            self.reply([entry for entry in listing(hub.repos.get(match[1], {}), "", True) if entry["path"] in paths])
         elif "/preupload/" in self.path:
             self.reply(
                 {
@@ -43,24 +58,30 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path = unquote(urlparse(self.path).path)
-        match = re.match(r"(?:/api/models)?/([^/]+/[^/]+)(?:/(\w+)/[^/]+/?(.*))?", path)
+        match = re.match(r"(?:/api/models|/api/datasets|/datasets)?/([^/]+/[^/]+)(?:/(\w+)/[^/]+/?(.*))?", path)
         repo, action, name = match.groups() if match else ("", None, None)
         files = self.server.repos.get(repo, {})
         if action == "resolve" and name in files:
-            self.reply(files[name], ETag=f'"{hashlib.sha1(files[name]).hexdigest()}"')
+            self.send_file(name, files[name])
+        elif (
+            action == "tree"
+            and (entries := listing(files, name, "recursive=true" in self.path.lower()))
+            or (action == "tree" and not name)
+        ):
+            self.reply(entries)
         elif action == "resolve" or name:
             self.reply({}, 404, **{"X-Error-Code": "EntryNotFound"})
-        elif action == "tree":
-            self.reply(
-                [
-                    {"type": "file", "path": key, "size": len(x), "oid": hashlib.sha1(x).hexdigest()}
-                    for key, x in files.items()
-                ]
-            )
         else:
             self.reply({"id": repo, "sha": SHA, "siblings": [{"rfilename": key} for key in files]})
 
     do_HEAD = do_GET
+
+    def send_file(self, name, content):
+        first, last = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", "bytes=0-")).groups()
+        part = content[int(first) : int(last or len(content)) + 1]
+        if self.command == "GET":
+            self.server.sent[name] += len(part)
+        self.reply(part, 206 if "Range" in self.headers else 200, ETag=f'"{hashlib.sha1(content).hexdigest()}"')
 
     def reply(self, content, status=200, **headers):
         body = content if isinstance(content, bytes) else json.dumps(content).encode()
@@ -77,9 +98,10 @@ class Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def serving(home):
-    """The server has `repos`, `requests`, and the `env` that points a new process at it."""
+    """The server has `repos`, `requests`, the bytes `sent` of each file, and an `env` for a new process."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as hub:
         hub.repos, hub.requests, hub.url = {}, [], f"http://127.0.0.1:{hub.server_port}"
+        hub.sent = Counter()
         hub.env = {
             "HF_ENDPOINT": hub.url,
             "HF_HOME": str(home),

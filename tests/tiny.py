@@ -160,6 +160,13 @@ ARCHITECTURES = {
 }
 
 
+def clip():
+    text = _TEXT | {"num_hidden_layers": 1, "max_position_embeddings": 32, "bos_token_id": 2, "eos_token_id": 3}
+    return hf.CLIPModel(
+        hf.CLIPConfig(text_config=text | {"pad_token_id": 0}, vision_config=_VIT, projection_dim=8)
+    ).eval()
+
+
 def build(name):
     model, data = ARCHITECTURES[name]
     return model().eval(), data()

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from ..config.level import Level
-from ..data.calibration import Calibration
+from ..data.calibration import CalibrationData
 from ..errors import OBCError
 from ..fitting.run import Run
 from ..layers.kinds import Layer
@@ -27,10 +27,10 @@ class SearchSpace:
     limit: float
 
     def typical_levels(self) -> dict[Layer, Level]:
-        """Stand-ins for the estimate, which comes before the choice."""
+        """Return a level from the middle of each menu, for the estimate, which comes before the choice."""
         return {layer: menu[len(menu) // 2] for layer, menu in self.menus.items()}
 
-    def scoring_passes(self, data: Calibration) -> dict[Hashable, float]:
+    def scoring_passes(self, data: CalibrationData) -> dict[Hashable, float]:
         """Return what scoring each layer takes, in passes over all the data."""
         scored = sum(batch.size for batch in scoring_batches(data))
         share = scored / (data.samples * (1 + data.augment))
@@ -44,7 +44,7 @@ class SearchSpace:
 
 
 def price_levels(run: Run, plan: Plan, dense_costs: DenseCosts) -> SearchSpace:
-    """Refuses a budget that cannot be met. The model must have its final shapes."""
+    """Price every layer's menu, and refuse a budget that cannot be met. The model must have its final shapes."""
     budget = run.config.budget
     assert budget
     menus = {layer: menu_for(run.config, layer) for layer in plan.levels}
@@ -72,7 +72,7 @@ def price_levels(run: Run, plan: Plan, dense_costs: DenseCosts) -> SearchSpace:
 
 
 def choose_levels(run: Run, search_space: SearchSpace) -> tuple[dict[Layer, Level], float]:
-    """The levels, and the reduction that they reach."""
+    """Return the levels, and the reduction that they reach."""
     scores, prices = score_levels(run, search_space.menus), list(search_space.prices.values())
     chosen = knapsack.choose(
         prices, [scores[layer] for layer in search_space.menus], search_space.limit - search_space.costs.fixed

@@ -40,7 +40,7 @@ class DenseCosts:
         return cls(positions, flops, file_bytes(model, {}, slack=0))
 
     def reached(self, model: nn.Module) -> tuple[dict[str, float], dict[str, int]]:
-        """The reductions of the model as it is now, and the sizes of its files."""
+        """Return the reductions of the model as it is now, and the sizes of its files."""
         states = compressed_layers(model)
         flops = bops = 0.0
         for layer, count in self.positions.items():
@@ -63,7 +63,7 @@ class DenseCosts:
 
 
 def latency(table: Mapping[str, Any], menus: Mapping[Layer, list[Level]]) -> Costs:
-    """From a table of timings. Layers that have no choice count at their dense time."""
+    """Return the costs in a table of timings. Layers that have no choice count at their dense time."""
     times, names = table["layers"], {layer.name for layer in menus}
     if unknown := [
         f"{x.name} at {level}" for x, menu in menus.items() for level in menu if str(level) not in times.get(x.name, ())
@@ -75,7 +75,7 @@ def latency(table: Mapping[str, Any], menus: Mapping[Layer, list[Level]]) -> Cos
 
 
 def file_bytes(model: nn.Module, packed: Mapping[Layer, int], slack: int = _ENTRY_SLACK) -> int:
-    """The size of the safetensors file, with these layers packed. With `slack` it is an upper bound."""
+    """Return the size of the safetensors file, with these layers packed. With `slack` it is an upper bound."""
     sizes = {id(layer.parameter): size for layer, size in packed.items()}
     tensors = {id(x): (name, x) for name, x in model.state_dict(keep_vars=True).items() if hasattr(x, "nbytes")}
     data = sum(sizes.get(key, tensor.nbytes) for key, (_, tensor) in tensors.items())

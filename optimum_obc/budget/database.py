@@ -21,7 +21,7 @@ from ..storage.work import Entry, WorkStore
 
 
 def is_nested(level: Level) -> bool:
-    """Whether the level is a prefix of a ranking, as every share of zeros is."""
+    """Return whether the level is a prefix of a ranking, as every share of zeros is."""
     return bool(level.sparsity) and not level.n_of_m
 
 
@@ -43,7 +43,7 @@ class LevelDatabase:
         self._patterns: dict[Level, CompressedMatrix] = {}
 
     def pruning_losses(self, levels: list[Level]) -> list[float]:
-        """For nested levels that differ only in sparsity. This costs next to nothing."""
+        """Return the layer's loss at levels that differ only in sparsity. This costs next to nothing."""
         problem = self._problem(levels[0])
         if levels[0].method == "fast":  # no ranking, so take each weight's loss on its own
             steps = problem.weight.square() * problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None]
@@ -55,7 +55,7 @@ class LevelDatabase:
         return [float(totals[max(0, level.zeros(problem.weight.numel()) // level.block_size - 1)]) for level in levels]
 
     def tensors(self, level: Level) -> dict[str, Tensor]:
-        """The layer at this level, ready for `fitting.layer.apply`."""
+        """Return the layer at this level, ready for `fitting.layer.apply`."""
         layer_problem = self._problems.build(self._layer, level, self._observed)
         problem = layer_problem.weighted()
         matrix = self._pruned(problem)
@@ -84,7 +84,7 @@ class LevelDatabase:
         return self._patterns[pattern]
 
     def _ranking(self, problem: Problem) -> Ranking:
-        """Every row to its end, so that it serves any menu."""
+        """Run the greedy loop on every row to its end, so that the ranking serves any menu."""
         level, processes = problem.level, problem.processes
         key = level.block_size, level.damping
         if key not in self._rankings:

@@ -8,7 +8,7 @@ BUCKETS = 10_000
 
 
 def choose(costs: Sequence[Sequence[float]], scores: Sequence[Sequence[float]], limit: float) -> list[int]:
-    """The cheapest options together must be within the limit.
+    """Return the index of each layer's option. The cheapest options together must be within the limit.
 
     Costs above each layer's cheapest are rounded up to buckets, so the limit is never passed. What
     that rounding leaves unspent then goes to the best single upgrades.

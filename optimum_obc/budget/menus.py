@@ -11,7 +11,7 @@ Choices = list[dict[str, Any]]
 
 
 def sparsities(most: float) -> list[float]:
-    """Each removes a tenth of what the one before it left."""
+    """Return shares of zeros, of which each removes a tenth of what the one before it left."""
     return [share for step in range(1, 100) if (share := round(1 - 0.9**step, 4)) <= most]
 
 
@@ -29,7 +29,7 @@ DEFAULT_MENUS = {"flops": "sparse", "bops": "gpu", "size": "size", "latency": "o
 
 
 def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
-    """The config's own settings are the base of each level, and its overrides have the last word."""
+    """Return a layer's levels. Each starts from the config's settings, and overrides have the last word."""
     budget = config.budget
     assert budget
     choices: Any = budget.levels or DEFAULT_MENUS[budget.metric]

@@ -18,7 +18,7 @@ from ..calibration.closeness import DivergenceMeter
 from ..calibration.replay import Replay
 from ..config.level import Level
 from ..data.batch import Batch
-from ..data.calibration import Calibration, spaced
+from ..data.calibration import CalibrationData, spaced
 from ..errors import OBCError, naming
 from ..fitting.layer import apply
 from ..fitting.run import Run
@@ -30,15 +30,15 @@ ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the 
 _TINY = 1e-30
 
 
-def scoring_batches(data: Calibration) -> list[Batch]:
-    """About an eighth of the samples: at least 32, and at most 256."""
-    batches = data.originals
+def scoring_batches(data: CalibrationData) -> list[Batch]:
+    """Return about an eighth of the samples: at least 32, and at most 256."""
+    batches = data.unpadded
     samples = min(max(data.samples // 8, 32), 256)
     return spaced(batches, math.ceil(samples * len(batches) / data.samples))
 
 
 def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
-    """Runs of levels that differ only in sparsity, each with the places of those to measure."""
+    """Return runs of levels that differ only in sparsity, each with the places of those to measure."""
     runs = defaultdict(list)
     for level in menu:
         if not level.is_dense:
@@ -106,7 +106,7 @@ def _score(database: LevelDatabase, menu: list[Level], harm: Callable[[dict[str,
 
 
 def interpolate(losses: list[float], places: list[int], measured: list[float]) -> list[float]:
-    """Straight lines between the logarithms of layer loss and harm. Past the last, at least in proportion."""
+    """Estimate each level's harm from its layer loss, along straight lines between their logarithms."""
     x = np.log(np.maximum(losses, _TINY))
     known, y = x[places], np.log(np.maximum.accumulate(np.maximum(measured, _TINY)))
     slope = np.clip((y[-1] - y[-2]) / max(known[-1] - known[-2], 1e-9), 1, 2)
@@ -114,7 +114,7 @@ def interpolate(losses: list[float], places: list[int], measured: list[float]) -
 
 
 def _signature_of_loss(run: Run) -> str:
-    """A function has no fingerprint, but what it says of one distorted output tells losses apart."""
+    """Describe a loss by its value on one distorted output, since a function has no fingerprint."""
     if not run.work.folder:
         return ""
     dense = run.data.typical.run(run.model)

@@ -17,7 +17,7 @@ Loss = Callable[[Any, Any], Any]
 
 
 def divergence(outputs: Any, dense: Any) -> Tensor:
-    """KL divergence for outputs named `logits`, and otherwise squared error relative to the dense energy."""
+    """Return KL divergence for outputs named `logits`, and otherwise squared error relative to the dense energy."""
     if is_dataclass(dense) and not isinstance(dense, Mapping):
         outputs, dense = vars(outputs), vars(dense)
     if isinstance(dense, Mapping):

@@ -31,7 +31,7 @@ class Statistics:
         return (self.count / self.count.max())[:, None, None]
 
     def hessian(self, centred: bool = False) -> Tensor:
-        """`2XXᵀ/n`."""
+        """Return `2XXᵀ/n`, around the mean if `centred`."""
         hessian = self.covariance * (2 * self.shares)
         # The covariance of a constant input is rounding noise, of either sign.
         hessian.diagonal(dim1=1, dim2=2).add_(1e-14 * self.mean.square().mean(1, keepdim=True))
@@ -51,7 +51,7 @@ class Moments:
         self._waiting: dict[tuple[int, int], list[tuple[Tensor, Tensor | None]]] = {}
 
     def add(self, groups: slice, x: Tensor, drift: Tensor | None = None) -> None:
-        """`x` is `[groups, n, columns]`, and `drift` is `[groups, n, k]`."""
+        """Add inputs `x`, which are `[groups, n, columns]`, and their `drift`, which is `[groups, n, k]`."""
         if not x.shape[1]:
             return
         key = groups.indices(len(self._count))[:2]

@@ -52,7 +52,7 @@ class Replay:
     """Passes over some batches. Each `stream` is a version of the model, with caches of its own."""
 
     def __init__(self, model: nn.Module, batches: list[Batch], cache: SpillCache, stops: Collection[nn.Module]) -> None:
-        """`stops` are the modules that will be pending."""
+        """Trace the model. `stops` are the modules that will be pending."""
         self.batches, self._model, self._spill_cache = batches, model, cache
         self._calls: dict[Path, Call] = trace(model, batches[0]) if batches else {}
         self._caches: dict[tuple[str, int], Cache] = {}
@@ -73,7 +73,7 @@ class Replay:
         return self._counts[module] == 1
 
     def spent(self, stream: str) -> set[int]:
-        """The `id` of each module that this stream will not run again."""
+        """Return the `id` of each module that this stream will not run again."""
         cache = self._caches.get((stream, 0), {})
         running = {id(module) for path in self._calls if not _is_within(path, cache) for module, _ in path}
         return {id(path[-1][0]) for path in self._calls} - running
@@ -92,7 +92,7 @@ class Replay:
         return result
 
     def run(self, index: int, stream: str = "", as_traced: bool = False) -> Any:
-        """One pass. `as_traced` says that the model is unchanged, so that the replay can be checked."""
+        """Run one batch. `as_traced` says that the model is unchanged, so that the replay can be checked."""
         self._stack, self._cache = CallStack(), self._caches.setdefault((stream, index), {})
         self._is_final, self._is_checked = True, as_traced and index == 0
         try:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..data.batch import Batch
-from ..data.calibration import Calibration
+from ..data.calibration import CalibrationData
 from ..errors import OBCError, first_line
 from ..layers import slots
 from ..layers.calls import inputs_of, tapped
@@ -48,15 +48,15 @@ class Survey:
     is_static: bool  # whether the first pass reached every layer that is ever reached
 
     def groups(self, keys: dict[Layer, Any]) -> list[list[Layer]]:
-        """These layers in the order of their first call, together if they share inputs and key."""
+        """Return these layers in the order of their first call, together if they share inputs and key."""
         groups = defaultdict(list)
         for layer in sorted(keys, key=lambda layer: self.uses[layer].first):
             groups[tuple(self.uses[layer].inputs), layer.geometry, keys[layer]].append(layer)
         return list(groups.values())
 
 
-def survey(model: nn.Module, layers: list[Layer], data: Calibration) -> Survey:
-    """Further batches run only while some layer has yet to see an input."""
+def survey(model: nn.Module, layers: list[Layer], data: CalibrationData) -> Survey:
+    """Watch the model on a typical batch, and on further ones while some layer has yet to see an input."""
     watcher, samples, reached, start = _Watcher(), 0, [], time.perf_counter()
     with ExitStack() as stack:
         stack.enter_context(tapped(layers, watcher.before))
@@ -65,7 +65,7 @@ def survey(model: nn.Module, layers: list[Layer], data: Calibration) -> Survey:
         for module in model.modules():
             if isinstance(module, _BatchNorm) and module.running_mean is not None:
                 stack.enter_context(module.register_forward_pre_hook(watcher.before_norm))
-        for batch in [data.typical, *(batch for batch in data.originals if batch is not data.typical)]:
+        for batch in [data.typical, *(batch for batch in data.unpadded if batch is not data.typical)]:
             watcher.start_pass()
             _run(model, batch)
             samples += batch.size
@@ -79,7 +79,7 @@ def survey(model: nn.Module, layers: list[Layer], data: Calibration) -> Survey:
 
 
 def version_of(tensor: Tensor) -> int:
-    """Goes up when the tensor is changed in place."""
+    """Return a number that goes up when the tensor is changed in place."""
     return 0 if tensor.is_inference() else int(tensor._version)
 
 

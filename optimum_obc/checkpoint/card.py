@@ -69,6 +69,6 @@ def _table(title: str, headings: tuple[str, ...], rows: Iterable[Iterable[Any]])
 
 
 def _text(value: Any) -> str:
-    """Character references are never markup. An underscore inside a word is none either."""
+    """Escape Markdown and HTML with character references. An underscore inside a word needs none."""
     markup = r"[<>&|`*\[\]\\!#~$@]|:(?=//)|(?<=www)\.|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])"
     return re.sub(markup, lambda match: f"&#{ord(match[0])};", " ".join(str(value).split()))

@@ -19,7 +19,7 @@ _REMEDY = 'Use format="packed", which holds everything.'
 
 
 def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The tensors to save, and the `quantization_config` that describes them."""
+    """Return the tensors to save, and the `quantization_config` that describes them."""
     require("compressed_tensors", "compressed-tensors")
     if not isinstance(model, PreTrainedModel):
         raise OBCError(f"compressed-tensors holds transformers models only. {_REMEDY}")
@@ -51,7 +51,7 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def check_loads(model: nn.Module, folder: Path) -> None:
-    """transformers reads this format for most architectures, and only trying tells for which."""
+    """Load the export once, since only trying tells whether transformers reads it for this architecture."""
     kind: Any = type(model)
     try:
         with torch.random.fork_rng(devices=[]):

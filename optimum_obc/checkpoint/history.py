@@ -29,7 +29,7 @@ class History:
 
     @classmethod
     def after(cls, model: nn.Module, config: OBCConfig, report: Report, resized: Iterable[Layer]) -> "History":
-        """Times are left out, so that a rerun saves the same bytes."""
+        """Return the model's history after this run. Times are left out, so that a rerun saves the same bytes."""
         earlier = history_of(model) or cls({}, _hub_id(model))
         losses = earlier.losses | {name: float(f"{x.relative_loss:.4g}") for name, x in report.layers.items()}
         shapes = {layer.name: list(layer.shape) for layer in resized}
@@ -48,7 +48,7 @@ def history_of(model: nn.Module) -> History | None:
 
 
 def _hub_id(model: nn.Module) -> str | None:
-    """The name that the model was loaded by, unless that may be a local path."""
+    """Return the name that the model was loaded by, unless that may be a local path."""
     name = str(getattr(model, "name_or_path", ""))
     if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name):
         return None

@@ -70,7 +70,7 @@ def locate(name_or_path: str | os.PathLike[str], **options: Any) -> Path:
 
 
 def read_folder(folder: Path) -> Manifest:
-    """The manifest, once the files that it lists are known to be there."""
+    """Return the manifest, once the files that it lists are known to be there."""
     if not (folder / manifests.NAME).exists():
         raise OBCError(
             f"{folder} has no {manifests.NAME}, so optimum-obc did not save it. Pass a compressed checkpoint."
@@ -87,7 +87,7 @@ def read_folder(folder: Path) -> Manifest:
 
 
 def check_layers(model: nn.Module, manifest: Manifest) -> None:
-    """By shape and not by name, since transformers may rename modules between releases."""
+    """Compare the layers with the manifest's by shape, since transformers may rename modules between releases."""
     found = sorted((list(layer.shape), state.header.bits or 0) for layer, state in compressed_layers(model).items())
     if found != sorted((entry["shape"], entry["bits"] or 0) for entry in manifest["layers"].values()):
         raise OBCError(f"The layers in {manifests.NAME} are not those in the weights file. {_AGAIN}")

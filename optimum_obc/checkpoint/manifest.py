@@ -31,7 +31,7 @@ def describe(model: nn.Module, history: History, format: str, files: list[str]) 
 
 
 def _entry(header: Header, loss: float | None) -> dict[str, Any]:
-    """Whatever has its default is left out."""
+    """Describe one layer, without the fields that have their defaults."""
     optional = {
         "pattern": header.n_of_m and "{}:{}".format(*header.n_of_m),
         "block_size": header.block_size > 1 and header.block_size,
@@ -52,7 +52,7 @@ def history_in(manifest: Manifest) -> History:
 
 
 def write(manifest: Manifest, folder: Path) -> None:
-    """One line for each layer."""
+    """Write the manifest, with one line for each layer."""
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items() if key != "layers"]
     layers = ",\n".join(f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in manifest["layers"].items())
     (folder / NAME).write_text("{\n" + ",\n".join([*lines, f' "layers": {{\n{layers}\n }}']) + "\n}\n")
@@ -70,7 +70,7 @@ def read_json(path: Path) -> Any:
 
 
 def read(path: Path) -> Manifest:
-    """Nothing in the result needs checking again, apart from whether it fits the model."""
+    """Read and validate a manifest. Only whether it fits the model is left to check."""
     manifest = read_json(path)
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
     if is_count(version, VERSION + 1):
@@ -86,7 +86,7 @@ def read(path: Path) -> Manifest:
 
 
 def is_file_name(name: Any) -> bool:
-    """A name that stays inside the folder."""
+    """Return whether this name stays inside the folder."""
     return isinstance(name, str) and re.fullmatch(r"\w[\w.-]{0,200}", name) is not None
 
 

@@ -36,7 +36,7 @@ def _save_pretrained(
     variant: str | None = None,
     **kwargs: Any,
 ) -> None:
-    """As in transformers, the processes need not all call this, and only the first one writes."""
+    """Save a packed checkpoint. As in transformers, only the first process writes, and others need not call."""
     if variant:
         raise OBCError("A compressed checkpoint has no variants. Save it in a folder of its own.")
     if model.should_save_on_this_rank(is_main_process):
@@ -56,7 +56,7 @@ def _push_to_hub(
 
 
 def _format_for(model: nn.Module) -> str:
-    """A trainer calls these methods, and must not lose its work to an error."""
+    """Choose a format that can hold the weights, since a trainer must not lose its work to an error."""
     try:
         for layer, state in compressed_layers(model).items():
             matrix_of(layer, state)

@@ -33,7 +33,7 @@ def unreachable(name_or_path: object, error: BaseException) -> OBCError:
 
 
 def load_model(name_or_path: str | os.PathLike[str], strict: bool = False, **kwargs: Any) -> Any:
-    """Under the class that saved it. Weights that are missing would be random, so they are named, or refused."""
+    """Load a model under the class that saved it. Missing weights would be random, so name or refuse them."""
     check_source(name_or_path)
     folder = Path(name_or_path, kwargs.get("subfolder", ""))
     if folder.is_dir() and not (folder / "config.json").exists() and "gguf_file" not in kwargs:
@@ -68,7 +68,7 @@ def _task_class(config: Any, options: dict[str, Any]) -> Any:
 
 
 def load_processor(name_or_path: str | os.PathLike[str], model: Any, **kwargs: Any) -> Any:
-    """The tokenizer or image processor that was saved with the model, if there is one."""
+    """Return the tokenizer or image processor that was saved with the model, if there is one."""
     first = {"input_ids": "AutoTokenizer", "pixel_values": "AutoImageProcessor"}.get(
         model.main_input_name, "AutoFeatureExtractor"
     )

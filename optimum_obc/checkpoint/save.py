@@ -34,7 +34,7 @@ class Checkpoint:
 
 
 def save(checkpoint: Checkpoint, folder: Path, format: str) -> None:
-    """With several processes, rank 0 writes and the others wait."""
+    """Write a checkpoint. With several processes, rank 0 writes and the others wait."""
     ProcessGroup.launched().on_main(partial(write, checkpoint, folder, format))
 
 
@@ -91,7 +91,7 @@ def _outdated(folder: Path) -> list[str]:
 
 
 def _scrub(folder: Path) -> None:
-    """Configs and tokenizers note where they were loaded from."""
+    """Remove the local paths that configs and tokenizers note."""
 
     def without_paths(values: dict[str, Any]) -> dict[str, Any]:
         notes = [key for key in values if key.endswith(("name_or_path", "_file", "_dir"))]

@@ -19,7 +19,7 @@ SINGLE_FILE = "model.safetensors"
 
 
 def packed_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """Each compressed weight is a string of bytes under its own key, which no other loader can mistake for it."""
+    """Return the tensors to save. A compressed weight is bytes, which no other loader can mistake for it."""
     packed = {id(layer.parameter): packed_form(layer, state) for layer, state in compressed_layers(model).items()}
     keys = {key: id(tensor) for key, tensor in model.state_dict(keep_vars=True).items()}
     return {key: packed.get(keys[key], tensor) for key, tensor in tensors_of(model).items()}
@@ -35,7 +35,7 @@ def dense_tensors(model: nn.Module) -> dict[str, Tensor]:
 
 
 def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: Any, max_shard_size: int | str) -> None:
-    """`settings` become the `quantization_config` of a transformers model."""
+    """Write safetensors. `settings` become the `quantization_config` of a transformers model."""
     if not isinstance(model, PreTrainedModel):
         distinct = {id(tensor): key for key, tensor in reversed(tensors.items())}
         copies = {key: tensors[key].to("cpu", copy=True).contiguous() for key in distinct.values()}
@@ -59,7 +59,7 @@ def write_config(model: nn.Module, folder: Path) -> None:
 
 @contextmanager
 def declaring(model: PreTrainedModel, settings: Any) -> Iterator[EditLog]:
-    """For a while, the model has this `quantization_config`, or none. Further edits are undone with it."""
+    """Give the model this `quantization_config`, or none, for a while. Further edits are undone with it."""
     edits = EditLog()
     with edits.trial():
         edits.set(model.config, "quantization_config", settings)
@@ -69,7 +69,7 @@ def declaring(model: PreTrainedModel, settings: Any) -> Iterator[EditLog]:
 
 
 def _survives_conversion(model: PreTrainedModel, tensors: dict[str, Tensor]) -> bool:
-    """On disk, transformers renames tensors. It may also split or fuse them, which packed bytes cannot take."""
+    """Return whether transformers only renames packed tensors on disk, and neither splits nor fuses them."""
     integers = {(x.data_ptr(), x.shape) for x in tensors.values() if not x.is_floating_point()}
     try:
         converted = revert_weight_conversion(model, dict(tensors)) if integers else {}

@@ -10,7 +10,7 @@ from ..checkpoint.compressed_tensors_format import check_config
 from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
-from ..data.files import read_dataset
+from ..data.sources import open_source
 from ..errors import OBCError
 from ..report.units import table
 from ..storage.atomic import check_writable
@@ -49,7 +49,7 @@ def run_sweep(args: Namespace) -> str:
     compressor, data, options = _prepared(args, config)
     scorer = None
     if args.eval_dataset:
-        task, rows = evaluate.task_of(compressor.model), read_dataset(args.eval_dataset, "validation")
+        task, rows = evaluate.task_of(compressor.model), open_source(args.eval_dataset, "validation")
         scorer = partial(evaluate.headline, task, compressor.processor, rows, args)
     points = sweep(compressor, data, args.reductions, evaluate=scorer, plot=args.plot, **options)
     numbers = [[f"{point.asked:g}x", f"{point.reached:.2f}x", f"{point.score:.5g}"] for point in points]
@@ -73,7 +73,7 @@ def _check_destinations(args: Namespace) -> None:
 
 
 def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict[str, Any]]:
-    data = read_dataset(args.dataset, args.split)
+    data = open_source(args.dataset, args.split)
     places = {"device": args.device, "work_dir": args.work_dir, "device_map": args.device_map, "dtype": args.dtype}
     return (
         Compressor.from_pretrained(args.model, config, **places),
@@ -83,7 +83,7 @@ def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict
 
 
 def _save(compressor: Compressor, folder: str, format: str) -> None:
-    """An export can still fail after the work is done, and the process is about to end."""
+    """Save the result. If an export fails, save it packed, since the process is about to end."""
     try:
         compressor.save_pretrained(folder, format)
     except OBCError as error:

@@ -9,7 +9,7 @@ from torch import nn
 
 from ..checkpoint import manifest, pretrained
 from ..checkpoint.loading import load, locate
-from ..data.files import read_dataset
+from ..data.sources import open_source
 from ..errors import OBCError
 
 _TASKS = {
@@ -24,10 +24,9 @@ _TASKS = {
 def run(args: Namespace) -> str:
     if args.num_samples is not None and args.num_samples < 1:
         raise OBCError("--num-samples must be 1 or more.")
-    rows = read_dataset(args.dataset, args.split)
-    if args.num_samples and args.num_samples < len(rows):
-        chosen = [index * len(rows) // args.num_samples for index in range(args.num_samples)]
-        rows = rows.select(chosen) if hasattr(rows, "select") else [rows[index] for index in chosen]
+    rows = open_source(args.dataset, args.split)
+    if args.num_samples:
+        rows = rows.subset(args.num_samples)
     is_ours = (Path(locate(args.model, allow_patterns=[manifest.NAME])) / manifest.NAME).exists()
     options = {"device_map": args.device_map, "dtype": args.dtype}
     model = load(args.model, **options) if is_ours else pretrained.load_model(args.model, strict=True, **options)
@@ -47,7 +46,7 @@ def task_of(model: nn.Module) -> str:
 
 
 def headline(task: str, processor: Any, rows: Any, args: Namespace, model: nn.Module) -> float:
-    """The one score that stands for a task."""
+    """Return the one score that stands for a task."""
     return list(_scores(task, processor, rows, args, model).values())[-1]
 
 

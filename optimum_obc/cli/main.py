@@ -17,7 +17,7 @@ _COMMANDS = {"compress": compress.run, "sweep": compress.run_sweep, "evaluate": 
 
 
 def main(command: str, args: Namespace) -> int:
-    """A command returns its result as text. Nothing else reaches standard output."""
+    """Run a command, and print the text that it returns. Nothing else reaches standard output."""
     is_main = os.environ.get("RANK", "0") == "0"
 
     def show(message: Any, *_: Any, **__: Any) -> None:

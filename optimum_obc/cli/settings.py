@@ -7,7 +7,7 @@ from typing import Any
 
 from ..config import OBCConfig
 from ..config.level import SIMPLE_FIELDS
-from ..data.text_files import decode
+from ..data.sources.text import TextFile
 from ..errors import OBCError, first_line, naming
 
 
@@ -40,10 +40,9 @@ def _share(text: str) -> float | str:
 
 def _read(path: Path) -> dict[str, Any]:
     with naming(f"Cannot read the config {path}"):
-        try:
-            values = _parsed(decode(path.read_bytes()), "It")
-        except OSError as error:
-            raise OBCError(f"{error.strerror}. Pass a JSON file.") from error
+        if not path.is_file():
+            raise OBCError("There is no such file. Pass a JSON file.")
+        values = _parsed(TextFile(path).read(), "It")
         if not isinstance(values, dict):
             raise OBCError('It must hold one JSON object, such as {"bits": 4}.')
     return values

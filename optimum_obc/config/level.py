@@ -62,17 +62,17 @@ class Level:
         return not (self.changes_weights or self.activation_bits)
 
     def zeros(self, size: int) -> int:
-        """How many of `size` weights go: the asked share, rounded up to whole blocks."""
+        """Return how many of `size` weights go: the asked share, rounded up to whole blocks."""
         return math.ceil(self.zero_share * size / self.block_size - 1e-6) * self.block_size
 
     def misfit(self, columns: int) -> str | None:
-        """Why a matrix of this width cannot take the pattern, if it cannot."""
+        """Return why a matrix of this width cannot take the pattern, if it cannot."""
         if columns % self.period == 0:
             return None
         return f"its {columns} inputs are not a multiple of {self.period}, which the pattern needs"
 
     def __str__(self) -> str:
-        """A short name such as `2:4+w4g128+a8`: the key of a level in a table of timings."""
+        """Return a short name such as `2:4+w4g128+a8`: the key of a level in a table of timings."""
         parts = []
         if self.sparsity:
             share = self.sparsity if self.n_of_m else f"{100 * self.zero_share:.4g}%"
@@ -86,7 +86,7 @@ class Level:
 
 
 def parse_level(name: str) -> dict[str, Any]:
-    """The settings that a level's short name stands for."""
+    """Return the settings that a level's short name stands for."""
     parts = r"(?:(?:(\d+:\d+)|([\d.]+)%)(?:/(\d+))?\+)?(?:w(\d)(s)?(?:g(\d+))?\+)?(?:a(\d)\+)?"
     match = re.fullmatch(parts, "" if name == "dense" else f"{name}+")
     if not match or (match[2] or "").count(".") > 1 or match[2] == ".":

@@ -18,7 +18,7 @@ METRICS = ("flops", "bops", "size", "latency")
 
 
 def matches(name: str, pattern: str) -> bool:
-    """Whether a glob pattern selects a module, by its own name or by that of a module around it."""
+    """Return whether a glob pattern selects a module, by its own name or by that of a module around it."""
     return fnmatchcase(name, pattern) or fnmatchcase(name, pattern + ".*")
 
 
@@ -141,7 +141,7 @@ class OBCConfig(QuantizationConfigMixin):
         return result
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings as JSON values, with a version and without `dataset`."""
+        """Return the settings as JSON values, with a version and without `dataset`."""
         values = {name: copy.deepcopy(getattr(self, name)) for name in SIMPLE_FIELDS}
         # Pairs, because their order matters and transformers sorts the keys of what it saves.
         overrides = self.overrides and [[key, dict(value)] for key, value in self.overrides.items()]
@@ -150,7 +150,7 @@ class OBCConfig(QuantizationConfigMixin):
 
     @classmethod
     def from_dict(cls, config_dict: Mapping[str, Any], return_unused_kwargs: bool = False, **kwargs: Any) -> Any:
-        """The inverse of `to_dict`. Keywords that name a field replace its value."""
+        """Make a config from what `to_dict` returned. Keywords that name a field replace its value."""
         if not isinstance(config_dict, Mapping):
             raise OBCError(f'Settings must be a dict, such as {{"bits": 4}}, not {type(config_dict).__name__}.')
         values = {**config_dict, **{name: kwargs.pop(name) for name in _FIELDS if name in kwargs}}
@@ -189,13 +189,13 @@ _FIELDS = tuple(item.name for item in fields(OBCConfig) if item.init)
 
 
 def changed_fields(config: OBCConfig) -> dict[str, Any]:
-    """The settings that differ from the defaults."""
+    """Return the settings that differ from the defaults."""
     values = {name: getattr(config, name) for name in _FIELDS if name != "dataset"}
     return {name: value for name, value in values.items() if value != getattr(OBCConfig, name)}
 
 
 def settings_for(config: OBCConfig, name: str | None, choice: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """One module's settings: the config's, then a budget's choice, then the overrides in order."""
+    """Return one module's settings: the config's, then a budget's choice, then the overrides in order."""
     values = {key: getattr(config, key) for key in (*LEVEL_FIELDS, "embedding_bits")} | dict(choice or {})
     for pattern, override in (config.overrides or {}).items():
         if name is not None and matches(name, pattern):

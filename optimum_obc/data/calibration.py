@@ -1,50 +1,60 @@
-"""The user's data, in any form, as a list of batches that can be read many times."""
+"""Calibration data: the four steps, from whatever the user passed to batches that can be read many times."""
 
-import os
 import random
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import datasets
-import numpy as np
 import torch
-from torch import Tensor
+from torch import nn
 
-from ..config.level import is_count
-from ..errors import OBCError, first_line
-from . import files, padding
-from .batch import Batch, is_images
-from .items import Reader
+from ..config.options import DataOptions
+from ..errors import OBCError, warn
+from .batch import Batch, Sample, is_images
+from .batching import comfortable_size, make_batches
+from .columns import Reading, choose_reading
+from .decoder import with_decoder_inputs
+from .rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
+from .samples import SampleEncoder
+from .signature import Signature
+from .sources import Source, open_source
+from .sources.source import Examples, Items, Whole
+from .summary import DataSummary, summarize, warn_if_alike
 
 _HELD_SHARE = 8
-_DATASETS = (datasets.Dataset, datasets.IterableDataset)
 
 
 @dataclass(frozen=True)
-class Calibration:
-    originals: list[Batch]
+class CalibrationData:
+    full: list[Batch]  # for collecting statistics
+    unpadded: list[Batch]  # the same samples, for a loss
+    summary: DataSummary
     augment: int = 0
     seed: int = 0
 
     @property
     def samples(self) -> int:
-        return sum(batch.size for batch in self.originals)
+        return sum(batch.size for batch in self.full)
 
     @property
     def batches(self) -> list[Batch]:
-        return self._augmented(self.originals)
+        return self._augmented(self.full)
 
     @property
     def typical(self) -> Batch:
-        return self.originals[len(self.originals) // 2]
+        return self.unpadded[len(self.unpadded) // 2]
+
+    def identity(self) -> list[Any]:
+        """Return what a work directory knows this data by. It does not depend on how the samples are padded."""
+        batches = self._augmented(self.unpadded)
+        return [leaf for batch in batches for leaf in (batch.seed, next(iter(batch.masks), None), *batch.leaves())]
 
     def divided(self) -> tuple[list[Batch], list[Batch]]:
-        """Batches to learn a correction from, and an eighth held aside to judge it by, if there is enough."""
-        batches = self.originals
+        """Return batches to learn a correction from, and an eighth held aside to judge it by, if there is enough."""
+        batches = self.unpadded
         if len(batches) == 1:
             cut = batches[0].size - max(1, batches[0].size // _HELD_SHARE)
-            if not cut:
+            if not cut or not batches[0].has_batch_axis:
                 return self.batches, []
             return self._augmented([batches[0].part(0, cut)]), [batches[0].part(cut, batches[0].size)]
         held = batches[min(_HELD_SHARE, len(batches)) // 2 :: _HELD_SHARE]
@@ -56,106 +66,61 @@ class Calibration:
 
 
 def spaced(batches: Sequence[Batch], most: int) -> list[Batch]:
-    """At most so many batches, evenly spread over the list."""
+    """Return at most so many batches, evenly spread over the list."""
     count = min(most, len(batches))
     return [batches[(2 * i + 1) * len(batches) // (2 * count)] for i in range(count)]
 
 
-def prepare(
-    data: Any, reader: Reader, num_samples: int, batch_size: int | None, augment: int, seed: int
-) -> Calibration:
-    counts = ("num_samples", num_samples, 1), ("augment", augment, 0), ("seed", seed, 0)
-    optional = ("batch_size", batch_size, 1), ("max_length", reader.max_length, 1)
-    for name, value, least in (*counts, *(item for item in optional if item[1] is not None)):
-        if not is_count(value, least):
-            raise OBCError(f"{name}={value!r} is not accepted: it must be a whole number, {least} or more.")
-
+def read_calibration_data(data: Any, model: nn.Module, processor: Any, options: DataOptions) -> CalibrationData:
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)  # a DataLoader shuffles with it
-        singles, batches = _collect(_items(data, reader, num_samples, batch_size, seed), reader, num_samples)
-    if not singles and not batches:
+        torch.default_generator.manual_seed(options.seed)  # a DataLoader shuffles with it
+        samples, reading = _read_samples(open_source(data, "train"), model, processor, options)
+    if not samples:
         raise OBCError("The calibration data is empty, or all its rows are blank. Pass some samples.")
-
-    masked = [batch for batch in batches if padding.has_masks(batch)]
-    samples = [sample for batch in singles + masked for sample in padding.unpadded(batch)]
-    plain = [part for b in batches if b not in masked for part in (b.split(batch_size) if batch_size else [b])]
-    result = _called(padding.regrouped(samples, batch_size) + plain, reader)
-    if not result:
+    batches = make_batches(model, with_decoder_inputs(model, samples), options.batch_size)
+    if not batches.full:
         raise OBCError("The calibration data is all padding. Check its attention masks.")
-    if not hasattr(reader.model, "main_input_name") and samples and not _runs(result[0], reader):
-        # A module of the user's own may be written for one length, or with the batch on another axis.
-        kept = [
-            replace(b, padding=padding.real_positions(b.kwargs))
-            for b in padding.regrouped(singles, batch_size) + masked
-        ]
-        result = _called(kept + plain, reader)
-    if augment and not any(map(is_images, result[0].tensors())):
+    if options.augment and not any(map(is_images, batches.full[0].tensors())):
         raise OBCError("augment flips and crops images, and this data has none. Leave it at 0.")
-    return Calibration(result, augment, seed)
+    summary = summarize(batches.full, reading, processor)
+    warn_if_alike(samples, summary)
+    return CalibrationData(batches.full, batches.unpadded, summary, options.augment, options.seed)
 
 
-def _called(batches: list[Batch], reader: Reader) -> list[Batch]:
-    return [replace(batch, kwargs=reader.accepted(batch)) for batch in batches]
+def _read_samples(
+    source: Source, model: nn.Module, processor: Any, options: DataOptions
+) -> tuple[list[Batch], Reading]:
+    signature = Signature(model)
+    reader = RowReader(signature, processor, keeps_raw=bool(options.columns))
+    is_of_batches = isinstance(source, Items) and not isinstance(source, Examples) and not reader.holds_examples(source)
+    items = iter(source) if is_of_batches else source.draw(options.num_samples, options.seed)
+    head, rows = peek(reader.rows(source, items), ITEMS_LOOKED_AT)
+    reading = choose_reading([row for row in head if isinstance(row, RawRow)], signature, options.columns)
+    encoder = SampleEncoder(model, processor, reading, options.max_length, source.folder)
+    samples = _first(map(encoder.encode, rows), options.num_samples)
+    if isinstance(source, Whole):
+        samples = list(_divided(samples, options.batch_size))
+    return samples, reading
 
 
-def _runs(batch: Batch, reader: Reader) -> bool:
-    try:
-        batch.run(reader.model)
-    except (RuntimeError, ValueError, IndexError, AssertionError):
-        return False
-    return True
+def _first(samples: Iterable[Batch | None], count: int) -> list[Batch]:
+    """Take `count` samples, and skip blank rows. A batch that cannot be split is taken whole."""
+    taken, wanted, blanks = [], count, 0
+    for sample in samples:
+        if sample is None or not sample.size:
+            blanks += 1
+            continue
+        taken.append(next(sample.split(wanted)) if sample.size > wanted else sample)
+        wanted -= sample.size
+        if wanted <= 0:
+            break
+    if taken and blanks > count - wanted:
+        warn(f"{blanks} rows were skipped because their input is blank. If it is in another column, pass columns.")
+    return taken
 
 
-def _collect(items: Iterable[tuple[Any, bool]], reader: Reader, wanted: int) -> tuple[list[Batch], list[Batch]]:
-    singles: list[Batch] = []
-    batches: list[Batch] = []
-    for item, is_sample in items:
-        for batch, is_single in reader.read(item, is_sample):
-            if batch.size:
-                (singles if is_single else batches).append(batch if batch.size <= wanted else batch.part(0, wanted))
-            wanted -= batch.size
-            if wanted <= 0:
-                return singles, batches
-    return singles, batches
-
-
-def _items(data: Any, reader: Reader, wanted: int, batch_size: int | None, seed: int) -> Iterator[tuple[Any, bool]]:
-    """Rows that can be indexed are drawn at random. Batches and streams are read from their start."""
-    if isinstance(data, str | os.PathLike):
-        data = files.read_dataset(data, "train")
-    if isinstance(data, datasets.DatasetDict | datasets.IterableDatasetDict):
-        raise OBCError(f'The data has several splits ({", ".join(map(str, data))}). Pass one, such as data["train"].')
-    if isinstance(data, np.ndarray) and data.dtype == np.uint8 and reader.processor:
-        data = list(data)
-    if isinstance(data, Tensor | np.ndarray | Mapping) or (isinstance(data, tuple) and _is_pair(data)):
-        for batch, is_single in reader.read(data, False):  # all the samples in one piece
-            size = batch_size or padding.comfortable_size(batch.part(0, 1))
-            for part in [batch] if is_single else batch.split(size):
-                yield part.kwargs or part.args, False
-        return
-
-    is_map = isinstance(data, torch.utils.data.Dataset) and not isinstance(data, torch.utils.data.IterableDataset)
-    of_rows = is_map or isinstance(data, _DATASETS)
-    if isinstance(data, datasets.arrow_dataset.Column):
-        data = list(data)
-    if is_map or isinstance(data, datasets.Dataset | list | tuple):
-        order = list(range(len(data)))
-        if len(order) > wanted and (of_rows or reader.is_sample(data[0])):
-            random.Random(seed).shuffle(order)
-        data = map(data.__getitem__, order)
-    try:
-        stream = iter(data)
-    except TypeError as error:
-        raise OBCError(
-            f"Calibration data must be a dataset, a list or another iterable ({first_line(error)}). "
-            "Pass a few hundred samples like those that the model will see."
-        ) from error
-    for item in stream:
-        yield item, of_rows or reader.is_sample(item)
-
-
-def _is_pair(data: tuple[Any, ...]) -> bool:
-    """Whether this is one `(inputs, labels)` pair, and not a tuple of batches."""
-    if len(data) != 2 or not isinstance(data[1], Tensor):
-        return False
-    return not isinstance(data[0], Tensor) or data[0].shape[1:] != data[1].shape[1:]
+def _divided(samples: list[Batch], batch_size: int | None) -> Iterator[Batch]:
+    """Split the one batch in which all the examples came."""
+    for sample in samples:
+        size = 1 if isinstance(sample, Sample) else batch_size or comfortable_size(next(sample.split(1)))
+        yield from sample.split(size)

@@ -1,22 +1,29 @@
 """Top-1 accuracy, for text and for images."""
 
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
 from torch import nn
 
-from ..data import rows as raw
-from ..errors import OBCError, listed
-from .running import column, rows_of, run_all
+from ..data.decoder import with_decoder_inputs
+from ..data.names import LABELS, find_column
+from ..data.rows import peek
+from ..data.samples import SampleEncoder
+from ..data.sources import open_source
+from ..errors import OBCError, listed, naming, warn
+from .running import column, raw_rows, run_all, with_reading
 
 _ROWS_AT_ONCE = 512
+_ONE_OUTPUT = "The model has one output, so it predicts a number and not a class. Score it as a regression."
 
 
 def evaluate_classification(
     model: nn.Module, processor: Any, data: Any, *, columns: Sequence[str] | None = None, max_length: int | None = None
 ) -> dict[str, float]:
-    """`accuracy`, out of 100.
+    """Return `accuracy`, out of 100.
 
     Args:
         model: A model that returns `logits`.
@@ -26,43 +33,60 @@ def evaluate_classification(
         columns: The one or two columns that hold the input, if they cannot be guessed.
         max_length: Texts are cut to this many tokens.
     """
-    data = rows_of(data)
-    classes = {str(name).lower(): int(i) for i, name in getattr(getattr(model, "config", None), "id2label", {}).items()}
-    stream, right, total = iter(data), 0, 0
-    while part := list(islice(stream, _ROWS_AT_ONCE)):
-        label = column(part[0], "classification", "label", "labels", "class", "target")
-        names = getattr((getattr(data, "features", None) or {}).get(label), "names", [])
-        names = names if {name.lower() for name in names} <= classes.keys() else []
-        contents = [
-            (raw.contents({k: v for k, v in row.items() if k != label}, columns), row.get(label)) for row in part
-        ]
-        labels = [_class_of(value, classes, names) for inputs, value in contents if inputs]
-        samples = [raw.encode(inputs, processor, model, max_length) for inputs, _ in contents if inputs]
-        for indices, outputs in run_all(model, samples):
-            logits = outputs.get("logits") if isinstance(outputs, Mapping) else outputs
-            if logits is None or logits.ndim != 2:
-                raise OBCError(
-                    "The model has no classification head. Load it with an AutoModelFor…Classification class."
-                )
-            right += sum(
-                labels[index] == guess for index, guess in zip(indices, logits.argmax(-1).tolist(), strict=True)
-            )
-        total += len(samples)
+    config = getattr(model, "config", None)
+    if getattr(config, "problem_type", None) in ("regression", "multi_label_classification"):
+        raise OBCError(f"The model's problem_type is {config.problem_type!r}, so it has no top-1 accuracy.")  # type: ignore[union-attr]
+    classes = {str(name).lower(): int(index) for index, name in getattr(config, "id2label", {}).items()}
+    if len(classes) == 1:
+        raise OBCError(_ONE_OUTPUT)
+    source = open_source(data, "validation")
+    head, rows = peek(raw_rows(source, model, processor), 1)
+    label = column(head[0].columns, "classification", *LABELS) if head else None
+    names = getattr((source.features or {}).get(label), "names", [])
+    names = names if {name.lower() for name in names} <= classes.keys() else []
+    reading, rows = with_reading(rows, model, columns, label)
+    encoder = SampleEncoder(model, processor, reading, max_length, source.folder)
+
+    numbered, right, total, blanks = enumerate(rows, 1), 0, 0, 0
+    while part := list(islice(numbered, _ROWS_AT_ONCE)):
+        samples, labels = [], []
+        for number, row in part:
+            with naming(f"Row {number}"):
+                sample = encoder.encode(row)
+                if sample is not None:
+                    samples.append(sample)
+                    labels.append(_class_of(row.columns.get(find_column(row.columns, str(label))), classes, names))
+        for indices, outputs in run_all(model, with_decoder_inputs(model, samples)):
+            right += sum(labels[index] == guess for index, guess in zip(indices, _guesses(outputs), strict=True))
+        total, blanks = total + len(samples), blanks + len(part) - len(samples)
     if not total:
         raise OBCError("The data has no rows to classify. Pass rows with an input and a label.")
+    if blanks:
+        warn(f"{blanks} of {total + blanks} rows have no input, and are not scored.")
     return {"accuracy": 100 * right / total}
 
 
+def _guesses(outputs: Any) -> list[int]:
+    logits = outputs.get("logits") if isinstance(outputs, Mapping) else outputs
+    if logits is None or logits.ndim != 2:
+        raise OBCError("The model has no classification head. Load it with an AutoModelFor…Classification class.")
+    if logits.shape[1] == 1:
+        raise OBCError(_ONE_OUTPUT)
+    return list(logits.argmax(-1).tolist())
+
+
 def _class_of(label: Any, classes: dict[str, int], names: list[str]) -> int:
-    """A dataset's own names for its numbers count first, since it may order them unlike the model."""
+    """Return a label's class. A dataset's own names count first, since it may order them unlike the model."""
+    label = label.item() if hasattr(label, "item") and not label.ndim else label
     if isinstance(label, int) and 0 <= label < len(names):
         label = names[label]
     text = str(int(label) if isinstance(label, bool) else label).strip().lower()
     if isinstance(label, str) and text in classes:
         return classes[text]
-    number = text.removesuffix(".0").removesuffix(",0")
-    if number.isdecimal() and (not classes or int(number) <= max(classes.values())):
-        return int(number)
+    with suppress(ValueError):
+        number = float(re.sub(r",(?=0{1,2}$|0*e)", ".", text))  # a spreadsheet may write 1 as 1,0 or as 1E+00
+        if number.is_integer() and 0 <= number <= max(classes.values(), default=number):
+            return int(number)
     raise OBCError(
         f"The label {label!r} is none of the model's classes: {listed(classes, 10)}, or their numbers from 0."
     )

@@ -1,17 +1,21 @@
 """Perplexity of a causal language model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import nn
 
-from ..data import rows as raw
 from ..data.batch import Batch
+from ..data.samples import SampleEncoder
+from ..data.signature import length_limit
+from ..data.sources import open_source
 from ..errors import OBCError
 from ..layers.calls import evaluating
-from .running import rows_of
+from .running import raw_rows, with_reading
+
+_STRETCH = 1 << 21  # characters that are tokenized at once
 
 
 def evaluate_perplexity(
@@ -23,7 +27,7 @@ def evaluate_perplexity(
     max_length: int = 1024,
     max_windows: int | None = None,
 ) -> dict[str, float]:
-    """`perplexity`, over windows that do not overlap.
+    """Return `perplexity`, over windows that do not overlap.
 
     Args:
         model: A causal language model.
@@ -33,16 +37,42 @@ def evaluate_perplexity(
         max_length: The tokens in a window.
         max_windows: Stop after this many.
     """
-    texts = [value for row in rows_of(data) for value in raw.contents(row, columns)]
-    if not all(isinstance(text, str) for text in texts):
-        raise OBCError("Perplexity needs text, and this data holds images.")
-    tokens = torch.tensor([tokenizer("\n".join(texts), verbose=False)["input_ids"]])
+    source = open_source(data, "validation")
+    reading, rows = with_reading(raw_rows(source, model, tokenizer), model, columns)
+    if reading.image or reading.audio:
+        raise OBCError("Perplexity needs text, and this data holds images or sounds.")
+    encoder = SampleEncoder(model, tokenizer, reading, None, source.folder)
+    length, ids = min(max_length, length_limit(model, tokenizer)), list[int]()
+    for text in _stretches(text for row in rows for text in encoder.texts(row)):
+        starts_itself = bool(tokenizer.bos_token) and text.startswith(tokenizer.bos_token)
+        ids += tokenizer(text, verbose=False, add_special_tokens=not ids and not starts_itself)["input_ids"]
+        if max_windows and len(ids) >= max_windows * length:
+            break
+    tokens = torch.tensor([ids])
     if tokens.shape[1] < 2:
         raise OBCError("Perplexity needs at least two tokens of text. Pass more data.")
-    windows = tokens.split(min(max_length, raw.length_limit(model, tokenizer)), 1)[:max_windows]
+    windows = tokens.split(length, 1)[:max_windows]
     total = 0.0
     with evaluating(model):
         for window in windows:
             logits = Batch((), {"input_ids": window}, 1).run(model)["logits"][0, :-1].float()
             total += float(F.cross_entropy(logits, window[0, 1:].to(logits.device), reduction="sum"))
     return {"perplexity": float(torch.tensor(total / sum(window.shape[1] - 1 for window in windows)).exp())}
+
+
+def _stretches(texts: Iterable[str]) -> Iterator[str]:
+    """Yield the texts joined by line breaks, in pieces that end before a space and that a tokenizer can take."""
+    pending, size = list[str](), 0
+    for index, text in enumerate(texts):
+        pending.append(f"\n{text}" if index else text)
+        size += len(pending[-1])
+        if size <= _STRETCH:
+            continue
+        joined, start = "".join(pending), 0
+        while len(joined) - start > _STRETCH:
+            space = joined.rfind(" ", start + 1, start + _STRETCH)
+            end = space if space > 0 else start + _STRETCH
+            yield joined[start:end]
+            start = end
+        pending, size = [joined[start:]], len(joined) - start
+    yield "".join(pending)

@@ -1,49 +1,53 @@
 """What the evaluations share: reading rows, and running a model over samples of different lengths."""
 
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..data.batch import Batch
-from ..data.files import read_dataset
-from ..data.items import Reader
-from ..data.padding import comfortable_size
-from ..data.rows import find_column
+from ..data.batching import make_batches
+from ..data.columns import Reading, choose_reading
+from ..data.names import find_column
+from ..data.rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
+from ..data.signature import Signature
+from ..data.sources import Source
 from ..errors import OBCError, listed
 from ..layers.calls import evaluating
 
 
-def rows_of(data: Any) -> Any:
-    return read_dataset(data, "validation") if isinstance(data, str | os.PathLike) else data
+def raw_rows(source: Source, model: nn.Module, processor: Any) -> Iterator[RawRow]:
+    """Yield every row of the source, for the processor."""
+    for row in RowReader(Signature(model), processor, keeps_raw=True).rows(source, source):
+        if not isinstance(row, RawRow):
+            raise OBCError("An evaluation needs rows of raw text or images, and this data holds tensors.")
+        yield row
 
 
-def column(row: Any, task: str, *names: str) -> str:
-    found = find_column(row, *names) if isinstance(row, Mapping) else None
+def with_reading(
+    rows: Iterator[RawRow], model: nn.Module, columns: Sequence[str] | None, label: str | None = None
+) -> tuple[Reading, Iterator[RawRow]]:
+    """Choose the input columns from the first rows, where the `label` is no candidate, and return all the rows."""
+    head, rows = peek(rows, ITEMS_LOOKED_AT)
+    unlabelled = [RawRow({name: value for name, value in row.columns.items() if name != label}) for row in head]
+    return choose_reading(unlabelled, Signature(model), [columns] if isinstance(columns, str) else columns), rows
+
+
+def column(row: Any, task: str, *names: str) -> Any:
+    found = find_column(row, *names)
     if found is None:
-        present = (
-            f"its columns are {listed(map(repr, row), 12)}" if isinstance(row, Mapping) else "its rows have no columns"
-        )
         raise OBCError(
-            f"For {task}, the data needs a column {names[0]!r}, but {present}. Rename the column that holds it."
+            f"For {task}, the data needs a column {names[0]!r}, but its columns are {listed(map(repr, row), 12)}. "
+            "Rename the column that holds it."
         )
     return found
 
 
-def run_all(model: nn.Module, samples: list[dict[str, Tensor]]) -> Iterator[tuple[list[int], Any]]:
-    """Batches of samples with equal shapes, which need no padding: their indices, and the model's outputs."""
-    alike: dict[str, list[int]] = {}
-    for index, sample in enumerate(samples):
-        alike.setdefault(repr([x.shape for x in sample.values()]), []).append(index)
-    for indices in alike.values():
-        size = comfortable_size(Batch((), samples[indices[0]], 1))
-        for start in range(0, len(indices), size):
-            chosen = indices[start : start + size]
-            batch = Batch(
-                (), {key: torch.cat([samples[i][key] for i in chosen]) for key in samples[chosen[0]]}, len(chosen)
-            )
-            with evaluating(model):
-                outputs = Batch((), Reader(model).accepted(batch), batch.size).run(model)
-            yield chosen, outputs
+def run_all(model: nn.Module, samples: list[Batch]) -> Iterator[tuple[Sequence[int], Any]]:
+    """Yield the indices of each batch's samples, and the model's outputs for them."""
+    with evaluating(model):
+        batches = make_batches(model, samples).full
+    for batch in batches:
+        with evaluating(model):
+            outputs = batch.run(model)
+        yield batch.indices, outputs

@@ -1,25 +1,29 @@
 """Extractive question answering: sliding windows, span selection, and the score."""
 
-import ast
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ..data.rows import find_column, length_limit
-from ..errors import OBCError
-from .running import column, rows_of, run_all
+from ..data.batch import Batch, Sample
+from ..data.contents import literal_in
+from ..data.names import find_column
+from ..data.signature import length_limit
+from ..data.sources import open_source
+from ..errors import OBCError, naming
+from .running import column, raw_rows, run_all
 from .squad_metric import Squad
 
 _QUESTIONS_AT_ONCE = 2048
 _MOST_QUESTION_TOKENS = 64
+_MOST_CONTEXT = 4_000_000
 
 
 class _Window(NamedTuple):
     question: int
-    inputs: dict[str, Tensor]
+    sample: Batch
     first: int  # the position of its first context token
     offsets: list[tuple[int, int]]  # of its context tokens, in characters
 
@@ -34,7 +38,7 @@ def evaluate_squad(
     max_answer_length: int = 30,
     allow_no_answer: bool | None = None,
 ) -> dict[str, float]:
-    """`exact_match` and `f1`, out of 100.
+    """Return `exact_match` and `f1`, out of 100.
 
     Args:
         model: A model that returns `start_logits` and `end_logits`.
@@ -45,7 +49,10 @@ def evaluate_squad(
         max_answer_length: The most tokens in an answer.
         allow_no_answer: SQuAD v2's rule. By default it applies if some question has no answer.
     """
-    rows = [_parsed(row) for row in rows_of(data)]
+    rows = []
+    for number, row in enumerate(raw_rows(open_source(data, "validation"), model, tokenizer), 1):
+        with naming(f"Row {number}"):
+            rows.append(_parsed(row.columns))
     if not rows:
         raise OBCError("The data has no questions. Pass rows with question, context and answers.")
     if allow_no_answer is None:
@@ -66,16 +73,19 @@ def _parsed(row: Any) -> tuple[str, str, list[str]]:
     question, context, answers = (row[column(row, "question answering", *options)] for options in names)
     if isinstance(answers, str) and answers.lstrip()[:2] in ("{'", '{"', "['", '["', "[{", "[]"):  # from a CSV cell
         try:
-            answers = ast.literal_eval(answers.strip())
-        except (ValueError, SyntaxError, RecursionError, MemoryError) as error:
+            answers = literal_in(answers)
+        except ValueError as error:
             raise OBCError(
                 f"The answers {answers[:60]!r} cannot be parsed. Write them as JSON, or as plain text."
             ) from error
     if isinstance(answers, Mapping):
         answers = answers[column(answers, "question answering", "text")]
+    answers = answers.tolist() if hasattr(answers, "tolist") else answers
+    if len(str(context)) > _MOST_CONTEXT:
+        raise OBCError(f"Its context is longer than the limit of {_MOST_CONTEXT:,} characters. Split it.")
     answers = answers if isinstance(answers, list | tuple) else [] if answers in (None, "") else [answers]
     texts = [item[find_column(item, "text")] if isinstance(item, Mapping) else item for item in answers]
-    return str(question or "").strip(), str(context or ""), list(map(str, texts))
+    return str(question or "").strip()[:_MOST_CONTEXT], str(context or ""), list(map(str, texts))
 
 
 def _windows(tokenizer: Any, index: int, question: str, context: str, length: int, stride: int) -> list[_Window]:
@@ -95,13 +105,13 @@ def _windows(tokenizer: Any, index: int, question: str, context: str, length: in
     for start in range(0, max(1, len(body) - room + step), step):
         part = body[start : start + room]
         inputs = {key: torch.tensor([[values[i] for i in head + part + tail]]) for key, values in encoded.items()}
-        windows.append(_Window(index, inputs, len(head), [offsets[i] for i in part]))
+        windows.append(_Window(index, Sample((), inputs, 1), len(head), [offsets[i] for i in part]))
     return windows
 
 
 def _best_spans(model: nn.Module, windows: list[_Window], count: int, longest: int, may_abstain: bool) -> list[slice]:
     best, abstaining = [(-math.inf, slice(0))] * count, [math.inf] * count
-    for indices, outputs in run_all(model, [window.inputs for window in windows]):
+    for indices, outputs in run_all(model, [window.sample for window in windows]):
         if "start_logits" not in outputs:
             raise OBCError("The model has no question-answering head. Load it with AutoModelForQuestionAnswering.")
         for index, starts, ends in zip(

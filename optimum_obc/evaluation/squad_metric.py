@@ -14,12 +14,12 @@ _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
 
 
 def words(answer: str) -> list[str]:
-    """Lower case, without punctuation and articles."""
+    """Return an answer's words in lower case, without punctuation and articles."""
     return re.sub(r"\b(a|an|the)\b", " ", answer.lower().translate(_NO_PUNCTUATION)).split()
 
 
 def score_answer(prediction: str, answers: list[str]) -> tuple[float, float]:
-    """Exact match and F1 against the best of the answers. Without any, only an empty prediction is right."""
+    """Return exact match and F1 against the best of the answers. Without any, only an empty prediction is right."""
     predicted, truths = words(prediction), [truth for truth in map(words, answers) if truth] or [[]]
 
     def f1(truth: list[str]) -> float:

@@ -96,14 +96,14 @@ def _match(model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resou
 
 
 def _gain(wanted: Tensor, present: Tensor, mean: Tensor) -> Tensor:
-    """A channel that is constant, up to rounding, cannot be given a variance."""
+    """Return the factor that gives each channel the wanted variance, or 1 for a channel that is constant."""
     return torch.where(present > 1e-10 * mean**2 + 1e-12 * wanted, wanted / present, 1).sqrt()
 
 
 def _re_estimate(
     model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resources, batches: list[Batch]
 ) -> None:
-    """Over all the samples at once, so that the size of a batch does not matter."""
+    """Replace running statistics by those of all the samples, so that the size of a batch does not matter."""
     for norm, now in _in_order(model, norms, resources, batches, of_input=True):
         if now.positions.min() > 1:
             edits.set(norm.module, "running_mean", now.mean)
@@ -113,7 +113,7 @@ def _re_estimate(
 def _in_order(
     model: nn.Module, norms: list[Norm], resources: Resources, batches: list[Batch], of_input: bool
 ) -> Iterator[tuple[Norm, Channels]]:
-    """Each norm's statistics, with the norms before it already corrected."""
+    """Yield each norm's statistics, with the norms before it already corrected."""
     replay = Replay(
         model, list(resources.processes.share_of(batches)), resources.cache, [norm.module for norm in norms]
     )

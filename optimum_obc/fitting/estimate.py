@@ -43,7 +43,7 @@ class Estimate:
 
 
 def solver_flops(shape: tuple[int, int, int], level: Level, method: str, processes: int = 1) -> float:
-    """In flops at the full rate of a matrix product: each term is divided by how near it gets to that."""
+    """Return the solver's work in flops of a matrix product. Slower kinds of work are weighted up."""
     groups, rows, d = shape
     rows = math.ceil(rows / processes) * groups
     flops = 4.0 * groups * d**3 * level.changes_weights
@@ -64,7 +64,7 @@ def solver_bytes(shape: tuple[int, int, int], method: str, threads: int) -> int:
 def estimate(
     run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]
 ) -> Estimate:
-    """`extra` are further tasks, in passes over the calibration data. Refuses a layer that cannot fit."""
+    """Estimate the run, and refuse a layer that cannot fit. `extra` are further tasks, in passes over the data."""
     config, uses, processes = run.config, run.survey.uses, run.resources.processes
     samples = sum(batch.size for batch in run.data.batches) / processes.size
     one_pass = run.survey.seconds_per_sample * samples
@@ -111,7 +111,7 @@ def estimate(
 
 @cache
 def _product_rate(device: torch.device, threads: int) -> float:
-    """Flops a second."""
+    """Measure the flops a second of a matrix product."""
     size = 768 if device.type == "cpu" else 4096
     matrix, times = torch.ones(size, size, device=device), []
     for _ in range(4):

@@ -132,7 +132,7 @@ def _has_the_shapes(block: Block) -> bool:
 
 
 def _is_removable(run: Run, blocks: list[Block], until: Layer | None) -> bool:
-    """Cutting some neurons out must change the outputs just as silencing them does."""
+    """Return whether cutting some neurons out changes the outputs just as silencing them does."""
     generator = torch.Generator().manual_seed(0)
     choices = [
         torch.randperm(block.width, generator=generator)[: block.width * 2 // 3].sort().values for block in blocks

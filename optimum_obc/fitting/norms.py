@@ -26,7 +26,7 @@ class Norm:
         return isinstance(getattr(self.module, "bias", None), nn.Parameter)
 
     def by_channel(self, x: Tensor) -> Tensor:
-        """`[positions, channels]`."""
+        """Return `x` as `[positions, channels]`."""
         if self.axis == 1:
             return x.movedim(1, -1).reshape(-1, x.shape[1])
         return x.reshape(-1, slots.read(self.module, "weight").numel())
@@ -45,7 +45,7 @@ def has_running_statistics(module: nn.Module) -> bool:
 
 
 def find_norms(model: nn.Module, batch: Batch) -> tuple[list[Norm], list[Norm], dict[str, str]]:
-    """In the order in which they run: those that can be matched, the batch norms, and why others cannot."""
+    """Return the norms that can be matched, the batch norms, and why others cannot be, in the order they run."""
     names = {module: name for name, module in model.named_modules() if _looks_like_a_norm(module)}
     found: dict[nn.Module, Norm | None] = {}
 
@@ -72,7 +72,7 @@ def _looks_like_a_norm(module: nn.Module) -> bool:
 
 
 def _probed(name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Norm | None:
-    """Classes differ in their axis, and some scale by 1 + weight. So try each fold, and see which holds."""
+    """Find by trial which axis a norm's channels are on, and whether it scales by 1 + weight."""
     weight, before = module._parameters.get("weight"), module.forward(*args, **kwargs)
     if weight is None or not isinstance(before, Tensor) or before.ndim < 2:
         return None

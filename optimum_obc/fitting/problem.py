@@ -61,7 +61,7 @@ class ProblemBuilder:
     processes: ProcessGroup
 
     def build(self, layer: Layer, level: Level, observed: ObservedInputs) -> LayerProblem:
-        """With drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`, which makes up for them."""
+        """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`."""
         statistics, storage, usage = observed.statistics, layer.parameter.dtype, self.uses[layer]
         assert statistics
         centred = self.moves_means and usage.absorber(layer) is not None

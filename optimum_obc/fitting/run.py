@@ -11,7 +11,7 @@ from ..calibration.resources import Resources
 from ..calibration.survey import Survey
 from ..config import OBCConfig
 from ..data.batch import Batch
-from ..data.calibration import Calibration
+from ..data.calibration import CalibrationData
 from ..layers.edits import EditLog
 from ..report.progress import Progress
 from ..storage.work import WorkStore
@@ -24,7 +24,7 @@ class Run:
 
     model: nn.Module
     config: OBCConfig
-    data: Calibration
+    data: CalibrationData
     survey: Survey
     loss: Loss
     edits: EditLog

@@ -39,7 +39,7 @@ class OBCQuantizer(HfQuantizer):
             )
 
     def param_needs_quantization(self, model: Any, param_name: str, **kwargs: Any) -> bool:
-        """For a packed checkpoint, this turns off the check of shapes, which `_unpack` then makes."""
+        """Turn off transformers' check of shapes for a packed checkpoint. `_unpack` makes it instead."""
         return bool(self.pre_quantized)
 
     def _process_model_before_weight_loading(self, model: Any, **kwargs: Any) -> None:

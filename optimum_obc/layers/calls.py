@@ -16,7 +16,7 @@ from .kinds import Layer
 
 
 def locate(module: nn.Module, position: int, args: tuple[Any, ...]) -> int | str:
-    """Where an argument is: its index in `args`, or its keyword."""
+    """Return where an argument is: its index in `args`, or its keyword."""
     return position if position < len(args) else list(inspect.signature(type(module).forward).parameters)[position + 1]
 
 
@@ -55,7 +55,7 @@ def _attend_then_project(attention: nn.MultiheadAttention, *args: Any, **kwargs:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Each module gets its own mode back."""
+    """Run in evaluation mode without gradients, then give each module its own mode back."""
     modes = {module: module.training for module in model.modules()}
     try:
         model.eval()
@@ -68,7 +68,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def observable(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode, without gradients, TF32, or the fused paths that skip hooks. All is restored."""
+    """Run in evaluation mode, without gradients, TF32, or the fused paths that skip hooks."""
     with ExitStack() as stack, torch.inference_mode(False), evaluating(model):
         edits = EditLog()
         stack.callback(edits.rollback)

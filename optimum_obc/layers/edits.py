@@ -29,7 +29,7 @@ class EditLog:
         return len(self._log)
 
     def set(self, owner: Any, name: str, value: Any) -> None:
-        """A tensor takes the dtype and device of the one that it replaces."""
+        """Set an attribute, and log its old value. A tensor takes the dtype and device of the one it replaces."""
         before = _get(owner, name, isinstance(value, Tensor))
         if isinstance(value, Tensor):
             # Always a copy with the usual strides, or kernels would round unlike those of a reloaded model.
@@ -39,7 +39,7 @@ class EditLog:
         _put(owner, name, value)
 
     def since(self, mark: int) -> list[tuple[Any, str, Any]]:
-        """The arguments to `set` that would make these changes again."""
+        """Return the arguments to `set` that would make these changes again."""
         edits = (edit for edit in self._log[mark:] if isinstance(edit, _Edit))
         return [(owner, name, _get(owner, name, isinstance(before, CachedTensor))) for owner, name, before in edits]
 
@@ -59,7 +59,7 @@ class EditLog:
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Changes made inside are taken back."""
+        """Take back whatever is changed inside this block."""
         mark = len(self)
         try:
             yield

@@ -55,17 +55,17 @@ class Layer:
         return matrix.flatten(0, 1)
 
     def patches(self, inputs: list[Tensor]) -> Patches:
-        """Chunks of bounded size, each with the groups that it belongs to."""
+        """Yield the inputs in chunks of bounded size, each with the groups that it belongs to."""
         for group, x in enumerate(inputs):
             for chunk in x.reshape(1, -1, x.shape[-1]).split(max(2048, _PATCH_ELEMENTS // x.shape[-1]), 1):
                 yield slice(group, group + 1), chunk
 
     def positions(self, inputs: list[Tensor]) -> float:
-        """How many times the weight is applied."""
+        """Return how many times the weight is applied."""
         return sum(x.numel() // x.shape[-1] for x in inputs) / len(inputs)
 
     def output_rows(self, output: Tensor) -> Tensor:
-        """The module's output as `[positions, channels]`."""
+        """Return the module's output as `[positions, channels]`."""
         return output.reshape(-1, output.shape[-1])
 
 
@@ -125,7 +125,7 @@ class Convolution(Layer):
         return x if x.ndim == self.parameter.ndim else x[None]
 
     def _windows(self, x: Tensor) -> Tensor:
-        """A view of the padded input as `[groups, samples, *positions, *kernel, channels]`."""
+        """Return a view of the padded input as `[groups, samples, *positions, *kernel, channels]`."""
         conv = self.module
         x = F.pad(x, conv._reversed_padding_repeated_twice, conv.padding_mode.replace("zeros", "constant"))
         x = x.unflatten(1, (conv.groups, -1)).transpose(0, 1).movedim(2, -1).contiguous()
@@ -146,7 +146,7 @@ _KINDS: dict[type[nn.Module], type[Layer]] = {
 
 
 def layers_in(name: str, module: nn.Module) -> list[Layer]:
-    """The weights that this module holds itself, if it is of a supported kind."""
+    """Return the weights that this module holds itself, if it is of a supported kind."""
     if isinstance(module, nn.MultiheadAttention):
         if module.in_proj_weight is not None:
             return [Layer(name, module, "in_proj_weight", (0, 1, 2))]
@@ -159,7 +159,7 @@ def all_layers(model: nn.Module) -> list[Layer]:
 
 
 def has_own_forward(module: nn.Module) -> bool:
-    """Whether this is a subclass that may compute something else than its base does."""
+    """Return whether this is a subclass that may compute something else than its base does."""
     return any(isinstance(module, base) and type(module).forward is not base.forward for base in _KINDS)
 
 

@@ -119,7 +119,7 @@ def _unusable(layer: Layer) -> str | None:
 
 
 def _check_patterns(config: OBCConfig, names: list[str]) -> None:
-    """A target that matches nothing is an error only if all do, since one config may serve many models."""
+    """Name patterns that match nothing. Refuse only if no target matches, since a config may serve many models."""
     examples = f"Patterns match whole module names, such as {listed(map(repr, names), 3)}; * stands for anything."
     for setting in ("targets", "ignore", "overrides"):
         patterns = list(getattr(config, setting) or ())
@@ -132,7 +132,7 @@ def _check_patterns(config: OBCConfig, names: list[str]) -> None:
 
 
 def _task_head(model: nn.Module) -> set[nn.Module]:
-    """What a transformers model adds to its base model."""
+    """Return what a transformers model adds to its base model."""
     if not hasattr(model, "base_model_prefix"):
         return set()
     body = set(model.base_model.modules())  # type: ignore[union-attr]

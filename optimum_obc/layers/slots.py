@@ -32,7 +32,7 @@ def offloading_hook(module: nn.Module, name: str) -> Any:
 
 
 def tensors_of(model: nn.Module) -> dict[str, Tensor]:
-    """Like `state_dict`, with offloaded tensors read in, and the very same object for tied ones."""
+    """Return the `state_dict`, with offloaded tensors read in, and the very same object for tied ones."""
     result, seen = {}, {}
     for key, tensor in model.state_dict(keep_vars=True).items():
         if isinstance(tensor, Tensor):

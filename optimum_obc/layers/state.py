@@ -59,7 +59,7 @@ def mark_as_floats(layer: Layer, activation: ActivationGrid | None, edits: EditL
 
 
 def connect(model: nn.Module, edits: EditLog) -> None:
-    """The last step in making a model run as its layers' states say."""
+    """Make attention modules call their output projections, where those round their inputs."""
     for module in model.modules():
         if isinstance(module, nn.MultiheadAttention) and module.out_proj._forward_pre_hooks:
             open_attention(module, edits)

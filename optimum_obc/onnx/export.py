@@ -80,7 +80,7 @@ def _exported_outputs(flat: FlatModel, batches: list[Batch], path: Path) -> list
 
 
 def _check(flat: FlatModel, batch: Batch, specs: list[LayerSpec], actual: list[Tensor]) -> None:
-    """A value on the edge between two codes may round either way, so rounded activations widen the tolerance."""
+    """Refuse outputs that differ from torch's. An activation may round either way, which widens the tolerance."""
     expected, edits = flat(*flat.inputs(batch)), EditLog()
     with edits.trial():
         for layer in compressed_layers(flat.model):

@@ -53,7 +53,7 @@ class FlatModel(nn.Module):
 
 
 def in_float32(model: nn.Module) -> nn.Module:
-    """The model itself if it is in float32 on the CPU, and otherwise a copy that is."""
+    """Return the model itself if it is in float32 on the CPU, and otherwise a copy that is."""
     weights = list(model.parameters())
     if any(weight.is_meta for weight in weights):
         raise OBCError("ONNX needs all the weights in memory. Save the model packed, and load it without offloading.")
@@ -63,7 +63,7 @@ def in_float32(model: nn.Module) -> nn.Module:
 
 
 def to_graph(flat: FlatModel, example: Batch, specs: Sequence[LayerSpec] = ()) -> Any:
-    """Every axis that the model lets vary is dynamic."""
+    """Export the model, with a dynamic axis wherever it lets a size vary."""
     inputs = flat.inputs(example)
     if example.size == 1:  # the tracer takes a size of 1 to be fixed
         inputs = tuple(torch.cat([x, x]) if x.shape[:1] == (1,) else x for x in inputs)

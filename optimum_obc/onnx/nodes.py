@@ -36,7 +36,7 @@ class LayerSpec:
 
 
 def has_nodes(layer: Layer) -> bool:
-    """Attention's input projections, and embeddings that do more than look up, are traced as they are."""
+    """Return whether we write this layer's nodes. Attention's input projections and special embeddings are traced."""
     return layer.attribute == "weight" and not (isinstance(layer, EmbeddingTable) and has_own_forward(layer.module))
 
 
@@ -49,7 +49,7 @@ class Builder:
         self._prefix = ""
 
     def add(self, spec: LayerSpec, x: str, y: str, rank: int) -> None:
-        """`rank` is that of the input `x`."""
+        """Add the nodes that compute `y` from `x`, which has `rank` axes."""
         self._prefix = f"obc.{spec.layer.name}"
         if isinstance(spec.layer, EmbeddingTable):
             self._lookup(spec, x)
@@ -80,7 +80,7 @@ class Builder:
         return self._op("DequantizeLinear", self._op("QuantizeLinear", x, scale, zero), scale, zero)
 
     def _dequantized(self, grid: Grid, codes: Tensor, scale: Tensor, zero: Tensor, **attributes: int) -> str:
-        """Signed bytes are fastest, but without VNNI only seven of their bits are safe from overflow."""
+        """Store codes as signed bytes, which are fastest, unless they have 8 bits, which overflow without VNNI."""
         dtype, shift = (np.uint8, 0) if grid.bits == 8 else (np.int8, 2 ** (grid.bits - 1))
         inputs = self._constant("codes", codes.short() - shift, dtype), self._constant("scale", scale)
         return self._op("DequantizeLinear", *inputs, self._constant("zero", zero - shift, dtype), **attributes)
@@ -108,7 +108,7 @@ class Builder:
             self._op("Add", y, self._constant("bias", _bias(spec.layer)))
 
     def _nibbles(self, x: str, grid: Grid, codes: Tensor) -> str:
-        """`MatMulNBits` wants blocks of a power of two, so a longer group's scale is repeated."""
+        """Multiply with `MatMulNBits`. Its blocks are powers of two, so a longer group's scale is repeated."""
         rows, columns = codes.shape
         block = math.gcd(128, 128 if _per_row(grid) else grid.group_size or 0)
         scale, zero = (tensor[0].expand(rows, columns)[:, ::block] for tensor in grid.spread(columns))

@@ -15,7 +15,7 @@ K = TypeVar("K")
 
 
 def runner(graph: bytes | str) -> Callable[[Mapping[str, Tensor]], list[Tensor]]:
-    """A function that runs a serialized graph, or a file, with as many threads as torch has."""
+    """Return a function that runs a serialized graph, or a file, with as many threads as torch has."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
     options.add_session_config_entry("session.force_spinning_stop", "1")  # idle sessions must not take a core
@@ -29,7 +29,7 @@ def runner(graph: bytes | str) -> Callable[[Mapping[str, Tensor]], list[Tensor]]
 
 
 def layer_graph(spec: LayerSpec, shape: Sequence[int]) -> bytes:
-    """One layer on its own, from `x` to `y`. Its batch axis is dynamic, so that it is fused as in an export."""
+    """Build one layer's graph, from `x` to `y`. Its batch axis is dynamic, so that it is fused as in an export."""
     builder = Builder()
     builder.add(spec, "x", "y", len(shape))
     sizes: list[Any] = ["batch", *shape[1:]] if len(shape) > 1 else list(shape)
@@ -40,7 +40,7 @@ def layer_graph(spec: LayerSpec, shape: Sequence[int]) -> bytes:
 
 
 def stopwatch(calls: Mapping[K, Callable[[], Any]], rounds: int = 15) -> dict[K, float]:
-    """The median seconds of each call. They take turns, so that a busy moment slows them all alike."""
+    """Return the median seconds of each call. They take turns, so that a busy moment slows them all alike."""
     times: dict[K, list[float]] = {key: [] for key in calls}
     for _ in range(rounds):
         for key, call in calls.items():

@@ -30,7 +30,7 @@ def measured_timings(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, 
 
 
 def _measure(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, Any]:
-    """Layers are timed alone. What the whole float model takes beyond them is the same at any level."""
+    """Time each layer alone. What the whole float model takes beyond them is the same at any level."""
     from .nodes import has_nodes
     from .session import stopwatch
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..config.stored import restore
 from ..errors import OBCError, first_line, listed
 from .page import render
 from .record import LayerReport
@@ -28,6 +29,9 @@ class Report:
             correction that `"auto"` tried, and before and after tuning.
         samples: How many calibration samples were used.
         seconds: The time of each stage.
+        columns: The columns that were read, or the names of the tensors that were passed.
+        tokens: How many tokens the samples held, without padding.
+        batches: How many forward passes they made.
     """
 
     layers: dict[str, LayerReport] = field(default_factory=dict)
@@ -39,9 +43,14 @@ class Report:
     divergence: dict[str, float] = field(default_factory=dict)
     samples: int = 0
     seconds: dict[str, float] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)
+    tokens: int = 0
+    batches: int = 0
+
+    __setstate__ = restore
 
     def to_dict(self) -> dict[str, Any]:
-        """The report as JSON values."""
+        """Return the report as JSON values."""
         values = asdict(self)
         for record in values["layers"].values():
             record["shape"] = list(record["shape"])
@@ -80,5 +89,8 @@ class Report:
             lines.append(f"Predicted speed-up: {self.reduction['latency']:.2f}x.")
         tuning = f" Tuning: {'kept' if self.tuned else 'did not help'}." if "tuned" in self.divergence else ""
         lines.append(f"Correction: {self.correction}.{tuning}")
-        lines.append(f"Time: {duration(self.seconds.get('total', 0))}, on {self.samples} samples.")
+        tokens = f", {self.tokens:,} tokens" if self.tokens else ""
+        columns = f", from {listed(self.columns)}" if self.columns else ""
+        lines.append(f"Data: {self.samples:,} samples{tokens}{columns}.")
+        lines.append(f"Time: {duration(self.seconds.get('total', 0))}.")
         return lines

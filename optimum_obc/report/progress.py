@@ -30,7 +30,7 @@ class Progress:
 
     @contextmanager
     def task(self, key: Hashable, title: str) -> Iterator[Callable[[float], None]]:
-        """Yields a function to report finished shares of the task with."""
+        """Show a task's title, and yield a function to report its finished shares with."""
         whole = self._left.get(key, 0.0)
 
         def advance(share: float) -> None:

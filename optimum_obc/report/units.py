@@ -15,7 +15,7 @@ def megabytes(count: float) -> str:
 
 
 def table(rows: list[list[str]], left: int = 1) -> list[str]:
-    """Aligned lines. The first `left` columns are text, and the others numbers."""
+    """Return aligned lines. The first `left` columns are text, and the others numbers."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()

@@ -17,14 +17,14 @@ _FAST_EFFORT = 80_000  # steps times columns
 
 
 def schedule(columns: int, method: str, kind: str) -> tuple[int, int]:
-    """Stages, and steps in each. `"fast"` takes fewer on wide layers, where they cost the most."""
+    """Return stages, and steps in each. `"fast"` takes fewer on wide layers, where they cost the most."""
     total = STEPS[kind] if method != "fast" else min(max(_FAST_EFFORT // columns, _FEWEST_STEPS), STEPS[kind])
     stages = round((2 * total) ** 0.5)
     return stages, total // stages
 
 
 def kinds(level: Level) -> list[str]:
-    """The runs of ADMM that a level takes."""
+    """Return the runs of ADMM that a level takes."""
     return ["n_of_m" if level.n_of_m else "unstructured"] * bool(level.sparsity) + ["codes"] * bool(level.bits)
 
 
@@ -64,7 +64,7 @@ def _norms(problem: Problem) -> Tensor:
 
 
 def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor], kind: str) -> Tensor:
-    """The penalty grows once a stage, so that a step is a single matrix product.
+    """Run ADMM. The penalty grows once a stage, so that a step is a single matrix product.
 
     The Hessian is scaled to a unit diagonal. `nearest` sees weights in those units, and transposed,
     which makes N:M groups contiguous.
@@ -110,7 +110,7 @@ def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tol
 
 
 def _ridge_inverse(hessian: Tensor, penalty: float) -> Tensor:
-    """`ρ (H + ρI)⁻¹`."""
+    """Return `ρ (H + ρI)⁻¹`."""
     shifted = hessian / penalty
     shifted.diagonal(dim1=1, dim2=2).add_(1)
     return torch.cholesky_inverse(torch.linalg.cholesky(shifted))

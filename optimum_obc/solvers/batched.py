@@ -24,7 +24,7 @@ def run(task: GreedyTask) -> Trace:
 
 
 def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) -> Tensor:
-    """`(H_SS)⁻¹ right[S]` for each row's kept set `S`, and zero elsewhere."""
+    """Return `(H_SS)⁻¹ right[S]` for each row's kept set `S`, and zero elsewhere."""
     size = max(1, _rows_that_fit(right, mask.shape[1]) // 2)
     results = []
     for groups, kept, side in zip(group.split(size), mask.split(size), right.split(size), strict=True):
@@ -135,7 +135,7 @@ def _run_panel(
 
 
 def _best_block(w: Tensor, blocks: Tensor, barred: Tensor) -> Tensor:
-    """Where the block with the least `w_Pᵀ (A_PP)⁻¹ w_P` begins."""
+    """Return where the block with the least `w_Pᵀ (A_PP)⁻¹ w_P` begins."""
     size = blocks.shape[-1]
     pieces = w.unflatten(1, (-1, size))
     scores = (torch.linalg.solve_ex(blocks, pieces[..., None]).result[..., 0] * pieces).sum(2)

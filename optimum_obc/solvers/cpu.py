@@ -46,7 +46,7 @@ def run(task: GreedyTask) -> Trace:
 
 
 def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) -> Tensor:
-    """`(H_SS)⁻¹ right[S]` for each row's kept set `S`, and zero elsewhere."""
+    """Return `(H_SS)⁻¹ right[S]` for each row's kept set `S`, and zero elsewhere."""
     result = (right * mask).contiguous()
     hessians, groups, masks, rights = (t.contiguous().numpy() for t in (hessian, group, mask, result))
     columns, local = mask.shape[1], threading.local()
@@ -61,7 +61,7 @@ def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) 
 
 
 def _panel_size(columns: int, rounding: bool) -> int:
-    """Steps per panel. A longer one means more work per step, and fewer passes over the matrix."""
+    """Return steps per panel. A longer one means more work per step, and fewer passes over the matrix."""
     if not rounding:
         return 16 if columns <= 2048 else 32
     return 32 if columns <= 2048 else 64
@@ -73,7 +73,7 @@ def _libraries() -> ThreadpoolController:
 
 
 def _in_threads(solve: Callable[[slice], bool], rows: int, columns: int, done: Callable[[int], None]) -> None:
-    """The main thread only waits, so that it sees Ctrl-C at once."""
+    """Deal the rows out to threads. The main thread only waits, so that it sees Ctrl-C at once."""
     threads = torch.get_num_threads()
     size = max(1, min(int(3 * _FLOPS_PER_TASK / columns**3), -(-rows // (8 * threads))))
     parts = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]

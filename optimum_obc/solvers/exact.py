@@ -37,7 +37,7 @@ def backend(device: torch.device) -> ModuleType:
 
 
 def prune(problem: Problem, ranking: Ranking | None = None) -> CompressedMatrix:
-    """ExactOBS. A `ranking` from an earlier run on the same problem saves the greedy loop."""
+    """Run ExactOBS. A `ranking` from an earlier run on the same problem saves the greedy loop."""
     if not problem.level.n_of_m:
         mask = mask_from(problem, ranking or rank(problem))
         return CompressedMatrix(mask, refit(problem, mask))
@@ -50,7 +50,7 @@ def prune(problem: Problem, ranking: Ranking | None = None) -> CompressedMatrix:
 
 
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
-    """OBQ on the weights that `start` has kept."""
+    """Run OBQ on the weights that `start` has kept."""
     weight = start.weight
     scale, zero = grid.spread(weight.shape[-1])
     limits = torch.stack([scale, -zero, grid.top - zero], -2).flatten(0, 1)
@@ -59,7 +59,7 @@ def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> Compresse
 
 
 def refit(problem: Problem, mask: Tensor) -> Tensor:
-    """The least-squares weights on a mask. Solving for their change keeps float32 accurate."""
+    """Return the least-squares weights on a mask. Solving for their change keeps float32 accurate."""
     weight, hessian = problem.weight, problem.curvature.damped
     result = weight * mask
     rows = (weight != result).any(-1)
@@ -112,7 +112,7 @@ def mask_from(problem: Problem, ranking: Ranking) -> Tensor:
 
 
 def _predict_ceiling(task: GreedyTask, losses: Tensor, pilot: Tensor, share: float) -> float:
-    """First steps' scores, known for all rows, tell how much of the pilot rows the layer will take."""
+    """Predict the loss at which the layer has enough zeros, from the pilot rows and all rows' first scores."""
     scores = task.weight.square() / task.inverse.diagonal(dim1=1, dim2=2)[task.group]
     scores = scores.unflatten(1, (-1, task.block)).sum(2)
     taken = (scores[pilot] <= kth_lowest(scores, math.ceil(share * scores.numel()))).float().mean()
@@ -121,7 +121,7 @@ def _predict_ceiling(task: GreedyTask, losses: Tensor, pilot: Tensor, share: flo
 
 
 def _split_tasks(problem: Problem, task: GreedyTask, chosen: Tensor) -> Iterator[tuple[GreedyTask, Tensor]]:
-    """Tasks for the chosen rows. A row with a partly zero block needs an inverse of its own."""
+    """Yield tasks for the chosen rows. A row with a partly zero block needs an inverse of its own."""
     zeros = (task.weight == 0).unflatten(1, (-1, task.block))
     ragged = (zeros.any(2) != zeros.all(2)).any(1)
     shared = (chosen & ~ragged).nonzero()[:, 0]

@@ -27,7 +27,7 @@ class Grid:
         return 2**self.bits - 1
 
     def spread(self, columns: int) -> tuple[Tensor, Tensor]:
-        """The scale and zero point, in a shape that broadcasts against the matrix."""
+        """Return the scale and zero point, in a shape that broadcasts against the matrix."""
         if self.scale.shape[-1] == 1:
             return self.scale, self.zero
         assert self.group_size is not None
@@ -69,7 +69,7 @@ def grouped(weight: Tensor, group_size: int | None) -> Tensor:
 def range_grid(
     weight: Tensor, bits: int, symmetric: bool, group_size: int | None, storage: torch.dtype, shrink: float | Tensor = 1
 ) -> Grid:
-    """The grid over each group's range, stretched to include 0 and then shrunk."""
+    """Return the grid over each group's range, stretched to include 0 and then shrunk."""
     groups = grouped(weight, group_size)
     low, high = groups.amin(-1).clamp(max=0), groups.amax(-1).clamp(min=0)
     half = 2 ** (bits - 1)
@@ -91,7 +91,7 @@ def search_grid(
     storage: torch.dtype = torch.float32,
     counts: Tensor | None = None,
 ) -> Grid:
-    """Per group, the shrunk range with the least Σ|error|^2.4. `counts` weighs a single row's values."""
+    """Find each group's shrunk range with the least Σ|error|^2.4. `counts` weighs a single row's values."""
     full = range_grid(weight, bits, symmetric, group_size, storage)
     values = grouped(weight, group_size).flatten(0, -2)
     scales, zeros = full.scale.reshape(-1, 1), full.zero.reshape(-1, 1)
@@ -102,7 +102,7 @@ def search_grid(
 
 
 def _best_shrink(steps: Tensor, low: Tensor, high: Tensor, counts: Tensor | None) -> Tensor:
-    """`steps` are weights in units of the unshrunk scale."""
+    """Return each row's best factor. `steps` are its weights in units of the unshrunk scale."""
     shrinks = steps.new_tensor(SHRINKS)
     extremes = torch.stack([steps.amin(1), steps.amax(1)], 1)
     least = torch.full_like(low[:, 0], torch.inf)

@@ -28,11 +28,11 @@ class Curvature:
     unit: float
 
     def row_losses(self, error: Tensor) -> Tensor:
-        """`e H eᵀ` for each row, with the undamped Hessian."""
+        """Return `e H eᵀ` for each row, with the undamped Hessian."""
         return ((error @ self.damped - self.ridge * error) * error).sum(-1, dtype=torch.float64)
 
     def solve(self, right: Tensor) -> Tensor:
-        """`right (H + λI)⁻¹` for a right side in the units of the original Hessian."""
+        """Return `right (H + λI)⁻¹` for a right side in the units of the original Hessian."""
         return (right / self.unit).to(self.inverse) @ self.inverse
 
 
@@ -65,5 +65,5 @@ def invert(hessian: Tensor, damping: float, double: bool = False) -> Curvature:
 
 
 def all_finite(tensor: Tensor) -> bool:
-    """Like `isfinite().all()`, in one pass and without a temporary."""
+    """Return `isfinite().all()`, in one pass and without a temporary."""
     return tensor.numel() == 0 or bool(torch.stack(tensor.aminmax()).isfinite().all())

@@ -38,7 +38,7 @@ def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedM
 
 
 def _exact(problem: Problem, ranking: exact.Ranking | None) -> tuple[CompressedMatrix, CompressedMatrix]:
-    """The paper's result, before and after quantization."""
+    """Return the paper's result, before and after quantization."""
     if problem.level.sparsity:
         pruned = exact.prune(problem, ranking)
     else:
@@ -73,7 +73,7 @@ def _fast(problem: Problem) -> CompressedMatrix:
 
 
 def _better(problem: Problem, first: CompressedMatrix, second: CompressedMatrix) -> CompressedMatrix:
-    """Row by row under N:M. Otherwise rows differ in their number of zeros, so the layer goes whole."""
+    """Choose the better solution: row by row under N:M, and otherwise whole, since rows differ in their zeros."""
     if problem.level.n_of_m:
         return problem.best(first, second)
     return second if problem.loss(second) < problem.loss(first) else first

@@ -11,7 +11,7 @@ _SAMPLE = 1 << 16
 
 
 def kth_lowest(values: Tensor, k: int) -> Tensor:
-    """The `k`-th lowest value, counting from 1."""
+    """Return the `k`-th lowest value, counting from 1."""
     position = min(max(k, 1), values.numel()) - 1
     if values.device.type == "cpu":  # NumPy's selection is several times faster
         return values.new_tensor(np.partition(values.numpy(), position, axis=None)[position])
@@ -19,7 +19,7 @@ def kth_lowest(values: Tensor, k: int) -> Tensor:
 
 
 def drop_lowest(scores: Tensor, level: Level, processes: ProcessGroup) -> Tensor:
-    """False for exactly as many of the layer's blocks as the level removes. Of equals, the first go."""
+    """Return a mask without exactly as many blocks as the level removes. Of equal scores, the first go."""
     layer = processes.cat(scores, 1)
     count = level.zeros(layer.numel() * level.block_size) // level.block_size
     threshold = kth_lowest(layer, count)
@@ -29,7 +29,7 @@ def drop_lowest(scores: Tensor, level: Level, processes: ProcessGroup) -> Tensor
 
 
 def project(scores: Tensor, level: Level, processes: ProcessGroup, roughly: bool = False) -> Tensor:
-    """The mask that keeps the highest scores, which are `[groups, columns, rows]`.
+    """Return the mask that keeps the highest scores, which are `[groups, columns, rows]`.
 
     `roughly` takes the layer's threshold from a sample, for masks that are only a step on the way.
     """

@@ -36,14 +36,14 @@ class Problem:
         return torch.arange(groups, device=self.weight.device).repeat_interleave(rows)
 
     def row_losses(self, matrix: CompressedMatrix) -> Tensor:
-        """The loss of the weights as the model will hold them."""
+        """Return the loss of the weights as the model will hold them."""
         return self.curvature.row_losses(matrix.weight.to(self.storage).to(self.weight.dtype) - self.weight)
 
     def loss(self, matrix: CompressedMatrix) -> float:
         return float(self.processes.sum(self.row_losses(matrix).sum()))
 
     def best(self, first: CompressedMatrix, *others: CompressedMatrix) -> CompressedMatrix:
-        """Each row from the candidate that does best on it."""
+        """Return each row from the candidate that does best on it."""
         least = self.row_losses(first)
         for other in others:
             losses = self.row_losses(other)

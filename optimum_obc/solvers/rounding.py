@@ -29,7 +29,7 @@ def quantize(problem: Problem, start: CompressedMatrix, grid: Grid, *rivals: Com
 
 
 def _round_on_grids(problem: Problem, sweeper: Sweeper, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
-    """Each row's best GPTQ. As many grids as fit share one sweep, as if they were more rows."""
+    """Run GPTQ on several grids, and keep each row's best. Grids share a sweep, as if they were more rows."""
     count = max(1, _WEIGHTS_AT_ONCE // problem.weight.numel())
     best: list[CompressedMatrix] = []
     for first in range(0, len(STRETCHES), count):
@@ -46,7 +46,7 @@ def _slice(matrix: CompressedMatrix, index: int, count: int) -> CompressedMatrix
 
 
 def _refit_scales(problem: Problem, matrix: CompressedMatrix) -> CompressedMatrix:
-    """Steepest descent on the scales, with the codes fixed. With one scale a row, one step is exact."""
+    """Fit the scales to fixed codes by steepest descent. With one scale a row, one step is exact."""
     assert matrix.grid
     grid, hessian, columns = matrix.grid, problem.curvature.damped, problem.weight.shape[-1]
     levels = matrix.entries - grid.spread(columns)[1]

@@ -26,11 +26,11 @@ class Sweeper:
 
     @classmethod
     def by_diagonal(cls, hessian: Tensor) -> "Sweeper":
-        """GPTQ's activation order: the inputs with the most energy first."""
+        """Make a sweeper in GPTQ's activation order, with the inputs that have the most energy first."""
         return cls(hessian, hessian.diagonal(dim1=1, dim2=2).argsort(dim=1, descending=True, stable=True))
 
     def round(self, weight: Tensor, mask: Tensor, grid: Grid) -> CompressedMatrix:
-        """GPTQ on a given grid."""
+        """Run GPTQ on a given grid."""
         return self._sweep(weight, mask, grid, None)
 
     def descend(self, weight: Tensor, start: CompressedMatrix) -> CompressedMatrix:
@@ -48,7 +48,7 @@ class Sweeper:
         return _normalized(self._hessian.clone())
 
     def _arranged(self, tensor: Tensor) -> Tensor:
-        """`[groups, columns, rows]`, in the order of the sweep."""
+        """Return the tensor as `[groups, columns, rows]`, in the order of the sweep."""
         if tensor.shape[-1] == 1:
             return tensor.mT.contiguous().expand(-1, self.order.shape[1], -1)
         return tensor.mT.contiguous()[self._each_group, self.order]

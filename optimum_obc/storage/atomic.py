@@ -66,7 +66,7 @@ def _swap_in(new: Path, folder: Path, old: Path, outdated: list[str]) -> None:
 
 
 def _back_up(path: Path, backup: Path) -> None:
-    """A second link, so that the file is never absent from its place."""
+    """Give the file a second link, so that it is never absent from its place."""
     backup.parent.mkdir(parents=True, exist_ok=True)
     try:
         os.link(path, backup)

@@ -8,7 +8,7 @@ def stream_bytes(count: int, bits: int) -> int:
 
 
 def pack_bits(values: np.ndarray, bits: int) -> np.ndarray:
-    """Eight values fill exactly `bits` bytes, so they are put together in one 64-bit word."""
+    """Pack small integers. Eight of them fill exactly `bits` bytes, so they are joined in one 64-bit word."""
     groups = np.pad(values.astype(np.uint8, copy=False), (0, -len(values) % 8)).reshape(-1, 8)
     words = np.zeros(len(groups), "<u8")
     for place in range(8):

@@ -76,7 +76,7 @@ class Header:
         return HEADER_BYTES + sum(self.sections)
 
     def smallest(self, mask_run: int) -> "Header":
-        """A mask is stored only where it saves more than it takes."""
+        """Return this header with a mask or without one, whichever takes fewer bytes."""
         return min(replace(self, mask_run=0), replace(self, mask_run=mask_run), key=lambda header: header.nbytes)
 
 
@@ -134,7 +134,7 @@ def read_header(packed: Tensor) -> Header:
 
 
 def unpack(packed: Tensor, shape: tuple[int, int, int]) -> CompressedMatrix:
-    """The caller says what shape it expects, so that a file cannot decide how much is allocated."""
+    """Decode a packed matrix. The caller gives its shape, so that a file cannot decide how much is allocated."""
     header = read_header(packed)
     if header.shape != shape:
         raise OBCError(f"The packed tensor is {header.shape}, but the layer is {shape}. Is this the right model?")

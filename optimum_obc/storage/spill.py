@@ -20,7 +20,7 @@ class SpillCache:
         self.close()
 
     def put(self, tensor: Tensor) -> "CachedTensor":
-        """The cache takes the tensor over: nothing may write to it afterwards."""
+        """Keep a tensor for later. Nothing may write to it afterwards."""
         if self.held + tensor.nbytes <= self.limit or not tensor.numel():
             item = CachedTensor(tensor)
             self.held += tensor.nbytes
@@ -45,14 +45,14 @@ class CachedTensor:
         self._tensor = tensor
 
     def view(self) -> Tensor:
-        """The tensor, to read."""
+        """Return the tensor, which the caller may only read."""
         return self._tensor
 
     def copy(self) -> Tensor:
         return self._tensor.clone()
 
     def take(self) -> Tensor:
-        """The tensor, for good."""
+        """Return the tensor for the caller to keep, even after the cache is closed."""
         return self._tensor
 
 

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 
 def fingerprint(items: Iterable[Any]) -> str:
-    """Tensors count by their bytes, and anything else by its `repr`."""
+    """Hash tensors by their bytes, and anything else by its `repr`."""
     digest = hashlib.sha256()
     for item in items:
         if isinstance(item, Tensor):
@@ -47,7 +47,7 @@ class WorkStore:
     scope: str = ""
 
     def under(self, *conditions: Any) -> "WorkStore":
-        """The part of the store for work that depends on these conditions too."""
+        """Return the part of the store for work that depends on these conditions too."""
         return replace(self, scope=fingerprint([self.scope, *conditions]))
 
     def exists(self) -> bool:

@@ -51,7 +51,7 @@ def shapes_of(model: nn.Module) -> Shapes:
 
 
 def settings_towards(model: nn.Module, wanted: Shapes, widths: dict[int, int]) -> tuple[list[Setting], Shapes]:
-    """The config attributes whose change moves shapes only to the wanted ones, and the shapes reached.
+    """Return the config attributes whose change moves shapes only to the wanted ones, and the shapes reached.
 
     Each guess is checked by building the model anew on the meta device. `widths` maps old to new.
     """

@@ -54,12 +54,24 @@ def test_accuracy_against_one_row_at_a_time():
     flipped = datasets.Features(text=datasets.Value("string"), label=datasets.ClassLabel(names=["yes", "no"]))
     forms = [
         [{"text": x, "Label": names[y]} for x, y in zip(tiny.texts(), labels, strict=True)]
-        for names in ((0, 1), "01", ("No", "yes"))
+        for names in ((0, 1), "01", ("No", "yes"), ("0E+00", "1E+00"), ("0,0", "1.00"))
     ]
     for rows in (*forms, datasets.Dataset.from_dict({"text": tiny.texts(), "label": [1 - y for y in labels]}, flipped)):
         assert evaluate_classification(model, tokenizer, rows) == {"accuracy": 75}
-    with pytest.raises(OBCError, match="'maybe' is none"):
-        evaluate_classification(model, tokenizer, [{"text": "cat", "label": "maybe"}])
+    with pytest.raises(OBCError, match="Row 2: The label 'maybe' is none"):
+        evaluate_classification(model, tokenizer, [{"text": "dog", "label": 1}, {"text": "cat", "label": "maybe"}])
+
+
+def test_a_model_with_one_output_has_no_accuracy():
+    with pytest.raises(OBCError, match="regression"):
+        model = tiny.bert(hf.BertForSequenceClassification, num_labels=1)
+        evaluate_classification(model, tiny.tokenizer(), [{"text": "cat", "label": 0}])
+
+
+def test_answers_that_pandas_wrote_into_a_csv_cell(tmp_path):
+    rows = [{"question": "what ?", "context": "cat red big tree", "answers": {"text": ["red big tree"], "start": [4]}}]
+    datasets.Dataset.from_list(rows).to_csv(tmp_path / "dev.csv")
+    assert evaluate_squad(Oracle(), tiny.tokenizer(), tmp_path / "dev.csv")["exact_match"] == 100
 
 
 def test_perplexity_against_the_models_own_loss():

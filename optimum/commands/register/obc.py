@@ -5,7 +5,7 @@ from typing import Any
 
 from optimum.commands.base import BaseOptimumCLICommand, CommandInfo
 
-_DATASET = "a Hub id, a text, CSV, JSON, JSON Lines or Parquet file, or a folder of images"
+_DATASET = "a Hub id, a text, CSV, JSON, Parquet or Excel file, or a folder of images, sounds or documents"
 
 
 def _add_model_and_data(parser: ArgumentParser, split: str) -> None:

@@ -11,7 +11,7 @@ from torch import nn
 
 from ...config.settings import is_selected
 from ...data.batch import Batch
-from ...data.calibration import Calibration, spaced
+from ...data.calibration import CalibrationData, spaced
 from ...distributed import ProcessGroup
 from ...errors import OBCError
 from ...layers.kinds import EmbeddingTable, Layer, all_layers
@@ -26,7 +26,7 @@ from .parameters import CODE_REACH, Matrix, Vector
 MOST_SAMPLES = 64  # Adam's rate grows with the root of the samples in a step, up to this many
 
 
-def check_tuning(model: nn.Module, data: Calibration) -> None:
+def check_tuning(model: nn.Module, data: CalibrationData) -> None:
     if any(weight.is_meta for weight in model.parameters()):
         raise OBCError(
             "tuning_steps needs all the weights in memory. Load the model without offloading, or set it to 0."
@@ -108,7 +108,7 @@ def _descend(
 
 
 def _shuffled(batches: list[Batch], seed: int) -> Iterator[Batch]:
-    """Endless. An augmented batch gets new flips and crops each time."""
+    """Yield batches without end. An augmented batch gets new flips and crops each time."""
     generator = random.Random(seed)
     while True:
         for batch in generator.sample(batches, len(batches)):

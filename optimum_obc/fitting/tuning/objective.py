@@ -16,7 +16,7 @@ from ...layers.kinds import Convolution, Layer
 
 
 def find_blocks(model: nn.Module, layers: list[Layer]) -> dict[nn.Module, list[Layer]]:
-    """The innermost members of a list or a sequence that hold two of these layers or more."""
+    """Return the innermost members of a list or a sequence that hold two of these layers or more."""
     lists = [module for module in model.modules() if isinstance(module, nn.ModuleList | nn.Sequential)]
     members = {child: set(child.modules()) for module in lists for child in module.children()}
     held = {
@@ -43,7 +43,7 @@ class Objective:
         self._cut = {block for block, inside in blocks.items() if not any(isinstance(x, Convolution) for x in inside)}
 
     def __call__(self, values: dict[str, Tensor], batch: Batch) -> Tensor:
-        """With `values` in place of the model's parameters of those names."""
+        """Return the loss on a batch, with `values` in place of the model's parameters of those names."""
         targets: dict[nn.Module, list[Tensor]] = defaultdict(list)
         errors: list[Tensor] = []
 
@@ -72,5 +72,5 @@ class Objective:
 
 
 def _main(output: Any, batch: Batch) -> list[Tensor]:
-    """The first float tensor, if there is one, without padding."""
+    """Return the first float tensor, if there is one, without padding."""
     return [batch.real(x) for x in tensors_in(output) if x.is_floating_point()][:1]

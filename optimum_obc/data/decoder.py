@@ -1,0 +1,97 @@
+"""What an encoder-decoder model's decoder reads during calibration."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import OBCError, first_line, warn
+from .batch import Batch
+from .signature import LABELS, Signature, length_limit
+
+_MOST_GENERATED = 64  # tokens for each sample
+_GENERATED_AT_ONCE = 16
+
+
+def with_decoder_inputs(model: nn.Module, samples: list[Batch]) -> list[Batch]:
+    """Drop the labels. A decoder first gets its inputs from them, or from the source, or from generation."""
+    signature = Signature(model)
+    if signature.has_decoder:
+        samples = _with_generated_labels(model, samples)
+        samples = [replace(sample, kwargs=_shifted(sample.kwargs, signature.config)) for sample in samples]
+    return [replace(x, kwargs={key: value for key, value in x.kwargs.items() if key not in LABELS}) for x in samples]
+
+
+def _has_target(inputs: dict[str, Any]) -> bool:
+    labels = inputs.get("labels")
+    has_labels = isinstance(labels, Tensor) and labels.ndim == 2
+    return has_labels or bool(inputs.keys() & {"decoder_input_ids", "decoder_inputs_embeds", "input_ids"})
+
+
+def _start_token(config: Any) -> int:
+    starts = (getattr(config, f"{name}_token_id", None) for name in ("decoder_start", "bos", "pad"))
+    return next((token for token in starts if token is not None), 0)
+
+
+def _shifted(inputs: dict[str, Any], config: Any) -> dict[str, Any]:
+    """Return the inputs with the labels, or else the source, shifted right behind the start token."""
+    if "decoder_input_ids" in inputs or "decoder_inputs_embeds" in inputs:
+        return inputs
+    size = next(len(value) for value in inputs.values() if isinstance(value, Tensor))
+    start, labels = torch.full((size, 1), _start_token(config)), inputs.get("labels")
+    if isinstance(labels, Tensor) and labels.ndim == 2:
+        target, real = labels.clamp(min=0), inputs.get("decoder_attention_mask", labels >= 0).bool()
+        # Whisper's tokenizer writes the start token itself.
+        if "input_ids" not in inputs and target.shape[1] > 1 and target[:, :1].equal(start):
+            target, real = target[:, 1:], real[:, 1:]
+    elif "input_ids" in inputs:
+        target = inputs["input_ids"]
+        real = inputs.get("attention_mask", torch.ones_like(target)).bool()
+    else:
+        return inputs | {"decoder_input_ids": start}
+    order = (~real).byte().argsort(dim=1, stable=True)  # padding goes to the right
+    shifted = torch.cat([start, target.gather(1, order)[:, :-1]], 1)
+    return inputs | {"decoder_input_ids": shifted, "decoder_attention_mask": real.gather(1, order).long()}
+
+
+def _with_generated_labels(model: Any, samples: list[Batch]) -> list[Batch]:
+    """Let the dense model write the target of each sample that has none, and whose source is not text."""
+    lacking = [index for index, sample in enumerate(samples) if not _has_target(sample.kwargs)]
+    if not lacking:
+        return samples
+    if not hasattr(model, "generate") or not model.can_generate():
+        warn(f"A {type(model).__name__} cannot generate, so its decoder sees one token. Add labels or a text column.")
+        return samples
+    alike: dict[str, list[int]] = {}
+    for index in lacking:
+        alike.setdefault(samples[index].form(), []).append(index)
+    result = list(samples)
+    for indices in alike.values():
+        step = max(1, _GENERATED_AT_ONCE // samples[indices[0]].size)
+        for start in range(0, len(indices), step):
+            chosen = indices[start : start + step]
+            labels = _generated(model, Batch.joined([samples[index] for index in chosen]))
+            for index, part in zip(chosen, labels.split(samples[chosen[0]].size), strict=True):
+                result[index] = replace(samples[index], kwargs=samples[index].kwargs | {"labels": part})
+    return result
+
+
+def _generated(model: Any, batch: Batch) -> Tensor:
+    """Return greedy outputs as labels, which are -100 after the end of each."""
+    inputs = {key: value for key, value in batch.inputs(model)[1].items() if key not in (*LABELS, "use_cache")}
+    most = min(_MOST_GENERATED, length_limit(model, None) // 2)
+    try:
+        output = model.generate(
+            **inputs, max_new_tokens=most, do_sample=False, num_beams=1, return_dict_in_generate=True
+        )
+    except (RuntimeError, ValueError, TypeError, IndexError) as error:
+        raise OBCError(
+            f"The model cannot generate its decoder's inputs ({first_line(error)}). Add labels or a text column."
+        ) from error
+    tokens = output["sequences"].cpu()
+    ends = model.generation_config.eos_token_id
+    is_end = torch.isin(tokens, torch.tensor([] if ends is None else ends, dtype=tokens.dtype))
+    is_end[:, 0] = False  # some models start with their end token
+    is_after_end = is_end.cumsum(1) - is_end.long() > 0
+    return tokens.masked_fill(is_after_end, -100)

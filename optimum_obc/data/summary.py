@@ -1,0 +1,78 @@
+"""What was read, in words, so that a misread shows before the work starts."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import torch
+
+from ..errors import warn
+from .batch import SOURCE_MASKS, TARGET_MASKS, Batch, real_positions
+from .columns import Reading
+
+_EXCERPT = 100  # characters
+_SAMPLES_COMPARED = 256
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    columns: list[str]  # of raw data, or else the names of the model's inputs
+    parts: list[str]  # what each column was read as
+    samples: int
+    tokens: int  # 0 for data that has none
+    batches: int
+    excerpt: str  # the start of one sample. It is shown, and never stored.
+
+    def __str__(self) -> str:
+        tokens = f" and {self.tokens:,} tokens" if self.tokens else ""
+        read = ", ".join(f"{name!r}{part}" for name, part in zip(self.columns, self.parts, strict=True))
+        origin = f", from {read}" if read else ""
+        batches = "1 batch" if self.batches == 1 else f"{self.batches:,} batches"
+        return f"Read {self.samples:,} samples{tokens} in {batches}{origin}. One is: {self.excerpt}"
+
+
+def summarize(batches: list[Batch], reading: Reading, processor: Any) -> DataSummary:
+    example = batches[len(batches) // 2]
+    columns, parts = list(reading.columns.values()), [f" as the {part}" for part in reading.columns]
+    if not columns:
+        columns = [key for key, value in example.kwargs.items() if isinstance(value, torch.Tensor)]
+        parts = [""] * len(columns)
+    samples, tokens = sum(batch.size for batch in batches), sum(map(_tokens_in, batches))
+    return DataSummary(columns, parts, samples, tokens, len(batches), _excerpt(example, processor))
+
+
+def warn_if_alike(samples: list[Batch], summary: DataSummary) -> None:
+    singles = islice(chain.from_iterable(sample.split(1) for sample in samples), _SAMPLES_COMPARED)
+    counts = Counter(hash(tuple(map(_bytes_of, sample.tensors()))) for sample in singles)
+    total = counts.total()
+    if total > 1 and (10 * len(counts) <= total or max(counts.values()) >= 0.8 * total):
+        warn(
+            f"The samples are nearly all alike: only {len(counts)} of {total} differ. {summary} "
+            "Check that the right column is read, and name another with columns."
+        )
+
+
+def _bytes_of(x: torch.Tensor) -> bytes:
+    return bytes(x.contiguous().reshape(-1).view(torch.uint8).numpy())
+
+
+def _tokens_in(batch: Batch) -> int:
+    count = 0
+    for key, masks in (("input_ids", SOURCE_MASKS), ("decoder_input_ids", TARGET_MASKS)):
+        if isinstance(batch.kwargs.get(key), torch.Tensor):
+            real = real_positions(batch.kwargs, masks)
+            count += batch.kwargs[key].numel() if real is None else int(real.sum())
+    return count
+
+
+def _excerpt(batch: Batch, processor: Any) -> str:
+    """Decode the tokens, since they are what the model sees. Other inputs are described by their shapes."""
+    tokenizer = getattr(processor, "tokenizer", processor)
+    ids = batch.kwargs.get("input_ids", batch.kwargs.get("decoder_input_ids"))
+    shapes = [f"a tensor of {list(x.shape[1:])}" for x in batch.tensors() if x.is_floating_point()]
+    if not isinstance(ids, torch.Tensor) or ids.ndim != 2:
+        return ", ".join(shapes or [f"a tensor of {list(x.shape[1:])}" for x in batch.tensors()]) + "."
+    start = ids[0, :_EXCERPT].clamp(min=0).tolist()
+    text = tokenizer.decode(start) if hasattr(tokenizer, "decode") else " ".join(map(str, start))
+    return ", ".join([*shapes, repr(text[:_EXCERPT] + "…" * (len(text) > _EXCERPT))])
