@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,20 +10,25 @@ from torch import nn
 
 from .calibration.closeness import Loss
 from .checkpoint import hub, pretrained
+from .checkpoint.companions import Companions
 from .checkpoint.history import History, history_of
 from .checkpoint.model_methods import mark_compressed
+from .checkpoint.origin import companions_to_save, read_origin
 from .checkpoint.save import Checkpoint, save
 from .config import OBCConfig
 from .config.options import Options
 from .data.batch import Batch
 from .data.calibration import spaced
-from .errors import OBCError, check_keys, first_line
+from .errors import OBCError, check_keys, first_line, warn
 from .fitting.correction import correct
 from .fitting.loop import solve_layers
 from .fitting.neurons import remove_neurons
 from .fitting.tuning.loop import tune
+from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer, uncompiled
 from .preparation import PreparedRun, started
 from .report import Report
+from .solvers.devices import solving_device
+from .storage.atomic import user_path
 
 PathLike = str | os.PathLike[str]
 
@@ -33,7 +37,7 @@ class Compressor:
     """Compresses a model in place, then saves it or pushes it to the Hub.
 
     Args:
-        model: Any `nn.Module`.
+        model: Any `nn.Module`, also a compiled or data-parallel one, a `SentenceTransformer` or a `CrossEncoder`.
         config: How to compress it.
         processor: A tokenizer or image processor, for raw data. It is saved with the model.
         device: Where layers are solved. By default, where their weights are.
@@ -54,23 +58,31 @@ class Compressor:
                 f"model must be an nn.Module, not {type(model).__name__}. To load one, use Compressor.from_pretrained."
             )
         _check_config(config)
+        if processor is None and is_sentence_transformer(model):
+            processor = getattr(model, "processor", None) or model.tokenizer
         self.model, self.config, self.processor = model, config, processor
+        self._origin: tuple[Companions, dict[str, str]] | None = None
         self._device = None if device is None else _usable(device)
-        self._work_dir = None if work_dir is None else Path(work_dir)
+        self._work_dir = None if work_dir is None else user_path(work_dir)
         self._examples: list[Batch] = []
 
     @classmethod
     def from_pretrained(cls, name_or_path: PathLike, config: OBCConfig, **kwargs: Any) -> "Compressor":
-        """Load a model under its own task class, and its processor.
+        """Load a model under its own task class, and its processor. A PEFT adapter is merged into its base model.
 
         `processor`, `device` and `work_dir` go to the compressor, and other keywords to transformers.
         """
         _check_config(config)
         own = {name: kwargs.pop(name, None) for name in ("processor", "device", "work_dir")}
-        model = pretrained.load_model(name_or_path, **kwargs)
+        model = pretrained.load_merged(name_or_path, **kwargs)
         if own["processor"] is None:
             own["processor"] = pretrained.load_processor(name_or_path, model, **kwargs)
-        return cls(model, config, **own)
+        if own["processor"] is None and model.name_or_path != os.path.expanduser(name_or_path):  # an adapter's base
+            own["processor"] = pretrained.load_processor(model.name_or_path, model)
+        compressor = cls(model, config, **own)
+        hub_options = {key: kwargs[key] for key in (*pretrained.HUB_OPTIONS, "subfolder") if kwargs.get(key)}
+        compressor._origin = read_origin(model, **hub_options)
+        return compressor
 
     def compress(
         self,
@@ -114,8 +126,9 @@ class Compressor:
                 correct(run, report)
             with run.progress.timed("tuning"):
                 tune(run, report)
-            history = History.after(self.model, self.config, prepared.finish(), prepared.neuron_plan.layers)
-            mark_compressed(self.model, history, run.edits, self.processor)
+            companions, licence = self._origin or read_origin(run.model)
+            history = History.after(run.model, self.config, prepared.finish(), prepared.neuron_plan.layers, licence)
+            mark_compressed(run.model, history, companions, run.edits, self.processor)
         self._examples = spaced(run.data.unpadded, 8)
         return report
 
@@ -132,6 +145,7 @@ class Compressor:
         *,
         scores: Mapping[str, float] | None = None,
         max_shard_size: int | str = "5GB",
+        overwrite: bool = False,
     ) -> None:
         """Write the model, its processor and its manifest. If that fails, the folder is as it was.
 
@@ -140,8 +154,10 @@ class Compressor:
             format: `"packed"`, `"dense"`, `"compressed-tensors"` or `"onnx"`.
             scores: What you measured, such as `{"f1": 86.1}`, for the manifest.
             max_shard_size: A transformers model is split into files of at most this size.
+            overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
         """
-        save(self._checkpoint(scores, max_shard_size), Path(directory), format)
+        with uncompiled(bare_model(self.model)):
+            save(self._checkpoint(scores, max_shard_size), user_path(directory), format, overwrite)
 
     def push_to_hub(
         self,
@@ -155,14 +171,16 @@ class Compressor:
         create_pr: bool = False,
         scores: Mapping[str, float] | None = None,
         max_shard_size: int | str = "5GB",
+        overwrite: bool = False,
     ) -> str:
         """Upload what `save_pretrained` writes, with a model card, and return the commit's URL.
 
         A `revision` is a branch, and is created if need be. If the upload fails, the files are kept
-        in a folder that the error names.
+        in a folder that the error names. The repository's own card keeps all but our section, unless `overwrite`.
         """
-        target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr)
-        return hub.push(self._checkpoint(scores, max_shard_size), format, target)
+        target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr, overwrite=overwrite)
+        with uncompiled(bare_model(self.model)):
+            return hub.push(self._checkpoint(scores, max_shard_size), format, target)
 
     def _started(self, data: Any, options: Options) -> AbstractContextManager[PreparedRun]:
         data = self.config.dataset if data is None else data
@@ -170,12 +188,14 @@ class Compressor:
             raise OBCError(
                 "There is no calibration data. Pass a few hundred samples like those that the model will see."
             )
-        return started(self.model, self.processor, self.config, data, options, self._device, self._work_dir)
+        return started(bare_model(self.model), self.processor, self.config, data, options, self._device, self._work_dir)
 
     def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Checkpoint:
-        if history_of(self.model) is None:
+        model = bare_model(self.model)
+        check_has_no_adapters(model)
+        if history_of(model) is None:
             raise OBCError("The model has not been compressed yet. Call compress(data) first.")
-        return Checkpoint(self.model, self.processor, self._examples, scores, max_shard_size)
+        return Checkpoint(model, self.processor, companions_to_save(self.model), self._examples, scores, max_shard_size)
 
 
 def _check_config(config: OBCConfig) -> None:
@@ -186,10 +206,13 @@ def _check_config(config: OBCConfig) -> None:
 
 def _usable(device: str | torch.device) -> torch.device:
     try:
-        probe = torch.zeros(1, dtype=torch.float64, device=device)
-        probe.item()
+        place = torch.zeros(1, device=device).device
+        if place.type == "mps":
+            warn("MPS has no float64, so layers are solved on the CPU.")
+            return solving_device(place)
+        torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise OBCError(
             f'Layers cannot be solved on device={device!r} ({first_line(error)}). Use "cpu" or "cuda".'
         ) from error
-    return torch.device(device)
+    return place

@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +15,8 @@ from torch import Tensor
 from .errors import OBCError, first_line
 
 T = TypeVar("T")
+# Rank 0 may upload for hours. A process that dies is noticed at once all the same, since its connection closes.
+_PATIENCE = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,7 @@ class ProcessGroup:
         """Join the processes that `torchrun` or `accelerate launch` started, if any."""
         expected = int(os.environ.get("WORLD_SIZE", "1"))
         if expected > 1 and not dist.is_initialized():
-            from accelerate import PartialState
-
-            PartialState(cpu=not torch.cuda.is_available())
-            if not dist.is_initialized() or dist.get_world_size() != expected:
-                raise OBCError(
-                    f"{expected} processes were launched, but they did not find each other. "
-                    "On CPUs, create accelerate's state as PartialState(cpu=True), or not at all."
-                )
+            _join(expected)
         if dist.is_available() and dist.is_initialized():
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
@@ -47,9 +44,9 @@ class ProcessGroup:
     def sum(self, tensor: Tensor) -> Tensor:
         if self.size == 1:
             return tensor
-        total = tensor.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True).contiguous()
-        with _communicating():
-            dist.all_reduce(total)
+        total = tensor.to("cpu", copy=True).contiguous()
+        with _communicating() as group:
+            dist.all_reduce(total, group=group)
         return total.to(tensor.device)
 
     def gather(self, item: T) -> list[T]:
@@ -57,8 +54,8 @@ class ProcessGroup:
         if self.size == 1:
             return [item]
         items: list[Any] = [None] * self.size
-        with _communicating():
-            dist.all_gather_object(items, item)
+        with _communicating() as group:
+            dist.all_gather_object(items, item, group=group)
         return items
 
     def cat(self, tensor: Tensor, dim: int = 0) -> Tensor:
@@ -87,10 +84,31 @@ class ProcessGroup:
 SINGLE_PROCESS = ProcessGroup()
 
 
+def _join(expected: int) -> None:
+    from accelerate import PartialState
+
+    on_this_machine = int(os.environ.get("LOCAL_WORLD_SIZE", expected))
+    if 0 < torch.cuda.device_count() < on_this_machine:  # NCCL refuses two ranks on one GPU
+        dist.init_process_group("gloo")
+    else:
+        PartialState(cpu=not torch.cuda.is_available())
+    if not dist.is_initialized() or dist.get_world_size() != expected:
+        raise OBCError(
+            f"{expected} processes were launched, but they did not find each other. "
+            "On CPUs, create accelerate's state as PartialState(cpu=True), or not at all."
+        )
+
+
+@cache
+def _own_group(world: Any) -> Any:
+    """Return a group of our own, over Gloo, which works wherever the models are and whatever the caller set up."""
+    return dist.new_group(backend="gloo", timeout=_PATIENCE)
+
+
 @contextmanager
-def _communicating() -> Iterator[None]:
+def _communicating() -> Iterator[Any]:
     try:
-        yield
+        yield _own_group(dist.group.WORLD)
     except RuntimeError as error:
         raise OBCError(
             f"Another process of this run stopped ({first_line(error)}). Launch again with the same work_dir to resume."

@@ -23,16 +23,17 @@ from .data.calibration import read_calibration_data
 from .distributed import ProcessGroup
 from .errors import OBCError, warn
 from .fitting.correction import MOST_BATCHES, check_correction
-from .fitting.estimate import Estimate, estimate
+from .fitting.estimate import Estimate, estimate, layer_bytes, room_for
 from .fitting.neurons import NeuronPlan, plan_neurons
 from .fitting.run import Run
 from .fitting.tuning.loop import check_tuning
 from .layers.calls import observable
 from .layers.edits import EditLog
-from .layers.kinds import Layer
-from .layers.plan import Plan, make_plan
+from .layers.kinds import Experts, Layer
+from .layers.plan import Plan, make_plan, warn_if_most_stays
 from .layers.slots import tensors_of
 from .layers.state import compressed_layers, connect
+from .layers.wrappers import check_has_no_adapters, uncompiled
 from .report import Report
 from .report.progress import Progress
 from .report.units import table
@@ -128,6 +129,7 @@ def started(
     work_dir: Path | None,
 ) -> Iterator[PreparedRun]:
     """Read the data, watch the model and make the plan. Whatever goes wrong inside, the model is put back."""
+    check_has_no_adapters(model)
     start, processes = time.perf_counter(), ProcessGroup.launched()
     memory = min(processes.gather(int(options.memory_limit or free_memory())))
     if work_dir:
@@ -140,6 +142,8 @@ def started(
         with observable(model):
             plan = make_plan(model, config)
             calibration = read_calibration_data(data, model, processor, options)
+            if any(isinstance(layer, Experts) for layer in plan.levels):
+                calibration = calibration.without_padding()  # a router would hand it to the experts
             progress.say(str(calibration.summary))
             seen = survey(model, plan.counted, calibration)
             loss, work = options.loss or divergence, WorkStore(work_dir, processes)
@@ -147,7 +151,8 @@ def started(
             run = Run(model, config, calibration, seen, loss, edits, work, resources, progress)
             yield _planned(run, plan)
             run.progress.seconds["total"] = time.perf_counter() - start
-        connect(model, edits)
+        with uncompiled(model):
+            connect(model, edits)
     except BaseException as error:
         edits.rollback()
         if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
@@ -163,11 +168,18 @@ def started(
 def _planned(run: Run, plan: Plan) -> PreparedRun:
     uses = run.survey.uses
     for layer in list(plan.levels):
+        is_fused = isinstance(layer, Experts)
         if layer not in uses:
-            plan.skip(layer, "it saw no input during calibration")
+            also = ", or is not a stack of matrices" if is_fused else ""
+            plan.skip(layer, f"it saw no input during calibration{also}")
+        elif is_fused and not run.config.budget and (misfit := plan.levels[layer].misfit(layer.shape[2])):
+            plan.skip(layer, misfit)
+        elif is_fused and layer_bytes(layer, plan.levels[layer], run.resources) > room_for(layer, run.resources):
+            plan.skip(layer, "the Hessians of its experts do not fit in memory")
         elif not uses[layer].is_plain:
             plan.skip(layer, f"{type(layer.module).__name__} computes more than a product with its weight")
     plan.check_not_empty()
+    warn_if_most_stays(run.model, plan)
     if run.loss is not divergence or run.config.budget or run.config.tuning_steps:
         check_loss(run.loss, run.model, run.data.typical)
     check_correction(run.model, run.config.correction)

@@ -17,9 +17,10 @@ from .data.batch import Batch
 from .distributed import ProcessGroup
 from .errors import OBCError
 from .layers.calls import observable
+from .layers.wrappers import bare_model
 from .report import Report
 from .report.curves import Curve, write_plot
-from .storage.atomic import check_writable
+from .storage.atomic import check_writable, user_path
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ def sweep(
     *,
     evaluate: Callable[[nn.Module], float] | None = None,
     plot: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     **options: Any,
 ) -> list[Point]:
     """Meet the compressor's budget at each reduction, on copies of its model. Levels are scored only once.
@@ -57,6 +59,7 @@ def sweep(
         evaluate: Scores a compressed model. By default, its divergence from the dense model on
             some of the calibration samples.
         plot: Where to write the trade-off, as an SVG file.
+        overwrite: Whether another file at `plot` is replaced, and not moved aside.
         **options: The keywords of `compress`.
     """
     budget = compressor.config.budget
@@ -68,7 +71,7 @@ def sweep(
     if plot:
         if Path(plot).suffix != ".svg":
             raise OBCError(f"The plot is an SVG file, so {plot} should end in .svg.")
-        check_writable(Path(plot).parent, "the plot")
+        check_writable(user_path(plot).parent, "the plot")
     if isinstance(data, Iterator):
         data = _Remembered(data)
 
@@ -84,15 +87,14 @@ def sweep(
             score = (
                 evaluate(model)
                 if evaluate
-                else _divergence(model, compressor.model, trial._examples, options.get("loss"))
+                else _divergence(bare_model(model), bare_model(compressor.model), trial._examples, options.get("loss"))
             )
             points.append(Point(config.budget.reduction, report.reduction[budget.metric], float(score), report))  # type: ignore[union-attr]
     points.reverse()
     if plot and ProcessGroup.launched().is_main:
         curve = Curve("", [(point.reached, point.score) for point in points])
-        write_plot(
-            plot, [curve], f"Reduction in {budget.metric}", "Score" if evaluate else "Divergence from the dense model"
-        )
+        y_label = "Score" if evaluate else "Divergence from the dense model"
+        write_plot(plot, [curve], f"Reduction in {budget.metric}", y_label, overwrite)
     return points
 
 

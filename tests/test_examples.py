@@ -24,6 +24,8 @@ from .hub_server import serving
             "causal_lm --model {0}/lm --train {0}/texts.txt --test {0}/texts.txt",
             r"dense: .*perplexity.*\n4 bits: .*perplexity",
         ),
+        ("embedding_model --model {0}/qa --texts {0}/texts.txt", r"two embeddings: 0\.9"),
+        ("fine_tuning --model {0}/classifier --train {0}/labelled.jsonl", "after training: 50%"),
     ],
 )
 def test_example(line, expected, folders, tmp_path, monkeypatch, capsys):

@@ -11,7 +11,7 @@ from . import tiny
 
 # A module may import only from those after it. docs/architecture.md shows the same order.
 ORDER = """__init__ cli integrations tradeoff compressor preparation evaluation checkpoint budget onnx frozen fitting
-structure calibration data layers storage solvers report distributed config errors""".split()
+structure calibration data layers report storage solvers distributed config errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {
@@ -21,19 +21,20 @@ PUBLIC = {
     "Compressor.compress": "self data=None * num_samples=1024 batch_size=None max_length=None columns=None augment=0 "
     "seed=0 loss=None memory_limit=None progress=True",
     "Compressor.estimate": "self data=None **options",
-    "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB'",
+    "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB' overwrite=False",
     "Compressor.push_to_hub": "self repo_id format='packed' * private=None revision=None token=None "
-    "commit_message=None create_pr=False scores=None max_shard_size='5GB'",
+    "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False",
     "OBCConfig.__init__": "self * sparsity=None block_size=1 bits=None symmetric=False group_size=None "
     "activation_bits=None embedding_bits=None ffn_sparsity=None method='refined' sequential=True correction='auto' "
     "tuning_steps=0 damping=0.01 targets=None ignore=None overrides=None budget=None dataset=None",
     "OBCConfig.to_dict": "self",
     "OBCConfig.from_dict": "config_dict return_unused_kwargs=False **kwargs",
     "Report.to_dict": "self",
-    "Report.save_html": "self path",
+    "Report.save_html": "self path * overwrite=False",
     "load": "name_or_path model=None **kwargs",
+    "release_zeros": "model",
     "solve_layer": "weight hessian config",
-    "sweep": "compressor data reductions * evaluate=None plot=None **options",
+    "sweep": "compressor data reductions * evaluate=None plot=None overwrite=False **options",
     "evaluate_squad": "model tokenizer data * max_length=384 stride=128 max_answer_length=30 allow_no_answer=None",
     "evaluate_classification": "model processor data * columns=None max_length=None",
     "evaluate_perplexity": "model tokenizer data * columns=None max_length=1024 max_windows=None",

@@ -237,6 +237,7 @@ def save_folders(root):
         model.save_pretrained(root / name)
         (image_processor() if name == "vit" else tokenizer()).save_pretrained(root / name)
     (root / "texts.txt").write_text("\n".join(texts()), encoding="utf-8")
+    (root / "labelled.jsonl").write_text("\n".join(json.dumps({"text": x, "label": len(x) % 2}) for x in texts()))
     (root / "squad.jsonl").write_text("\n".join(map(json.dumps, questions())))
     for index, image in enumerate(images()):
         (folder := root / "images" / ("cat", "dog")[index % 2]).mkdir(parents=True, exist_ok=True)

@@ -10,13 +10,14 @@ from ..config.level import Level
 from ..distributed import SINGLE_PROCESS
 from ..fitting.problem import ProblemBuilder
 from ..layers.kinds import Layer
+from ..layers.state import header_for
 from ..solvers import admm, exact
 from ..solvers.exact import Ranking
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.methods import solve
 from ..solvers.problem import Problem
 from ..solvers.sweep import Sweeper
-from ..storage.packed import Header, pack
+from ..storage.packed import pack
 from ..storage.work import Entry, WorkStore
 
 
@@ -63,7 +64,7 @@ class LevelDatabase:
             sweeper = Sweeper.by_diagonal(problem.curvature.damped)
             matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
         matrix = layer_problem.restored(matrix)
-        header = Header.of(self._layer.shape, problem.storage, level, 0)
+        header = header_for(self._layer, level)
         packed = pack(matrix, replace(header, activation=self._observed.grids.get(level.activation_bits or 0)))
         return {"packed": packed, **layer_problem.shift(matrix.weight)}
 

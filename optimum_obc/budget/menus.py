@@ -36,7 +36,8 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     if isinstance(budget.timings, dict) and not budget.levels:
         choices = [parse_level(name) for name in budget.timings["layers"].get(layer.name, ["dense"])]
     levels = (
-        level_for(config, layer.name, choice) for choice in (MENUS[choices] if isinstance(choices, str) else choices)
+        layer.supported(level_for(config, layer.name, choice))
+        for choice in (MENUS[choices] if isinstance(choices, str) else choices)
     )
     fitting = [level for level in dict.fromkeys(levels) if not level.misfit(layer.shape[2])]
     return fitting or [Level()]

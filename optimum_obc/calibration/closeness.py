@@ -23,7 +23,7 @@ def divergence(outputs: Any, dense: Any) -> Tensor:
     if isinstance(dense, Mapping):
         names = [name for name, value in dense.items() if str(name).endswith("logits") and isinstance(value, Tensor)]
         if names and all(dense[name].shape[-1] > 1 for name in names):
-            return torch.stack([_kl(outputs[name], dense[name]) for name in names]).mean()
+            return torch.stack([_kl(outputs[name], dense[name]).cpu() for name in names]).mean()
         outputs, dense = dict(outputs), dict(dense)
     pairs = [(a, b) for a, b in zip(tensors_in(outputs), tensors_in(dense), strict=True) if b.is_floating_point()]
     if not pairs:
@@ -31,7 +31,7 @@ def divergence(outputs: Any, dense: Any) -> Tensor:
             "The model returns no float tensor, so its outputs cannot be compared with the dense model's. "
             "Pass a loss of your own to compress."
         )
-    return torch.stack([relative_error(a, b) for a, b in pairs]).mean()
+    return torch.stack([relative_error(a, b).cpu() for a, b in pairs]).mean()
 
 
 def relative_error(value: Tensor, dense: Tensor) -> Tensor:

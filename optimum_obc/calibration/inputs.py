@@ -14,7 +14,7 @@ from ..data.batch import Batch
 from ..errors import OBCError, naming
 from ..layers.calls import tapped
 from ..layers.edits import EditLog
-from ..layers.kinds import Convolution, Layer
+from ..layers.kinds import Convolution, Experts, Layer
 from ..solvers import activations
 from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature, all_finite
@@ -123,7 +123,8 @@ class InputCollector:
                 return observed
 
             projection = None
-            if 2 * sum(layer.shape[1] for layer in group) < leader.shape[2]:  # then drifts are cheaper as outputs
+            is_narrowing = 2 * sum(layer.shape[1] for layer in group) < leader.shape[2]
+            if is_narrowing and not isinstance(leader, Experts):  # then drifts are cheaper as outputs
                 projection = torch.cat([layer.matrix().to(self._resources.device_for(leader)) for layer in group], 1)
                 start = 0
                 for layer in group:
@@ -143,7 +144,8 @@ class InputCollector:
         return counts
 
     def _compare(self, replay: Replay, layer: Layer, grid: ActivationGrid | None, projection: Tensor | None) -> Moments:
-        differs = bool(grid) or len(self._edits) > self._dense_mark
+        has_changed = bool(grid) or len(self._edits) > self._dense_mark
+        differs = has_changed and not isinstance(layer, Experts)  # whose tokens are never the same
         drift_size = layer.shape[2] if projection is None else projection.shape[1]
         moments = self._new_moments(layer, drift_size if differs else 0)
         spent, is_paired = replay.spent("dense"), differs

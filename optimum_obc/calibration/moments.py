@@ -27,8 +27,11 @@ class Statistics:
 
     @property
     def shares(self) -> Tensor:
-        """Each group's weight in the layer's loss. They differ only in a cross-attention."""
+        """Each group's weight in the layer's loss. They differ in a cross-attention, and among experts."""
         return (self.count / self.count.max())[:, None, None]
+
+    def of_group(self, group: int) -> "Statistics":
+        return Statistics(*(x[group : group + 1] for x in (self.count, self.mean, self.covariance)))
 
     def hessian(self, centred: bool = False) -> Tensor:
         """Return `2XXᵀ/n`, around the mean if `centred`."""
@@ -57,11 +60,13 @@ class Moments:
         key = groups.indices(len(self._count))[:2]
         if not self._waiting and not _SAFE_RANGE[0] < float(x.abs().max()) < _SAFE_RANGE[1] and x.any():
             self._dtype = torch.float64
-        x = x.to(self._sum.device, torch.promote_types(x.dtype, self._dtype))
+        x = x.to(self._sum.device).to(torch.promote_types(x.dtype, self._dtype))
         if key not in self._waiting:
             self._origin[groups], self._waiting[key] = x.mean(1), []
         waiting = self._waiting[key]
-        waiting.append((x - self._origin[groups, None].to(x.dtype), None if drift is None else drift.to(x)))
+        waiting.append(
+            (x - self._origin[groups, None].to(x.dtype), None if drift is None else drift.to(x.device).to(x))
+        )
         if sum(part.shape[1] for part, _ in waiting) >= _LEAST_ROWS or x.numel() > 1 << 20:
             self._flush(key)
 
@@ -78,7 +83,7 @@ class Moments:
     def finish(self, processes: ProcessGroup) -> Statistics:
         """Sum over the processes. The buffers are handed over, so nothing can be added afterwards."""
         self.check()
-        count = processes.sum(self._count).clamp(min=1)
+        count = processes.sum(self._count).clamp(min=1e-9)
         mean = processes.sum(self._sum + self._count[:, None] * self._origin) / count[:, None]
         offset = self._origin - mean  # Σ(x - mean)² = Σ(x - origin + offset)²
         half = self._sum + self._count[:, None] * offset / 2

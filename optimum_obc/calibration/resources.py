@@ -9,6 +9,7 @@ import torch
 
 from ..distributed import ProcessGroup
 from ..layers.kinds import Layer
+from ..solvers.devices import solving_device
 from ..storage.spill import SpillCache
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -22,8 +23,7 @@ class Resources:
     device: torch.device | None = None  # where layers are solved, if not where their weights are
 
     def device_for(self, layer: Layer) -> torch.device:
-        own = layer.parameter.device
-        return self.device or (torch.device("cpu") if own.type == "meta" else own)
+        return solving_device(self.device or layer.parameter.device)
 
 
 def free_memory() -> int:

@@ -17,7 +17,7 @@ from ..data.calibration import CalibrationData
 from ..errors import OBCError, first_line
 from ..layers import slots
 from ..layers.calls import inputs_of, tapped
-from ..layers.kinds import Convolution, Layer, has_own_forward
+from ..layers.kinds import Convolution, Experts, Layer, has_own_forward
 
 
 @dataclass
@@ -61,7 +61,9 @@ def survey(model: nn.Module, layers: list[Layer], data: CalibrationData) -> Surv
     with ExitStack() as stack:
         stack.enter_context(tapped(layers, watcher.before))
         for layer in layers:
-            stack.enter_context(layer.module.register_forward_hook(partial(watcher.after, layer), with_kwargs=True))
+            if not isinstance(layer, Experts):
+                hook = partial(watcher.after, layer)
+                stack.enter_context(layer.module.register_forward_hook(hook, with_kwargs=True))
         for module in model.modules():
             if isinstance(module, _BatchNorm) and module.running_mean is not None:
                 stack.enter_context(module.register_forward_pre_hook(watcher.before_norm))

@@ -62,7 +62,7 @@ def intercepted(modules: Iterable[nn.Module], handler: Callable[..., Any]) -> It
 
 
 def checksum(args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
-    return next((float(x.double().abs().sum()) for x in tensors_in((args, kwargs))), 0.0)
+    return next((float(x.cpu().double().abs().sum()) for x in tensors_in((args, kwargs))), 0.0)
 
 
 def trace(model: nn.Module, batch: Batch) -> dict[Path, Call]:

@@ -1,14 +1,16 @@
 """The model card. Whatever comes from a user is escaped, so that it stays text."""
 
-import json
 import re
 from collections.abc import Iterable
 from typing import Any
+
+import yaml
 
 from ..config import OBCConfig
 from ..config.settings import changed_fields
 from .manifest import Manifest
 
+_START, _END = "<!-- optimum-obc: start -->", "<!-- optimum-obc: end -->"
 _LOADING = {
     "packed": 'from optimum_obc import load\n\nmodel = load("{}"{})',
     "dense": 'from optimum_obc import load  # or any loader of safetensors\n\nmodel = load("{}"{})',
@@ -18,18 +20,45 @@ _LOADING = {
 }
 
 
-def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tags: Iterable[str] = ()) -> str:
-    layers, base = manifest["layers"], manifest["base_model"]
-    tags = [
-        "optimum-obc",
-        *(tag for tag, key in (("pruned", "sparsity"), ("quantized", "bits")) if any(x[key] for x in layers.values())),
-    ]
-    header: dict[str, Any] = {"tags": [*tags, *more_tags]}
-    if is_transformers and manifest["format"] != "onnx":
-        header["library_name"] = "transformers"
-    if base:
-        header |= {"base_model": base, "base_model_relation": "quantized"}
+def model_card(
+    manifest: Manifest, repo_id: str, library: str | None, more_tags: Iterable[str] = (), earlier: str = ""
+) -> str:
+    """Return the card. Of an `earlier` one, everything stays but our own section."""
+    match = re.match(
+        r"\s*---[ \t]*\r?\n(.*?)^---[ \t]*(?:\r?\n|\Z)", earlier.lstrip("\ufeff"), re.DOTALL | re.MULTILINE
+    )
+    text = earlier.lstrip("\ufeff")[match.end() :] if match else earlier
+    header = _header(manifest, repo_id, library, more_tags, match[1] if match else "")
+    section = f"{_START}\n{_section(manifest, repo_id, library is not None)}\n{_END}"
+    if _START in text and _END in text.partition(_START)[2]:
+        before, _, rest = text.partition(_START)
+        return f"---\n{header}---\n{before}{section}{rest.partition(_END)[2]}"
+    own_text = text.strip("\r\n") or f"# {_text(repo_id)}"
+    return f"---\n{header}---\n\n{own_text}\n\n{section}\n"
 
+
+def _header(manifest: Manifest, repo_id: str, library: str | None, more_tags: Iterable[str], earlier: str) -> str:
+    """Return the card's metadata. What the owner has declared counts before what we would."""
+    try:
+        declared = dict(yaml.safe_load(earlier) or {})
+    except (yaml.YAMLError, TypeError, ValueError):
+        return earlier
+    layers, tags = manifest["layers"].values(), ["optimum-obc"]
+    tags += [tag for tag, key in (("pruned", "sparsity"), ("quantized", "bits")) if any(x[key] for x in layers)]
+    own_tags = declared.get("tags") or []
+    own_tags = own_tags if isinstance(own_tags, list) else [own_tags]
+    ours: dict[str, Any] = {} if "license" in declared else dict(manifest["licence"])
+    if library and manifest["format"] != "onnx":
+        ours["library_name"] = library
+    if manifest["base_model"] and "base_model" not in declared and manifest["base_model"] != repo_id:
+        ours |= {"base_model": manifest["base_model"], "base_model_relation": "quantized"}
+    values = declared | {key: value for key, value in ours.items() if key not in declared}
+    values["tags"] = own_tags + [tag for tag in dict.fromkeys([*tags, *more_tags]) if tag not in own_tags]
+    return str(yaml.safe_dump(values, sort_keys=False, allow_unicode=True, width=1000))
+
+
+def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:
+    layers, base = manifest["layers"], manifest["base_model"]
     settings = changed_fields(OBCConfig.from_dict(manifest["config"]))
     if budget := settings.get("budget"):
         settings["budget"] = f"{budget.reduction:g}x less {budget.metric}"
@@ -45,8 +74,7 @@ def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tag
     ]
     usage = _LOADING[manifest["format"]].format(repo_id, "" if is_transformers else ", model=fresh_instance")
     sections = [
-        "\n".join(["---", *(f"{key}: {json.dumps(value)}" for key, value in header.items()), "---"]),
-        f"# {_text(repo_id)}",
+        "## Compression",
         f"{_text(base or 'A model')}, compressed in one shot with optimum-obc, in the {manifest['format']} format.",
         f"```python\n{usage}\n```",
         _table("Scores", ("Metric", "Value"), [(name, f"{score:.5g}") for name, score in manifest["scores"].items()]),
@@ -56,13 +84,13 @@ def model_card(manifest: Manifest, repo_id: str, is_transformers: bool, more_tag
         _table("Layers", ("Layer", "Sparsity", "Weight bits", "Input bits", "Relative loss"), layer_rows),
         _table("Left alone", ("Module", "Reason"), manifest["skipped"].items()),
     ]
-    return "\n\n".join(filter(None, sections)) + "\n"
+    return "\n\n".join(filter(None, sections))
 
 
 def _table(title: str, headings: tuple[str, ...], rows: Iterable[Iterable[Any]]) -> str:
     lines = [f"| {' | '.join(map(_text, row))} |" for row in rows]
     return (
-        "\n".join([f"## {title}", "", f"| {' | '.join(headings)} |", "|---" * len(headings) + "|", *lines])
+        "\n".join([f"### {title}", "", f"| {' | '.join(headings)} |", "|---" * len(headings) + "|", *lines])
         if lines
         else ""
     )

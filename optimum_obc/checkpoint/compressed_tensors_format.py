@@ -11,11 +11,12 @@ from transformers import PreTrainedModel
 
 from ..config import OBCConfig
 from ..errors import OBCError, first_line, listed, require, warn
-from ..layers.kinds import Layer, has_own_forward
+from ..layers.kinds import Layer, has_own_forward, joined
 from ..layers.slots import tensors_of
 from ..layers.state import State, compressed_layers, matrix_of
 
 _REMEDY = 'Use format="packed", which holds everything.'
+_FUSED_BY_VLLM = (("q_proj", "k_proj", "v_proj"), ("query", "key", "value"), ("gate_proj", "up_proj"))
 
 
 def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -42,7 +43,10 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
     groups = {
         f"group_{i}": {"targets": names, **json.loads(scheme)} for i, (scheme, names) in enumerate(targets.items())
     }
-    settings = {"quant_method": "compressed-tensors", "format": "pack-quantized", "quantization_status": "compressed"}
+    formats = {group["format"] for group in groups.values()}
+    format = formats.pop() if len(formats) == 1 else "mixed-precision"
+    settings = {"quant_method": "compressed-tensors", "format": format, "quantization_status": "compressed"}
+    _warn_if_unfusable(model, {name: scheme for scheme, names in targets.items() for name in names})
     return tensors, settings | {
         "config_groups": groups,
         "ignore": [],
@@ -97,7 +101,19 @@ def _scheme(state: State) -> dict[str, Any]:
     strategy = {"strategy": "group", "group_size": header.group_size} if header.group_size else {"strategy": "channel"}
     weights = {"num_bits": header.bits, "symmetric": header.symmetric, **strategy, **common}
     inputs = header.activation and {"num_bits": 8, "symmetric": False, "strategy": "tensor", **common}
-    return {"weights": weights, "input_activations": inputs, "format": "pack-quantized"}
+    # vLLM's int8 kernels take a byte for each weight.
+    return {"weights": weights, "input_activations": inputs, "format": "int-quantized" if inputs else "pack-quantized"}
+
+
+def _warn_if_unfusable(model: nn.Module, schemes: dict[str, str]) -> None:
+    mixed = []
+    for path, module in model.named_modules():
+        for names in _FUSED_BY_VLLM:
+            members = [joined(path, name) for name in names if name in module._modules]
+            if len({schemes.get(member) for member in members}) > 1:
+                mixed.append(" and ".join(members))
+    if mixed:
+        warn(f"vLLM fuses layers that have different levels here, so it will refuse them: {listed(mixed, 2)}.")
 
 
 def _tensors(layer: Layer, state: State) -> dict[str, Tensor]:
@@ -107,18 +123,19 @@ def _tensors(layer: Layer, state: State) -> dict[str, Tensor]:
     grid = matrix.grid
     assert grid
 
-    def packed(codes: Tensor, axis: Any) -> Tensor:
-        signed = (codes[0].short() - 2 ** (grid.bits - 1)).to(torch.int8)
-        return pack_to_int32(signed, grid.bits, packed_dim=axis).contiguous()
+    def signed(codes: Tensor) -> Tensor:
+        return (codes[0].short() - 2 ** (grid.bits - 1)).to(torch.int8)
 
-    tensors = {
-        "weight_packed": packed(matrix.entries, 1),
-        "weight_scale": grid.scale[0].to(dtype),
-        "weight_shape": torch.tensor(layer.shape[1:]),
-    }
+    def packed(codes: Tensor, axis: Any) -> Tensor:
+        return pack_to_int32(signed(codes), grid.bits, packed_dim=axis).contiguous()
+
+    tensors, inputs = {"weight_scale": grid.scale[0].to(dtype)}, state.header.activation
     if not grid.symmetric:
         tensors["weight_zero_point"] = packed(grid.zero, 0)
-    if inputs := state.header.activation:
+    if inputs is None:
+        tensors["weight_packed"], tensors["weight_shape"] = packed(matrix.entries, 1), torch.tensor(layer.shape[1:])
+    else:
+        tensors["weight"] = signed(matrix.entries)
         tensors["input_scale"] = torch.tensor([inputs.scale], dtype=dtype)
         tensors["input_zero_point"] = torch.tensor([inputs.zero - 128], dtype=torch.int8)
     return tensors

@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from ..config import OBCConfig
+from ..config.stored import restore
 from ..layers.kinds import Layer
 from ..report import Report
 
@@ -26,17 +27,31 @@ class History:
     correction: str = "none"
     tuned: bool = False
     scores: dict[str, float] = field(default_factory=dict)
+    licence: dict[str, str] = field(default_factory=dict)  # the base model's, as its card declares it
+
+    __setstate__ = restore
 
     @classmethod
-    def after(cls, model: nn.Module, config: OBCConfig, report: Report, resized: Iterable[Layer]) -> "History":
+    def after(
+        cls, model: nn.Module, config: OBCConfig, report: Report, resized: Iterable[Layer], licence: dict[str, str]
+    ) -> "History":
         """Return the model's history after this run. Times are left out, so that a rerun saves the same bytes."""
         earlier = history_of(model) or cls({}, _hub_id(model))
         losses = earlier.losses | {name: float(f"{x.relative_loss:.4g}") for name, x in report.layers.items()}
         shapes = {layer.name: list(layer.shape) for layer in resized}
         skipped = {name: why for name, why in report.skipped.items() if name not in losses}
         reduction = {name: float(f"{factor:.6g}") for name, factor in report.reduction.items()}
-        outcome = skipped, reduction, report.correction, report.tuned
-        return cls(config.to_dict(), earlier.base_model, losses, earlier.resized | shapes, *outcome)
+        return cls(
+            config=config.to_dict(),
+            base_model=earlier.base_model,
+            losses=losses,
+            resized=earlier.resized | shapes,
+            skipped=skipped,
+            reduction=reduction,
+            correction=report.correction,
+            tuned=report.tuned,
+            licence=earlier.licence or licence,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

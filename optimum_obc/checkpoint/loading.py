@@ -12,14 +12,17 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from ..config.level import Level
 from ..errors import OBCError, first_line, listed, naming
 from ..layers.edits import EditLog
-from ..layers.kinds import Convolution, all_layers
+from ..layers.kinds import Convolution, Experts, all_layers
 from ..layers.state import compressed_layers, connect, install, mark_as_floats, set_state
+from ..layers.wrappers import bare_model, outermost_transformers, uncompiled
 from ..solvers.activations import ActivationGrid
 from ..structure.feed_forward import resize
 from . import manifest as manifests
 from . import pretrained
+from .companions import read_companions
 from .manifest import Manifest
 from .model_methods import mark_compressed
 from .save import check_format
@@ -34,14 +37,27 @@ def load(name_or_path: str | os.PathLike[str], model: nn.Module | None = None, *
     Args:
         name_or_path: What `save_pretrained` or `push_to_hub` wrote.
         model: A fresh instance to load into. A plain `nn.Module` needs one, having no `config.json`.
-        **kwargs: Such as `revision`, `token` or `dtype`, for the Hub and for transformers.
+        **kwargs: Such as `revision`, `subfolder`, `token` or `dtype`, for the Hub and for transformers.
     """
     if not isinstance(model, nn.Module | None):
         raise OBCError(f"model must be an instance of nn.Module, such as Net(), not {model!r}.")
-    folder = locate(name_or_path, **{key: kwargs.pop(key) for key in pretrained.HUB_OPTIONS if key in kwargs})
+    options = {key: kwargs.pop(key) for key in (*pretrained.HUB_OPTIONS, "subfolder") if key in kwargs}
+    folder = locate(name_or_path, **options)
+    if pretrained.is_adapter(folder) and model is None:
+        base = load(pretrained.base_of_adapter(folder), **kwargs)
+        base.load_adapter(str(folder))
+        return base
     manifest = read_folder(folder)
     if manifest["format"] == "onnx":
         raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime.InferenceSession.")
+    if model is None or manifest["format_version"] == 1 and not outermost_transformers(model):
+        return _load(folder, manifest, model, kwargs)  # version 1 saved a wrapper's own names
+    with uncompiled(model):
+        _load(folder, manifest, bare_model(model), kwargs)
+    return model.eval()
+
+
+def _load(folder: Path, manifest: Manifest, model: nn.Module | None, kwargs: dict[str, Any]) -> nn.Module:
     check_format(manifest["format"])
 
     is_plain = not (folder / "config.json").exists() or not isinstance(model, PreTrainedModel | None)
@@ -50,23 +66,40 @@ def load(name_or_path: str | os.PathLike[str], model: nn.Module | None = None, *
             raise OBCError(
                 "This checkpoint has no config.json. Pass a fresh instance of its module: load(path, model=Net())."
             )
-        return _restore(model, manifest, _read_tensors(folder / SINGLE_FILE))
-    loaded = pretrained.load_model(folder, strict=True, use_safetensors=True, **kwargs)
+        return _restore(model, folder, manifest, _read_tensors(folder / SINGLE_FILE))
+    loaded: nn.Module = pretrained.load_model(folder, strict=True, use_safetensors=True, **kwargs)
     if manifest["format"] == "compressed-tensors":
         if model is not None:
             raise OBCError("A compressed-tensors checkpoint builds its own model. Call load without one.")
         return loaded
-    return _restore(loaded, manifest, None) if model is None else _restore(model, manifest, packed_tensors(loaded))
+    return (
+        _restore(loaded, folder, manifest, None)
+        if model is None
+        else _restore(model, folder, manifest, packed_tensors(loaded))
+    )
 
 
-def locate(name_or_path: str | os.PathLike[str], **options: Any) -> Path:
-    pretrained.check_source(name_or_path)
-    if os.path.isdir(name_or_path):
-        return Path(name_or_path)
+def locate(name_or_path: str | os.PathLike[str], subfolder: str | None = None, **options: Any) -> Path:
+    """Return a checkpoint's folder. From the Hub, fetch its manifest, and then only the files that this lists."""
+    folder = fetch(name_or_path, [manifests.NAME, *pretrained.ADAPTER_FILES], subfolder, **options)
+    if not (folder / manifests.NAME).is_file():
+        return folder
+    manifest = _loadable(manifests.read(folder / manifests.NAME))
+    needed = (
+        [*manifest["files"], *manifest["written"]] if manifest["written"] else [*manifest["files"], "*.json", "*.py"]
+    )
+    return fetch(name_or_path, needed, subfolder, **options)
+
+
+def fetch(name_or_path: str | os.PathLike[str], names: list[str], subfolder: str | None = None, **options: Any) -> Path:
+    source = pretrained.checked_source(name_or_path)
+    if os.path.isdir(source):
+        return Path(source, subfolder or "")
     try:
-        return Path(str(snapshot_download(str(name_or_path), **options)))
+        patterns = [Path(subfolder or "", name).as_posix() for name in names]
+        return Path(str(snapshot_download(source, allow_patterns=patterns, **options)), subfolder or "")
     except Exception as error:  # from the client, its HTTP library, or the operating system
-        raise pretrained.unreachable(name_or_path, error) from error
+        raise pretrained.unreachable(source, error) from error
 
 
 def read_folder(folder: Path) -> Manifest:
@@ -75,15 +108,22 @@ def read_folder(folder: Path) -> Manifest:
         raise OBCError(
             f"{folder} has no {manifests.NAME}, so optimum-obc did not save it. Pass a compressed checkpoint."
         )
-    manifest = manifests.read(folder / manifests.NAME)
-    if missing := [name for name in manifest["files"] if not (folder / name).is_file()]:
+    manifest = _loadable(manifests.read(folder / manifests.NAME))
+    missing = [name for name in manifest["files"] if not (folder / name).is_file()]
+    if missing:
         raise OBCError(f"{folder} lacks {listed(missing)}. {_AGAIN}")
-    if (path := folder / f"{SINGLE_FILE}.index.json").exists():
+    path = folder / f"{SINGLE_FILE}.index.json"
+    if path.exists() and manifest["format"] != "onnx":
         index = manifests.read_json(path)
         shards = index.get("weight_map") if isinstance(index, dict) else None
         if not isinstance(shards, dict) or not all(name in manifest["files"] for name in shards.values()):
             raise OBCError(f"{path} names files that are not part of the checkpoint. {_AGAIN}")
     return manifest
+
+
+def _loadable(manifest: Manifest) -> Manifest:
+    """Return the manifest of the safetensors beside an ONNX export, if there are any, or else the one given."""
+    return manifest["beside"] or manifest
 
 
 def check_layers(model: nn.Module, manifest: Manifest) -> None:
@@ -100,7 +140,7 @@ def _read_tensors(path: Path) -> dict[str, Tensor]:
         raise OBCError(f"{path} cannot be read ({first_line(error)}). {_AGAIN}") from error
 
 
-def _restore(model: nn.Module, manifest: Manifest, tensors: Mapping[str, Tensor] | None) -> nn.Module:
+def _restore(model: nn.Module, folder: Path, manifest: Manifest, tensors: Mapping[str, Tensor] | None) -> nn.Module:
     edits = EditLog()
     try:
         if tensors is not None:
@@ -110,8 +150,9 @@ def _restore(model: nn.Module, manifest: Manifest, tensors: Mapping[str, Tensor]
             check_layers(model, manifest)
         else:
             _restore_activations(model, manifest, edits)
-        connect(model, edits)
-        mark_compressed(model, manifests.history_in(manifest), edits)
+        pruned = {name for name, entry in manifest["layers"].items() if entry["sparsity"]}
+        connect(model, edits, None if manifest["format"] == "packed" else pruned)
+        mark_compressed(model, manifests.history_in(manifest), read_companions(folder), edits)
     except BaseException:
         edits.rollback()
         raise
@@ -158,9 +199,12 @@ def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: EditLog) -> No
 def _restore_activations(model: nn.Module, manifest: Manifest, edits: EditLog) -> None:
     layers = {layer.name: layer for layer in all_layers(model)}
     for name, entry in manifest["layers"].items():
+        if isinstance(experts := layers.get(name), Experts):
+            experts.set_transposed(entry.get("transposed", False), edits)
         if name in layers and list(layers[name].shape) == entry["shape"]:
             grid = ActivationGrid(**entry["activation"]) if "activation" in entry else None
-            mark_as_floats(layers[name], grid, edits)
+            pattern = Level(entry.get("pattern"))
+            mark_as_floats(layers[name], Level() if pattern.misfit(entry["shape"][2]) else pattern, grid, edits)
         elif name in layers or "activation" in entry:
             raise OBCError(
                 f"The model has no layer {name} of shape {entry['shape']}, which {manifests.NAME} lists. {_AGAIN}"

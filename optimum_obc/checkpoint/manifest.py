@@ -8,26 +8,42 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..config import OBCConfig
 from ..config.level import is_count, is_number
 from ..errors import OBCError, first_line, naming
-from ..layers.state import compressed_layers
+from ..layers.kinds import keys_of
+from ..layers.state import compressed_layers, current_header
 from ..storage.packed import Header
 from .history import History
 
-NAME, VERSION = "obc.json", 1
+NAME, VERSION = "obc.json", 2
 FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
 MOST_BYTES = 16 << 20
 Manifest = dict[str, Any]
+_ADDED_IN_VERSION_2: Manifest = {"written": {}, "beside": None, "licence": {}}
 
 
-def describe(model: nn.Module, history: History, format: str, files: list[str]) -> Manifest:
+def describe(
+    model: nn.Module,
+    tensors: Mapping[str, Tensor] | None,
+    history: History,
+    format: str,
+    files: list[str],
+    written: dict[str, str],
+) -> Manifest:
+    """Describe the weights as they are saved, which after training is not as they were compressed."""
     facts = history.to_dict()
-    losses = facts.pop("losses")
-    layers = {x.name: _entry(state.header, losses.get(x.name)) for x, state in compressed_layers(model).items()}
-    return {"format_version": VERSION, "format": format, "files": files, **facts, "layers": layers}
+    losses, keys, layers = facts.pop("losses"), keys_of(model), {}
+    for layer, state in compressed_layers(model).items():
+        header = current_header(state, layer.to_matrix(tensors[keys[layer]]) if tensors else layer.matrix())
+        layers[layer.name] = _entry(header, losses.get(layer.name))
+        if header != state.header:
+            layers[layer.name].pop("relative_loss", None)
+            facts["reduction"] = {}
+    outline = {"format_version": VERSION, "format": format, "files": files, "written": written, "beside": None}
+    return outline | facts | {"layers": layers}
 
 
 def _entry(header: Header, loss: float | None) -> dict[str, Any]:
@@ -38,6 +54,7 @@ def _entry(header: Header, loss: float | None) -> dict[str, Any]:
         "symmetric": header.symmetric,
         "group_size": header.group_size,
         "activation": header.activation and asdict(header.activation),
+        "transposed": header.transposed,
         "relative_loss": loss,
     }
     entry = {"shape": list(header.shape), "sparsity": round(header.sparsity, 6), "bits": header.bits}
@@ -71,23 +88,32 @@ def read_json(path: Path) -> Any:
 
 def read(path: Path) -> Manifest:
     """Read and validate a manifest. Only whether it fits the model is left to check."""
-    manifest = read_json(path)
+    return _checked(read_json(path), path)
+
+
+def _checked(manifest: Any, path: Path) -> Manifest:
     version = manifest.get("format_version") if isinstance(manifest, dict) else None
     if is_count(version, VERSION + 1):
         raise OBCError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade optimum-obc."
         )
+    if version == 1:
+        manifest = _ADDED_IN_VERSION_2 | manifest
     for key, is_sound in _RULES.items():
         if not isinstance(manifest, dict) or key not in manifest or not is_sound(manifest[key]):
             raise OBCError(f"{path} is damaged: its {key!r} is missing or impossible. Download or save it again.")
     with naming(str(path)):
         OBCConfig.from_dict(manifest["config"])
-    return dict(manifest)
+    return dict(manifest, beside=manifest["beside"] and _checked(manifest["beside"], path))
 
 
 def is_file_name(name: Any) -> bool:
     """Return whether this name stays inside the folder."""
     return isinstance(name, str) and re.fullmatch(r"\w[\w.-]{0,200}", name) is not None
+
+
+def is_relative_path(path: Any) -> bool:
+    return isinstance(path, str) and all(re.fullmatch(r"[^.\\:\0][^\\:\0]{0,200}", part) for part in path.split("/"))
 
 
 def is_score(value: Any) -> bool:
@@ -121,6 +147,7 @@ _LAYER_RULES: dict[str, Callable[[Any], bool]] = {
     "block_size": lambda size: is_count(size, 1, 2**31),
     "symmetric": lambda flag: isinstance(flag, bool),
     "group_size": lambda size: is_count(size, 1, 2**31),
+    "transposed": lambda flag: isinstance(flag, bool),
     "activation": _is_activation,
     "relative_loss": is_score,
 }
@@ -139,6 +166,9 @@ _RULES: dict[str, Callable[[Any], bool]] = {
     "format_version": lambda version: is_count(version, 1),
     "format": lambda name: name in FORMATS,
     "files": lambda names: isinstance(names, list) and bool(names) and all(map(is_file_name, names)),
+    "written": lambda files: _each(lambda digest: isinstance(digest, str))(files) and all(map(is_relative_path, files)),
+    "beside": lambda other: other is None or (isinstance(other, dict) and bool(other) and other.get("beside") is None),
+    "licence": _each(lambda value: isinstance(value, str)),
     "config": lambda config: isinstance(config, dict),
     "base_model": lambda name: isinstance(name, str | None),
     "resized": _each(_is_shape),

@@ -1,5 +1,7 @@
 """Loading any transformers model and its processor, with errors that say what to do."""
 
+import importlib.util
+import json
 import os
 import re
 from contextlib import suppress
@@ -8,17 +10,69 @@ from typing import Any
 
 import transformers
 from safetensors import SafetensorError
+from transformers.utils import find_adapter_config_file
 
 from ..errors import OBCError, first_line, listed, warn
 
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
+ADAPTER_FILES = ("adapter_config.json", "adapter_model.safetensors")
+# An adapter for one of these tasks may bring a head that its base model lacks.
+_ADAPTER_TASKS = {
+    "SEQ_CLS": "AutoModelForSequenceClassification",
+    "TOKEN_CLS": "AutoModelForTokenClassification",
+    "QUESTION_ANS": "AutoModelForQuestionAnswering",
+}
 _SOURCE_OPTIONS = (*HUB_OPTIONS, "subfolder", "trust_remote_code", "gguf_file")
 
 
-def check_source(name_or_path: str | os.PathLike[str]) -> None:
-    name = str(name_or_path)
+def checked_source(name_or_path: str | os.PathLike[str]) -> str:
+    """Return a folder's path, with `~` expanded, or a Hub id."""
+    name = os.path.expanduser(name_or_path)
     if not os.path.isdir(name) and (os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name)):
         raise OBCError(f"There is no folder {name}. Pass the folder that holds the model, or a Hub id.")
+    return name
+
+
+def is_adapter(folder: Path) -> bool:
+    """Return whether a folder holds a PEFT adapter, and no whole model."""
+    return (folder / ADAPTER_FILES[0]).is_file() and not any(folder.glob("model*.safetensors"))
+
+
+def base_of_adapter(folder: Path) -> str:
+    try:
+        base = json.loads((folder / ADAPTER_FILES[0]).read_bytes())["base_model_name_or_path"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise OBCError(f"{folder / ADAPTER_FILES[0]} is damaged ({first_line(error)}). Save it again.") from error
+    if not isinstance(base, str) or not base or Path(base).resolve() == folder.resolve():
+        raise OBCError(
+            f"The adapter in {folder} names no base model. Load that yourself, and merge the adapter into it."
+        )
+    return base
+
+
+def load_merged(name_or_path: str | os.PathLike[str], **kwargs: Any) -> Any:
+    """Load a model. For a PEFT adapter, load its base model and merge the adapter into that."""
+    source, options = checked_source(name_or_path), _source_options(kwargs)
+    hub_options = {key: value for key, value in options.items() if key in (*HUB_OPTIONS, "subfolder")}
+    adapter = None
+    with suppress(OSError, ValueError):
+        adapter = find_adapter_config_file(source, **hub_options)
+    if adapter is None or not is_adapter(Path(adapter).parent):
+        return load_model(source, **kwargs)
+    if importlib.util.find_spec("peft") is None:
+        raise OBCError(f"{source} is a PEFT adapter, which has to be merged into its model first: pip install peft")
+    import peft
+
+    own = {key: value for key, value in kwargs.items() if key not in ("revision", "subfolder")}
+    settings = peft.PeftConfig.from_pretrained(source, **hub_options)
+    if settings.is_prompt_learning:
+        raise OBCError(f"{source} is a prompt, which cannot be merged. Compress its base model, and add it afterwards.")
+    base = base_of_adapter(Path(adapter).parent)
+    task = _ADAPTER_TASKS.get(str(getattr(settings.task_type, "value", settings.task_type)))
+    model = getattr(transformers, task).from_pretrained(base, **own) if task else load_model(base, **own)
+    merged = peft.PeftModel.from_pretrained(model, source, **hub_options).merge_and_unload()
+    vars(merged).pop("peft_config", None)
+    return merged
 
 
 def unreachable(name_or_path: object, error: BaseException) -> OBCError:
@@ -34,8 +88,8 @@ def unreachable(name_or_path: object, error: BaseException) -> OBCError:
 
 def load_model(name_or_path: str | os.PathLike[str], strict: bool = False, **kwargs: Any) -> Any:
     """Load a model under the class that saved it. Missing weights would be random, so name or refuse them."""
-    check_source(name_or_path)
-    folder = Path(name_or_path, kwargs.get("subfolder", ""))
+    name_or_path = checked_source(name_or_path)
+    folder = Path(name_or_path, kwargs.get("subfolder") or "")
     if folder.is_dir() and not (folder / "config.json").exists() and "gguf_file" not in kwargs:
         raise OBCError(f"{folder} has no config.json, so it holds no transformers model. Pass the folder that does.")
     try:
@@ -75,7 +129,9 @@ def load_processor(name_or_path: str | os.PathLike[str], model: Any, **kwargs: A
     is_multimodal = len(getattr(model.config, "sub_configs", ())) > 1 or first == "AutoFeatureExtractor"
     for name in ["AutoProcessor"] * is_multimodal + [first]:
         with suppress(OSError, ValueError, KeyError, TypeError, ImportError):
-            processor = getattr(transformers, name).from_pretrained(name_or_path, **_source_options(kwargs))
+            processor = getattr(transformers, name).from_pretrained(
+                os.path.expanduser(name_or_path), **_source_options(kwargs)
+            )
             # Without its files, a tokenizer still loads, and knows little more than its special tokens.
             if not hasattr(processor, "all_special_tokens") or len(processor) > len(processor.all_special_tokens) + 2:
                 return processor

@@ -1,25 +1,23 @@
 """Writing a checkpoint in any format, all or nothing."""
 
 import json
-import os
-import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..data.batch import Batch
 from ..distributed import ProcessGroup
 from ..errors import OBCError, check_keys, require
-from ..storage.atomic import staged
-from . import compressed_tensors_format, manifest, weights
+from ..storage.atomic import BACKUP, files_in, staged
+from . import compressed_tensors_format, manifest, replacing, weights
+from .companions import PROCESSOR, Companions, matches_any
 from .history import history_of
 
-_WEIGHT_FILES = r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?|model\.onnx(\.data)?"
+_EXTRAS = {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}
 
 
 @dataclass(frozen=True)
@@ -28,66 +26,80 @@ class Checkpoint:
 
     model: nn.Module
     processor: Any = None
+    companions: Companions = field(default_factory=dict)
     examples: Sequence[Batch] = ()  # inputs to trace an export with. They are not saved.
     scores: Mapping[str, float] | None = None
     max_shard_size: int | str = "5GB"
+    tensors: dict[str, Tensor] | None = None  # to save as floats, in place of the model's own
 
 
-def save(checkpoint: Checkpoint, folder: Path, format: str) -> None:
+def save(checkpoint: Checkpoint, folder: Path, format: str, overwrite: bool) -> None:
     """Write a checkpoint. With several processes, rank 0 writes and the others wait."""
-    ProcessGroup.launched().on_main(partial(write, checkpoint, folder, format))
+    ProcessGroup.launched().on_main(partial(write, checkpoint, folder, format, overwrite))
 
 
-def write(checkpoint: Checkpoint, folder: Path, format: str) -> manifest.Manifest:
+def write(checkpoint: Checkpoint, folder: Path, format: str, overwrite: bool = False) -> manifest.Manifest:
     check_format(format)
-    model, history = checkpoint.model, history_of(checkpoint.model)
+    history = history_of(checkpoint.model)
     assert history
     if checkpoint.scores is not None:
         if not isinstance(checkpoint.scores, Mapping) or not all(map(manifest.is_score, checkpoint.scores.values())):
             raise OBCError('scores must map names to finite numbers, such as {"f1": 86.1}.')
         history = replace(history, scores={str(name): float(score) for name, score in checkpoint.scores.items()})
 
-    with staged(folder, "the checkpoint", partial(_outdated, folder)) as stage:
-        if format == "onnx":
-            from ..onnx import export
+    with staged(folder, "the checkpoint") as stage:
+        _write_weights(checkpoint, history.config, stage.path, format)
+        _write_companions(checkpoint, stage.path)
+        written = replacing.checksums(stage.path)
+        files = replacing.superseded(written, format)
+        description = manifest.describe(checkpoint.model, checkpoint.tensors, history, format, files, written)
+        manifest.write(description, stage.path)
 
-            export.write(model, checkpoint.examples, stage)
-            weights.write_config(model, stage)
-        elif format == "compressed-tensors":
-            tensors, settings = compressed_tensors_format.convert(model)
-            weights.write(model, tensors, stage, settings, checkpoint.max_shard_size)
-            compressed_tensors_format.check_loads(model, stage)
-        elif format == "dense":
-            weights.write(model, weights.dense_tensors(model), stage, None, checkpoint.max_shard_size)
-        else:
-            weights.write(model, weights.packed_tensors(model), stage, history.config, checkpoint.max_shard_size)
-        if hasattr(checkpoint.processor, "save_pretrained"):
-            checkpoint.processor.save_pretrained(stage)
-        _scrub(stage)
-        description = manifest.describe(model, history, format, _weight_files(stage))
-        manifest.write(description, stage)
+        present = [path.name for path in folder.iterdir() if not path.name.startswith(BACKUP)]
+        earlier = replacing.earlier_manifest(folder)
+        if not replacing.keep_loadable(stage.path, description, folder, present):
+            earlier = None  # the safetensors that stay need the old config, so it is moved aside
+        stage.outdated = replacing.superseded(present, format)
+        stage.may_destroy = lambda name: overwrite or replacing.is_ours(folder, earlier, name)
+    replacing.warn_of_stale(present, format, folder)
     return description
 
 
 def check_format(format: str) -> None:
     """Refuse an unknown format, or one whose extra is missing."""
     check_keys([format], manifest.FORMATS, "format")
-    for module in {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}.get(
-        format, ()
-    ):
+    for module in _EXTRAS.get(format, ()):
         require(module, format)
 
 
-def _weight_files(folder: Path) -> list[str]:
-    return sorted(name for name in os.listdir(folder) if re.fullmatch(_WEIGHT_FILES, name))
+def _write_weights(checkpoint: Checkpoint, config: dict[str, Any], stage: Path, format: str) -> None:
+    model, shard_size = checkpoint.model, checkpoint.max_shard_size
+    if format == "onnx":
+        from ..onnx import export
+
+        export.write(model, checkpoint.examples, stage)
+        weights.write_config(model, stage)
+    elif format == "compressed-tensors":
+        tensors, settings = compressed_tensors_format.convert(model)
+        weights.write(model, tensors, stage, settings, shard_size)
+        compressed_tensors_format.check_loads(model, stage)
+    elif format == "dense":
+        weights.write(model, checkpoint.tensors or weights.dense_tensors(model), stage, None, shard_size)
+    else:
+        weights.write(model, weights.packed_tensors(model), stage, config, shard_size)
 
 
-def _outdated(folder: Path) -> list[str]:
-    """Weights that a loader would take for the new ones, and those that the old manifest owns."""
-    owned = []
-    with suppress(OBCError):
-        owned = manifest.read(folder / manifest.NAME)["files"]
-    return [name for name in _weight_files(folder) if name in owned or "safetensors" in name]
+def _write_companions(checkpoint: Checkpoint, stage: Path) -> None:
+    """Write the processor, and those of the source's files that nothing newer replaces."""
+    has_processor = hasattr(checkpoint.processor, "save_pretrained")
+    if has_processor:
+        checkpoint.processor.save_pretrained(stage)
+    taken = files_in(stage)
+    for name, content in checkpoint.companions.items():
+        if name not in taken and not (has_processor and matches_any(name, PROCESSOR)):
+            (stage / name).parent.mkdir(parents=True, exist_ok=True)
+            (stage / name).write_bytes(content)
+    _scrub(stage)
 
 
 def _scrub(folder: Path) -> None:
@@ -99,5 +111,6 @@ def _scrub(folder: Path) -> None:
 
     for path in folder.glob("*config.json"):
         text = path.read_text(encoding="utf-8")
-        if (cleaned := json.loads(text, object_hook=without_paths)) != json.loads(text):
+        cleaned = json.loads(text, object_hook=without_paths)
+        if cleaned != json.loads(text):
             path.write_text(json.dumps(cleaned, indent=2) + "\n", encoding="utf-8")

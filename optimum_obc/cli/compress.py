@@ -13,9 +13,10 @@ from ..config import OBCConfig
 from ..data.sources import open_source
 from ..errors import OBCError
 from ..report.units import table
-from ..storage.atomic import check_writable
+from ..storage.atomic import check_writable, user_path
 from ..tradeoff import sweep
 from . import evaluate
+from .devices import place
 from .settings import config_from
 
 _OPTIONS = ("num_samples", "batch_size", "max_length", "columns", "augment", "seed", "memory_limit")
@@ -33,25 +34,28 @@ def run(args: Namespace) -> str:
     report = compressor.compress(data, **options)
     lines = [str(report)]
     if args.output:
-        _save(compressor, args.output, args.format)
+        _save(compressor, args.output, args.format, args.overwrite)
         lines.append(f"Saved to {args.output}.")
     if args.report:
-        report.save_html(args.report)
+        report.save_html(args.report, overwrite=args.overwrite)
     if args.push_to_hub:
-        lines.append(
-            f"Pushed to {compressor.push_to_hub(args.push_to_hub, args.format, private=args.private or None)}."
-        )
+        private = args.private or None
+        url = compressor.push_to_hub(args.push_to_hub, args.format, private=private, overwrite=args.overwrite)
+        lines.append(f"Pushed to {url}.")
     return "\n".join(lines)
 
 
 def run_sweep(args: Namespace) -> str:
     config = config_from(args, args.reductions[0])
+    _check_page(args, "--plot", user_path(args.plot))
     compressor, data, options = _prepared(args, config)
     scorer = None
     if args.eval_dataset:
         task, rows = evaluate.task_of(compressor.model), open_source(args.eval_dataset, "validation")
         scorer = partial(evaluate.headline, task, compressor.processor, rows, args)
-    points = sweep(compressor, data, args.reductions, evaluate=scorer, plot=args.plot, **options)
+    points = sweep(
+        compressor, data, args.reductions, evaluate=scorer, plot=args.plot, overwrite=args.overwrite, **options
+    )
     numbers = [[f"{point.asked:g}x", f"{point.reached:.2f}x", f"{point.score:.5g}"] for point in points]
     return "\n".join(
         [*table([["asked", "reached", "score" if scorer else "divergence"], *numbers]), f"Plotted in {args.plot}."]
@@ -63,29 +67,39 @@ def _check_destinations(args: Namespace) -> None:
         raise OBCError("The result would be thrown away. Pass --output FOLDER or --push-to-hub REPO_ID.")
     check_format(args.format)
     if args.output:
-        check_writable(Path(args.output), "the checkpoint")
+        check_writable(user_path(args.output), "the checkpoint")
     if args.report:
-        if Path(args.report).is_dir():
-            raise OBCError(f"--report needs a file name, and {args.report} is a folder.")
-        check_writable(Path(args.report).parent, "the report")
+        _check_page(args, "--report", user_path(args.report))
     if args.push_to_hub:
         hub.HubTarget(args.push_to_hub)
+
+
+def _check_page(args: Namespace, flag: str, path: Path) -> None:
+    """Refuse a report or a plot that would take the place of an input, or of a part of the checkpoint."""
+    if path.is_dir():
+        raise OBCError(f"{flag} needs a file name, and {path} is a folder.")
+    for name in ("dataset", "eval_dataset", "config", "timings", "model", "output"):
+        other = user_path(vars(args)[name]).resolve() if vars(args).get(name) else None
+        is_same = other == path.resolve() or (other and other.exists() and path.exists() and other.samefile(path))
+        is_part = other in path.resolve().parents and path.suffix.lower() not in (".html", ".htm", ".svg")
+        if is_same or (is_part and (path.exists() or path.suffix in (".json", ".safetensors", ".onnx"))):
+            raise OBCError(f"{flag} {path} would take the place of --{name.replace('_', '-')}. Choose another file.")
+    check_writable(path.parent, f"the file of {flag}")
 
 
 def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict[str, Any]]:
     data = open_source(args.dataset, args.split)
     places = {"device": args.device, "work_dir": args.work_dir, "device_map": args.device_map, "dtype": args.dtype}
-    return (
-        Compressor.from_pretrained(args.model, config, **places),
-        data,
-        {name: getattr(args, name) for name in _OPTIONS},
-    )
+    compressor = Compressor.from_pretrained(args.model, config, **places)
+    if not args.device and not args.device_map:
+        place(compressor.model)
+    return compressor, data, {name: getattr(args, name) for name in _OPTIONS}
 
 
-def _save(compressor: Compressor, folder: str, format: str) -> None:
+def _save(compressor: Compressor, folder: str, format: str, overwrite: bool) -> None:
     """Save the result. If an export fails, save it packed, since the process is about to end."""
     try:
-        compressor.save_pretrained(folder, format)
+        compressor.save_pretrained(folder, format, overwrite=overwrite)
     except OBCError as error:
         if format == "packed":
             raise

@@ -2,15 +2,15 @@
 
 import json
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from ..checkpoint import manifest, pretrained
-from ..checkpoint.loading import load, locate
+from ..checkpoint.loading import fetch, load
 from ..data.sources import open_source
 from ..errors import OBCError
+from .devices import place
 
 _TASKS = {
     "ForQuestionAnswering": "squad",
@@ -27,9 +27,11 @@ def run(args: Namespace) -> str:
     rows = open_source(args.dataset, args.split)
     if args.num_samples:
         rows = rows.subset(args.num_samples)
-    is_ours = (Path(locate(args.model, allow_patterns=[manifest.NAME])) / manifest.NAME).exists()
+    is_ours = (fetch(args.model, [manifest.NAME]) / manifest.NAME).exists()
     options = {"device_map": args.device_map, "dtype": args.dtype}
     model = load(args.model, **options) if is_ours else pretrained.load_model(args.model, strict=True, **options)
+    if not args.device_map:
+        place(model)
     scores = _scores(args.task or task_of(model), pretrained.load_processor(args.model, model), rows, args, model)
     return json.dumps(scores) if args.json else "\n".join(f"{name}: {value:.2f}" for name, value in scores.items())
 

@@ -12,7 +12,7 @@ from ..errors import OBCError, first_line, naming
 
 
 def config_from(args: Namespace, reduction: float | None) -> OBCConfig:
-    values = _read(Path(args.config)) if args.config else {}
+    values = _read(Path(args.config).expanduser()) if args.config else {}
     flags = vars(args)
     values |= {name: flags[name] for name in SIMPLE_FIELDS if name in flags}
     if "sparsity" in flags:

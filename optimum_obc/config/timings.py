@@ -18,7 +18,7 @@ def read_timings(source: Any) -> dict[str, Any]:
     """Validate a table, given as a dict or as the path of a JSON file."""
     if isinstance(source, str | os.PathLike):
         try:
-            source = json.loads(Path(source).read_bytes())
+            source = json.loads(Path(source).expanduser().read_bytes())
         except (OSError, ValueError) as error:
             raise OBCError(f"Cannot read the timings in {source} ({first_line(error)}). Pass a JSON file.") from error
     if not isinstance(source, Mapping) or not isinstance(source.get("layers"), Mapping):

@@ -56,7 +56,7 @@ class Batch:
         def prepared(x: Tensor) -> Tensor:
             if self.seed is not None and is_images(x):
                 x = _flip_and_crop(x, self.seed)
-            return x.to(device, weight.dtype if x.is_floating_point() else x.dtype, copy=True)
+            return x.to(weight.dtype if x.is_floating_point() else x.dtype).to(device, copy=True)
 
         args, kwargs = tree_map_only(Tensor, prepared, (self.args, self.kwargs))
         if hasattr(model, "config") and "use_cache" in parameters_of(model):

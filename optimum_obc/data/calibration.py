@@ -44,6 +44,9 @@ class CalibrationData:
     def typical(self) -> Batch:
         return self.unpadded[len(self.unpadded) // 2]
 
+    def without_padding(self) -> "CalibrationData":
+        return replace(self, full=self.unpadded, summary=replace(self.summary, batches=len(self.unpadded)))
+
     def identity(self) -> list[Any]:
         """Return what a work directory knows this data by. It does not depend on how the samples are padded."""
         batches = self._augmented(self.unpadded)

@@ -22,6 +22,7 @@ _NO_LIMIT = 1 << 30
 
 class Signature:
     def __init__(self, model: nn.Module) -> None:
+        model = _behind_wrappers(model)
         self.config: Any = getattr(model, "config", None)
         self.names = parameters_of(model)
         self.main: str | None = getattr(model, "main_input_name", None)  # only a transformers model has one
@@ -42,6 +43,13 @@ class Signature:
         named = {key: value for key, value in inputs.items() if key in self.names}
         passes_them_on = self.takes_any_keyword and not named.keys() - set(MASKS)
         return inputs if passes_them_on else named
+
+
+def _behind_wrappers(model: nn.Module) -> nn.Module:
+    """Return the only child of a module that passes its arguments on, as in `forward(self, *args, **kwargs)`."""
+    children = list(model.children())
+    passes_on = all(parameter.kind in _VARIADIC for parameter in parameters_of(model).values())
+    return _behind_wrappers(children[0]) if passes_on and len(children) == 1 else model
 
 
 def parameters_of(model: nn.Module) -> Mapping[str, inspect.Parameter]:

@@ -144,10 +144,10 @@ def _summing(
         x = norm.by_channel(batch.real(x) if norm.axis == -1 else x).float()
         if len(x):
             mean = x.mean(0)
-            variance, mean = (x - mean).square_().mean(0).double(), mean.double()
-            sums[norm] = (
-                sums.get(norm, 0) + len(x) * torch.stack([torch.ones_like(mean), mean, variance + mean**2]).cpu()
-            )
+            variance = (x - mean).square_().mean(0).cpu().double()
+            mean = mean.cpu().double()
+            moments = torch.stack([torch.ones_like(mean), mean, variance + mean**2])
+            sums[norm] = sums.get(norm, 0) + len(x) * moments
         if then_stop:
             raise StopForward
 

@@ -2,27 +2,38 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import torch
 
 from ..calibration.inputs import chunks
+from ..calibration.resources import Resources
 from ..config.level import Level
 from ..errors import OBCError
-from ..layers.kinds import Layer
+from ..layers.kinds import Experts, Layer
 from ..report.units import duration, megabytes
-from ..solvers import admm
+from ..solvers import admm, batched
+from ..solvers.devices import free_bytes
 from .run import Run
 
-_HOURS = 2 * 3600
+_HOST = torch.device("cpu")
+_HOURS = 2 * 3600  # a longer run gets advice
+_SEQUENTIAL_PASSES, _HISTOGRAM_PASSES = 3.5, 1.5  # over the data, for both models' inputs, and for activation grids
+_KERNEL_SHARE = 0.9  # of the rate of a matrix product
+_EARLY_STOP = 0.8  # pruning's share of the greedy loop's work
+_GREEDY_OVERHEAD, _ADMM_OVERHEAD = 500, 250  # the work outside products, as if a layer had this many more columns
+_POLISHING_PRODUCTS = 30  # after ADMM
+_GRID_SEARCH = 8000.0  # flops for each weight
+_ACTIVATION_BYTES = 16  # for each input and output of the widest layer: two models, and a temporary in each
 
 
 @dataclass(frozen=True)
 class Estimate:
     tasks: dict[Hashable, float]  # seconds
-    memory: int  # peak bytes, besides the model and the data
+    memory: dict[torch.device, int]  # peak bytes, besides the model and the data
     fast_seconds: float  # the total with method="fast"
 
     @property
@@ -39,83 +50,116 @@ class Estimate:
         )
 
     def __str__(self) -> str:
-        return f"Estimate: about {duration(self.seconds)}, and {megabytes(self.memory)} of memory besides the model."
+        sizes = [f"{megabytes(size)} {'of memory' if x == _HOST else f'on {x}'}" for x, size in self.memory.items()]
+        return f"Estimate: about {duration(self.seconds)}, and {' and '.join(sizes)} besides the model."
 
 
-def solver_flops(shape: tuple[int, int, int], level: Level, method: str, processes: int = 1) -> float:
+def solver_flops(shape: tuple[int, int, int], level: Level, device: torch.device, processes: int = 1) -> float:
     """Return the solver's work in flops of a matrix product. Slower kinds of work are weighted up."""
     groups, rows, d = shape
     rows = math.ceil(rows / processes) * groups
-    flops = 4.0 * groups * d**3 * level.changes_weights
-    if method != "fast":
-        flops += rows * d**2 * (d + 500) / 3 * 1.1 * (0.8 * bool(level.sparsity) + bool(level.bits))
-    for kind in admm.kinds(level) if method != "exact" else ():
-        stages, steps = admm.schedule(d, method, kind)
-        flops += (stages * steps + 30) * 2 * rows * d * (d + 250) + stages * 3 * groups * d**3
-    return flops + 8000.0 * rows * d * bool(level.bits)
+    flops = 4.0 * groups * d**3 * level.changes_weights  # the inverse, in float64
+    if level.method != "fast" and device.type == "cpu":
+        runs = _EARLY_STOP * bool(level.sparsity) + bool(level.bits)
+        flops += runs * rows * d**2 * (d + _GREEDY_OVERHEAD) / 3 / _KERNEL_SHARE
+    elif level.method != "fast":  # that back end updates both triangles, and runs every row to its end
+        flops += (bool(level.sparsity) + bool(level.bits)) * rows * 2 * d**2 * (d + _GREEDY_OVERHEAD) / 3
+    for kind in admm.kinds(level) if level.method != "exact" else ():
+        stages, steps = admm.schedule(d, level.method, kind)
+        products = stages * steps + _POLISHING_PRODUCTS
+        flops += products * 2 * rows * d * (d + _ADMM_OVERHEAD) + stages * 3 * groups * d**3
+    return flops + _GRID_SEARCH * rows * d * bool(level.bits)
 
 
-def solver_bytes(shape: tuple[int, int, int], method: str, threads: int) -> int:
-    groups, rows, d = shape
-    workers = 0 if method == "fast" else 8 * threads * d**2
-    return max(32 * groups * d**2, 24 * groups * d**2 + workers) + (48 if method == "exact" else 72) * groups * rows * d
+def layer_bytes(layer: Layer, level: Level, resources: Resources) -> int:
+    """Return the most that solving a layer holds at once, on its device."""
+    (groups, rows, d), device, waiting = layer.shape, resources.device_for(layer), 0
+    if isinstance(layer, Experts):  # they are solved one by one
+        groups, waiting = 1, 8 * groups * d**2
+    workspace = 0
+    if level.method != "fast":
+        on_cpu = device.type == "cpu"
+        workspace = 8 * torch.get_num_threads() * d**2 if on_cpu else batched.workspace_bytes(groups * rows, d, device)
+    inverting, solving = 32 * groups * d**2, 24 * groups * d**2 + workspace
+    copies = (48 if level.method == "exact" else 72) * groups * rows * d
+    return waiting + max(inverting, solving) + copies
+
+
+def room_for(layer: Layer, resources: Resources) -> int:
+    device = resources.device_for(layer)
+    return min(resources.processes.gather(free_bytes(device) if device.type == "cuda" else resources.memory))
 
 
 def estimate(
     run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]
 ) -> Estimate:
     """Estimate the run, and refuse a layer that cannot fit. `extra` are further tasks, in passes over the data."""
-    config, uses, processes = run.config, run.survey.uses, run.resources.processes
-    samples = sum(batch.size for batch in run.data.batches) / processes.size
+    resources, uses, is_sequential = run.resources, run.survey.uses, run.config.sequential
+    samples = sum(batch.size for batch in run.data.batches) / resources.processes.size
     one_pass = run.survey.seconds_per_sample * samples
-    rate = _product_rate(run.resources.device_for(next(iter({**levels, **tables}))), torch.get_num_threads())
+    device = resources.device_for(next(iter({**levels, **tables})))
+    rate = _product_rate(device, torch.get_num_threads())
     groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
-    together = chunks(groups, run.resources.memory)
-    passes = (
-        3.5 + 1.5 * any(level.activation_bits for level in levels.values())
-        if config.sequential
-        else (len(together) + 1) / 2
-    )
+    together = chunks(groups, resources.memory)
+    if is_sequential:
+        passes = _SEQUENTIAL_PASSES + _HISTOGRAM_PASSES * any(level.activation_bits for level in levels.values())
+    else:
+        passes = (len(together) + 1) / 2  # each pass stops after its own layers
 
     tasks = {key: count * one_pass for key, count in extra.items()}
-    tasks |= {layer: 8000 * math.prod(layer.shape) / rate for layer in tables}
+    tasks |= {layer: _GRID_SEARCH * math.prod(layer.shape) / rate for layer in tables}
     for layer, *_ in groups:
         count, _, d = layer.shape
-        products = uses[layer].positions * samples * count * d * (d + 200) * (3 if config.sequential else 1.3)
+        hessian = uses[layer].positions * samples * count * d * (d + _ADMM_OVERHEAD)
+        products = hessian * (3 if is_sequential else 1.3)  # drifts take a full product more
         tasks["inputs", layer] = passes * one_pass / len(groups) + products / rate
-    fast = (
-        sum(tasks.values())
-        + sum(solver_flops(x.shape, level, "fast", processes.size) for x, level in levels.items()) / rate
-    )
-    tasks |= {x: solver_flops(x.shape, level, level.method, processes.size) / rate for x, level in levels.items()}
 
-    needs = {layer: solver_bytes(layer.shape, level.method, torch.get_num_threads()) for layer, level in levels.items()}
-    for layer, need in needs.items():
-        device = run.resources.device_for(layer)
-        room = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else run.resources.memory
-        if any(processes.gather(need > room)):
+    def solving(layer: Layer, level: Level) -> float:
+        return solver_flops(layer.shape, level, device, resources.processes.size) / rate
+
+    fast = sum(tasks.values()) + sum(solving(x, replace(level, method="fast")) for x, level in levels.items())
+    tasks |= {layer: solving(layer, level) for layer, level in levels.items()}
+
+    memory = _solving_bytes(levels, resources)
+    if is_sequential:
+        cached = max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
+        memory[_HOST] += int(min(resources.cache.limit, cached))
+    else:
+        hessians = (sum(8 * leader.shape[0] * leader.shape[2] ** 2 for leader, *_ in chunk) for chunk in together)
+        memory[device] += max(hessians, default=0)
+    memory[_HOST] += min(resources.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
+    largest_batch = max(batch.size for batch in run.data.batches)
+    for place in {layer.parameter.device for layer in levels if layer.parameter.is_cuda}:
+        widest = max(uses[x].positions * x.shape[0] * sum(x.shape[1:]) for x in levels)
+        memory[place] += int(_ACTIVATION_BYTES * largest_batch * widest)
+    return Estimate(tasks, dict(memory), fast)
+
+
+def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources) -> dict[torch.device, int]:
+    """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
+    memory: dict[torch.device, int] = defaultdict(int, {_HOST: 0})
+    for layer, level in levels.items():
+        need, room = layer_bytes(layer, level, resources), room_for(layer, resources)
+        if any(resources.processes.gather(need > room)):
             raise OBCError(
                 f"{layer.name} has {layer.shape[2]} columns, and needs about {megabytes(need)} of memory, but "
                 f"{megabytes(room)} is free. Leave it out with ignore=[{layer.name!r}], or free more memory."
             )
-    if config.sequential:
-        held = min(
-            run.resources.cache.limit,
-            max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0),
-        )
-    else:
-        held = max((sum(8 * g[0].shape[0] * g[0].shape[2] ** 2 for g in chunk) for chunk in together), default=0)
-    originals = min(run.resources.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
-    return Estimate(tasks, int(max(needs.values(), default=0) + held + originals), fast)
+        device = resources.device_for(layer)
+        memory[device] = max(memory[device], need)
+    return memory
 
 
 @cache
 def _product_rate(device: torch.device, threads: int) -> float:
     """Measure the flops a second of a matrix product."""
-    size = 768 if device.type == "cpu" else 4096
+    size = 768  # a larger matrix could take more memory than a small model's whole run
     matrix, times = torch.ones(size, size, device=device), []
+    repeats = 1 if device.type == "cpu" else 8  # so that the launch and the wait count for little
     for _ in range(4):
         start = time.perf_counter()
-        float((matrix @ matrix)[0, 0])
+        for _ in range(repeats):
+            product = matrix @ matrix
+        float(product[0, 0])
         times.append(time.perf_counter() - start)
-    return 2 * size**3 / min(times)
+    return 2 * repeats * size**3 / min(times)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -13,17 +14,19 @@ from ..config.level import Level
 from ..errors import OBCError
 from ..layers import slots
 from ..layers.edits import EditLog
-from ..layers.kinds import Layer
-from ..layers.state import install, matrix_of, state_of
+from ..layers.kinds import Experts, Layer
+from ..layers.state import header_for, install, matrix_of, state_of
 from ..report.record import LayerReport
 from ..solvers.exact import Ranking
 from ..solvers.grid import search_grid
 from ..solvers.hessian import all_finite
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.methods import solve
-from ..storage.packed import Header, pack
+from ..storage.packed import pack
 from ..storage.work import Entry
-from .problem import ProblemBuilder
+from .problem import LayerProblem, ProblemBuilder
+
+_TABLE_CHUNK = 1 << 18  # weights of an embedding that are rounded at a time
 
 
 def solve_one(
@@ -35,20 +38,16 @@ def solve_one(
     advance: Callable[[float], None],
 ) -> Entry:
     """Return the layer's solution and its record, in the form that the work directory keeps."""
-    start, dtype, earlier = time.perf_counter(), layer.parameter.dtype, state_of(layer)
-    header, tensors = Header.of(layer.shape, dtype, level, 0), {}
+    start, earlier = time.perf_counter(), state_of(layer)
+    header, tensors = header_for(layer, level), dict[str, Tensor]()
     loss, damping = 0.0, level.damping
-    if level.changes_weights:
+    if level.changes_weights and isinstance(layer, Experts):
+        matrix, loss, damping = _solve_experts(layer, level, observed, problems)
+    elif level.changes_weights:
         layer_problem = problems.build(layer, level, observed)
-        greedy_runs = bool(level.sparsity) + bool(level.bits)
-        share = (0.5 if level.method == "refined" else 1) / greedy_runs  # of the layer's time, for each run
-        problem = replace(layer_problem.weighted(), progress=lambda done: advance(done * share))
-        matrix = layer_problem.restored(solve(problem, ranking))
-        weight = matrix.weight.to(dtype)
-        if not all_finite(weight):
-            raise OBCError(f"Its new weights are too large for {dtype}. Raise damping, or use float32.")
+        matrix, weight = _solve(layer_problem, ranking, advance)
         tensors = layer_problem.shift(weight)
-        loss, damping = layer_problem.relative_loss(weight), problem.curvature.damping
+        loss, damping = layer_problem.relative_loss(weight), layer_problem.problem.curvature.damping
     elif earlier:
         matrix, header = matrix_of(layer, earlier), earlier.header
     else:
@@ -58,8 +57,40 @@ def solve_one(
     tensors["packed"] = pack(matrix, replace(header, activation=activation))
     seconds = time.perf_counter() - start
     record = LayerReport(matrix.sparsity, header.bits, loss, damping, level.method, seconds, str(level), layer.shape)
-    inputs = int(observed.statistics.count.min()) if observed.statistics else layer.shape[2]
-    return Entry(tensors, {"record": asdict(record), "inputs": inputs})
+    counts = observed.statistics.count.long().tolist() if observed.statistics else [layer.shape[2]]
+    facts = {"record": asdict(record), "inputs": min(counts)}
+    return Entry(tensors, facts | ({"tokens": counts} if isinstance(layer, Experts) else {}))
+
+
+def _solve(
+    layer_problem: LayerProblem, ranking: Ranking | None, advance: Callable[[float], None]
+) -> tuple[CompressedMatrix, Tensor]:
+    """Return the solution, and its weights in the model's dtype."""
+    level, dtype = layer_problem.problem.level, layer_problem.problem.storage
+    greedy_runs = bool(level.sparsity) + bool(level.bits)
+    share = (0.5 if level.method == "refined" else 1) / greedy_runs  # of the layer's time, for each run
+    problem = replace(layer_problem.weighted(), progress=lambda done: advance(done * share))
+    matrix = layer_problem.restored(solve(problem, ranking))
+    weight = matrix.weight.to(dtype)
+    if not all_finite(weight):
+        raise OBCError(f"Its new weights are too large for {dtype}. Raise damping, or use float32.")
+    return matrix, weight
+
+
+def _solve_experts(
+    layer: Experts, level: Level, observed: ObservedInputs, problems: ProblemBuilder
+) -> tuple[CompressedMatrix, float, float]:
+    """Solve each expert on its own, so that a rare one keeps its share. Return the mean loss and the most damping."""
+    assert observed.statistics
+    parts, losses, dampings = [], [], []
+    for expert in range(layer.shape[0]):
+        own = ObservedInputs(observed.statistics.of_group(expert), {})
+        layer_problem = problems.build(layer, level, own, slice(expert, expert + 1))
+        matrix, weight = _solve(layer_problem, None, lambda share: None)
+        parts.append(matrix.map(lambda tensor: tensor.cpu()))
+        losses.append(layer_problem.relative_loss(weight))
+        dampings.append(layer_problem.problem.curvature.damping)
+    return parts[0].map(lambda *tensors: torch.cat(tensors), *parts[1:]), fmean(losses), max(dampings)
 
 
 def apply(layer: Layer, usage: LayerUsage, solution: dict[str, Tensor], edits: EditLog) -> None:
@@ -80,10 +111,15 @@ def round_table(layer: Layer, level: Level, device: torch.device, edits: EditLog
     """Round an embedding table. Each row is looked up alone, so its nearest grid points are the best."""
     assert level.bits
     start, dtype = time.perf_counter(), layer.parameter.dtype
-    weight = layer.matrix().to(device, torch.promote_types(dtype, torch.float32))
-    grid = search_grid(weight, level.bits, level.symmetric, None, dtype)
-    matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
-    loss = float((matrix.weight - weight).square().sum() / weight.square().sum().clamp(min=1e-30))
-    install(layer, pack(matrix, Header.of(layer.shape, dtype, level, 0)), edits)
+    parts, error, energy = [], 0.0, 0.0
+    for rows in layer.matrix().split(max(1, _TABLE_CHUNK // layer.shape[2]), 1):
+        weight = rows.to(device).to(torch.promote_types(dtype, torch.float32))
+        grid = search_grid(weight, level.bits, level.symmetric, None, dtype)
+        part = CompressedMatrix(weight != 0, grid.encode(weight), grid)
+        error += float((part.weight - weight).square().sum())
+        energy += float(weight.square().sum())
+        parts.append(part.map(lambda tensor: tensor.cpu()))
+    matrix, loss = parts[0].map(lambda *tensors: torch.cat(tensors, 1), *parts[1:]), error / max(energy, 1e-30)
+    install(layer, pack(matrix, header_for(layer, level)), edits)
     seconds = time.perf_counter() - start
     return LayerReport(matrix.sparsity, level.bits, loss, 0.0, "rounding", seconds, str(level), layer.shape)

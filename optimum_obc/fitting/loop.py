@@ -24,7 +24,7 @@ def solve_layers(
     if run.config.sequential:
         work = work.under([(layer.name, level) for layer, level in (*tables.items(), *levels.items())])
     stores = {layer: work.under(layer.name, level) for layer, level in levels.items()}
-    records, scarce = {}, []
+    records, scarce, rare = {}, [], list[str]()
 
     for layer, level in tables.items():
         with progress.task(layer, layer.name), progress.timed("solving"):
@@ -49,9 +49,17 @@ def solve_layers(
                     stores[layer].write(entry)
                 apply(layer, run.survey.uses[layer], entry.tensors, run.edits)
             records[layer.name] = LayerReport(**entry.facts["record"])
-            if entry.facts["inputs"] < layer.shape[2]:
+            if "tokens" in entry.facts:
+                few = [f"{i} ({count})" for i, count in enumerate(entry.facts["tokens"]) if count < layer.shape[2]]
+                rare += [f"{layer.name}: {listed(few, 16)}"] if few else []
+            elif entry.facts["inputs"] < layer.shape[2]:
                 scarce.append(f"{layer.name or 'the model'} ({entry.facts['inputs']} for {layer.shape[2]} columns)")
         del observed
     if scarce:
         warn(f"Too few calibration samples: some layers saw fewer inputs than they have columns: {listed(scarce, 3)}.")
+    if rare:
+        warn(
+            "Too few calibration samples: these experts saw fewer tokens (in brackets) than they have inputs, so they "
+            f"are compressed partly by the size of their weights alone. {'; '.join(rare)}."
+        )
     return records

@@ -33,11 +33,11 @@ class Norm:
 
     def fold(self, gain: Tensor, shift: Tensor, edits: EditLog) -> None:
         """Turn the output `y` into `gain * y + shift`. Without a bias, the shift must be zero."""
-        weight = slots.read(self.module, "weight").double()
-        gain, shift = gain.to(weight).view_as(weight), shift.to(weight).view_as(weight)
+        weight = slots.read(self.module, "weight").cpu().double()
+        gain, shift = gain.cpu().to(weight).view_as(weight), shift.cpu().to(weight).view_as(weight)
         edits.set(self.module, "weight", (weight + self.offset) * gain - self.offset)
         if self.has_bias:
-            edits.set(self.module, "bias", slots.read(self.module, "bias") * gain + shift)
+            edits.set(self.module, "bias", slots.read(self.module, "bias").cpu() * gain + shift)
 
 
 def has_running_statistics(module: nn.Module) -> bool:

@@ -10,7 +10,7 @@ from ..calibration.survey import LayerUsage
 from ..config.level import Level
 from ..distributed import ProcessGroup
 from ..layers import slots
-from ..layers.kinds import Layer
+from ..layers.kinds import ALL_GROUPS, Layer
 from ..solvers.hessian import invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
@@ -60,7 +60,7 @@ class ProblemBuilder:
     moves_means: bool  # whether a layer's mean error goes into its bias, as it does in sequential fitting
     processes: ProcessGroup
 
-    def build(self, layer: Layer, level: Level, observed: ObservedInputs) -> LayerProblem:
+    def build(self, layer: Layer, level: Level, observed: ObservedInputs, groups: slice = ALL_GROUPS) -> LayerProblem:
         """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`."""
         statistics, storage, usage = observed.statistics, layer.parameter.dtype, self.uses[layer]
         assert statistics
@@ -71,7 +71,7 @@ class ProblemBuilder:
             observed.curvatures[key] = invert(statistics.hessian(centred), level.damping, storage == torch.float64)
         curvature, mean = observed.curvatures[key], statistics.mean[..., None]
 
-        weight = layer.matrix().to(curvature.damped).contiguous()
+        weight = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()
         target, output_mean = weight, weight.double() @ mean
         if statistics.drift is not None and statistics.coupling is not None:
             drift, coupling = statistics.drift[..., None], statistics.coupling

@@ -10,6 +10,7 @@ from transformers.quantizers import HfQuantizer
 from transformers.quantizers.auto import register_quantization_config, register_quantizer
 
 from ..checkpoint import manifest
+from ..checkpoint.companions import read_companions
 from ..checkpoint.history import History
 from ..checkpoint.loading import check_layers, read_folder
 from ..checkpoint.model_methods import mark_compressed
@@ -18,7 +19,7 @@ from ..compressor import Compressor
 from ..config import OBCConfig
 from ..errors import OBCError, listed, naming
 from ..layers.edits import EditLog
-from ..layers.kinds import all_layers
+from ..layers.kinds import Layer, keys_of
 from ..layers.state import connect, install
 
 register_quantization_config("obc")(OBCConfig)
@@ -54,14 +55,16 @@ class OBCQuantizer(HfQuantizer):
         self._is_same_class = type(model).__name__ in (model.config.architectures or ())
         expected = {key: (tensor.shape, tensor.dtype) for key, tensor in model.state_dict().items()}
         # This is the first thing that transformers calls once the tensors are read.
-        model.mark_tied_weights_as_initialized = partial(self._unpack, model, expected)
+        model.mark_tied_weights_as_initialized = partial(self._unpack, model, keys_of(model), expected)
 
-    def _unpack(self, model: Any, expected: dict[str, tuple[torch.Size, torch.dtype]], info: Any) -> None:
+    def _unpack(
+        self, model: Any, keys: dict[Layer, str], expected: dict[str, tuple[torch.Size, torch.dtype]], info: Any
+    ) -> None:
         del model.mark_tied_weights_as_initialized
-        edits, paths = EditLog(), {module: f"{path}." if path else "" for path, module in model.named_modules()}
-        for layer in all_layers(model):
+        edits = EditLog()
+        for layer, key in keys.items():
             if layer.parameter.dtype == torch.uint8:
-                key, packed = paths[layer.module] + layer.attribute, layer.parameter.detach()
+                packed = layer.parameter.detach()
                 shape, dtype = expected[key]
                 blank = nn.Parameter(torch.empty((), dtype=dtype, device=packed.device).expand(shape))
                 blank._is_hf_initialized = True  # type: ignore[attr-defined]
@@ -86,7 +89,6 @@ class OBCQuantizer(HfQuantizer):
             raise OBCError(f"The checkpoint {problem}. Download or save it again.")
         if self._manifest and self._is_same_class:
             check_layers(model, self._manifest)
-        connect(model, edits)
         model.mark_tied_weights_as_initialized(info)
 
     def _process_model_after_weight_loading(self, model: Any, **kwargs: Any) -> Any:
@@ -96,9 +98,9 @@ class OBCQuantizer(HfQuantizer):
             for name in ("hf_quantizer", "is_quantized", "quantization_method"):
                 vars(module).pop(name, None)
         if self.pre_quantized:
-            mark_compressed(
-                model, manifest.history_in(self._manifest) if self._manifest else History(config.to_dict()), EditLog()
-            )
+            history = manifest.history_in(self._manifest) if self._manifest else History(config.to_dict())
+            connect(model, EditLog())
+            mark_compressed(model, history, read_companions(self._folder), EditLog())
         else:
             sources = [source for source in (self._folder, model.name_or_path) if source]
             processor = next(

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -11,8 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..solvers.precision import full_precision
 from .edits import EditLog
-from .kinds import Layer
+from .experts import tapped_experts, use_plain_products
+from .kinds import Experts, Layer
+from .wrappers import leave_inference_mode, uncompiled
 
 
 def locate(module: nn.Module, position: int, args: tuple[Any, ...]) -> int | str:
@@ -32,9 +36,12 @@ def tapped(layers: Iterable[Layer], see: Callable[[Layer, list[Tensor]], None]) 
     def hook(layer: Layer, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         see(layer, inputs_of(layer, args, kwargs))
 
+    layers = list(layers)
     with ExitStack() as stack:
+        stack.enter_context(tapped_experts([layer for layer in layers if isinstance(layer, Experts)], see))
         for layer in layers:
-            stack.enter_context(layer.module.register_forward_pre_hook(partial(hook, layer), with_kwargs=True))
+            if not isinstance(layer, Experts):
+                stack.enter_context(layer.module.register_forward_pre_hook(partial(hook, layer), with_kwargs=True))
         yield
 
 
@@ -68,15 +75,16 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def observable(model: nn.Module) -> Iterator[None]:
-    """Run in evaluation mode, without gradients, TF32, or the fused paths that skip hooks."""
-    with ExitStack() as stack, torch.inference_mode(False), evaluating(model):
+    """Run in evaluation mode and full precision, without gradients, compiled code or fused paths that skip hooks."""
+    with ExitStack() as stack, torch.inference_mode(False), uncompiled(model), evaluating(model), full_precision():
         edits = EditLog()
         stack.callback(edits.rollback)
         stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
         torch.backends.mha.set_fastpath_enabled(False)
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-            backend.fp32_precision = "ieee"
+        if "torch._dynamo" in sys.modules:  # or nothing can have been compiled
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        leave_inference_mode(model)
         for module in model.modules():
             open_attention(module, edits)
+            use_plain_products(module, edits)
         yield

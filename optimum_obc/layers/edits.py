@@ -33,7 +33,7 @@ class EditLog:
         before = _get(owner, name, isinstance(value, Tensor))
         if isinstance(value, Tensor):
             # Always a copy with the usual strides, or kernels would round unlike those of a reloaded model.
-            value = before.new_empty(value.shape).copy_(value.detach())
+            value = before.new_empty(value.shape).copy_(value.detach().to(before.dtype))
             before = CachedTensor(before) if self._spill_cache is None else self._spill_cache.put(before)
         self._log.append(_Edit(owner, name, before))
         _put(owner, name, value)
@@ -74,12 +74,15 @@ class EditLog:
             for edit in reversed(self._log[since:]):
                 if isinstance(edit, _Edit) and id(edit.owner) not in needless:
                     owner, name, before = edit
-                    redo.append((owner, name, _get(owner, name, isinstance(before, CachedTensor))))
+                    now = _get(owner, name, isinstance(before, CachedTensor))
+                    # A GPU holds one version of each weight at a time.
+                    redo.append((owner, name, CachedTensor(now.cpu(), now.device) if isinstance(now, Tensor) else now))
+                    del now
                     _put(owner, name, before.view() if isinstance(before, CachedTensor) else before)
             yield
         finally:
             for owner, name, value in reversed(redo):
-                _put(owner, name, value)
+                _put(owner, name, value.view() if isinstance(value, CachedTensor) else value)
 
 
 def _get(owner: Any, name: str, is_tensor: bool) -> Any:

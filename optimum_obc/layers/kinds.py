@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
+from ..config.level import Level
 from . import slots
+from .edits import EditLog
 
 _PATCH_ELEMENTS = 1 << 21
+_TRANSPOSED = "_obc_transposed"
 ALL_GROUPS = slice(None)
 Patches = Iterator[tuple[slice, Tensor]]
 
@@ -44,6 +47,15 @@ class Layer:
     def geometry(self) -> Hashable:
         """Layers with the same input and the same geometry have the same Hessian."""
         return len(self.arguments)
+
+    @property
+    def is_transposed(self) -> bool:
+        """Whether the parameter's axes are swapped in a way that its module's class does not tell."""
+        return False
+
+    def supported(self, level: Level) -> Level:
+        """Return the level without what this kind of layer cannot take."""
+        return level
 
     def matrix(self) -> Tensor:
         return self.to_matrix(slots.read(self.module, self.attribute))
@@ -81,6 +93,34 @@ class Transposed(Layer):
 
 class EmbeddingTable(Layer):
     """An embedding. It is looked up, not multiplied, so it has no Hessian."""
+
+
+class Experts(Layer):
+    """One matrix of each expert, fused into one parameter. Each expert is a group, with inputs of its own."""
+
+    @property
+    def bias_name(self) -> None:
+        return None
+
+    @property
+    def is_transposed(self) -> bool:
+        seen = vars(self.module).get(_TRANSPOSED, {})
+        return bool(seen.get(self.attribute, getattr(self.module, "is_transposed", False)))
+
+    def set_transposed(self, is_transposed: bool, edits: EditLog) -> None:
+        if is_transposed != self.is_transposed:
+            edits.set(
+                self.module, _TRANSPOSED, vars(self.module).get(_TRANSPOSED, {}) | {self.attribute: is_transposed}
+            )
+
+    def supported(self, level: Level) -> Level:
+        return replace(level, activation_bits=None)  # their inputs pass no hook that could round them
+
+    def to_matrix(self, weight: Tensor) -> Tensor:
+        return weight.mT if self.is_transposed else weight
+
+    def from_matrix(self, matrix: Tensor) -> Tensor:
+        return self.to_matrix(matrix)
 
 
 @dataclass(frozen=True)
@@ -151,11 +191,21 @@ def layers_in(name: str, module: nn.Module) -> list[Layer]:
         if module.in_proj_weight is not None:
             return [Layer(name, module, "in_proj_weight", (0, 1, 2))]
         return [Layer(joined(name, f"{x}_proj"), module, f"{x}_proj_weight", (i,)) for i, x in enumerate("qkv")]
-    return [kind(name, module) for base, kind in _KINDS.items() if isinstance(module, base)]
+    if isinstance(module, tuple(_KINDS)) or type(module).__module__.startswith("torch.nn."):
+        return [kind(name, module) for base, kind in _KINDS.items() if isinstance(module, base)]
+    # Only a forward pass shows whether these really are stacks of matrices.
+    weights = {key: x for key, x in module._parameters.items() if x is not None and not nn.parameter.is_lazy(x)}
+    return [Experts(joined(name, key), module, key) for key, x in weights.items() if x.ndim == 3 and min(x.shape) > 1]
 
 
 def all_layers(model: nn.Module) -> list[Layer]:
     return [layer for name, module in model.named_modules() for layer in layers_in(name, module)]
+
+
+def keys_of(model: nn.Module) -> dict[Layer, str]:
+    """Return the key of each layer's weight in the model's `state_dict`."""
+    modules = model.named_modules()
+    return {layer: joined(name, layer.attribute) for name, module in modules for layer in layers_in(name, module)}
 
 
 def has_own_forward(module: nn.Module) -> bool:

@@ -11,7 +11,8 @@ from ..config.settings import is_selected, level_for, matches, settings_for
 from ..errors import OBCError, listed, warn
 from ..solvers.hessian import all_finite
 from ..storage.packed import DTYPES
-from .kinds import EmbeddingTable, Layer, layers_in
+from .kinds import EmbeddingTable, Experts, Layer, layers_in
+from .wrappers import outermost_transformers
 
 _IGNORED = "matched by ignore"
 _UNTARGETED = "not matched by targets"
@@ -35,6 +36,17 @@ class Plan:
                 f"No layer can be compressed: {reasons or 'the model has no Linear, convolution or attention layer'}. "
                 "Check targets, ignore and the other settings."
             )
+
+
+def warn_if_most_stays(model: nn.Module, plan: Plan) -> None:
+    changed = {layer.parameter for layer in (*plan.levels, *plan.tables)}
+    sizes = {x: x.numel() for x in model.parameters() if not nn.parameter.is_lazy(x)}
+    staying = {name: sizes[x] for name, x in model.named_parameters() if x in sizes and x not in changed}
+    share = sum(staying.values()) / sum(sizes.values())
+    if share > 0.5:
+        largest = max(staying, key=staying.__getitem__)
+        reason = plan.skipped.get(largest) or plan.skipped.get(largest.rpartition(".")[0]) or "it is not a layer"
+        warn(f"Most of the model's weights ({share:.0%}) will stay as they are. The largest is {largest}: {reason}.")
 
 
 def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
@@ -70,6 +82,9 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
 
     if misfits := [f"{name} ({why})" for name, why in plan.skipped.items() if "which the pattern needs" in why]:
         warn(f"These layers cannot take the pattern, and stay as they are: {listed(misfits, 10)}.")
+    unrounded = [x.name for x in plan.levels if isinstance(x, Experts) and level_for(config, x.name).activation_bits]
+    if unrounded:
+        warn(f"The inputs of fused experts cannot be quantized, so activation_bits skips {listed(unrounded, 3)}.")
     plan.check_not_empty()
     for layer in (*plan.levels, *plan.tables):
         if not all_finite(layer.matrix()):
@@ -79,7 +94,7 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
 
 def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None:
     plan.counted.append(layer)
-    level = level_for(config, layer.name)
+    level = layer.supported(level_for(config, layer.name))
     if is_selected(layer.name, config.ignore):
         plan.skip(layer, _IGNORED)
     elif config.targets is not None and not is_selected(layer.name, config.targets):
@@ -132,9 +147,9 @@ def _check_patterns(config: OBCConfig, names: list[str]) -> None:
 
 
 def _task_head(model: nn.Module) -> set[nn.Module]:
-    """Return what a transformers model adds to its base model."""
-    if not hasattr(model, "base_model_prefix"):
-        return set()
-    body = set(model.base_model.modules())  # type: ignore[union-attr]
-    output = model.get_output_embeddings()  # type: ignore[operator]
-    return {module for module in model.modules() if module not in body or module is output}
+    """Return what a transformers model adds to its base model, also inside a wrapper."""
+    head = set()
+    for inner in outermost_transformers(model):
+        body, output = set(inner.base_model.modules()), inner.get_output_embeddings()
+        head |= {module for module in inner.modules() if module not in body or module is output}
+    return head

@@ -4,19 +4,22 @@ The module keeps ordinary float weights, so it runs anywhere. The state lives on
 survives `copy.deepcopy` and does not depend on the module's name.
 """
 
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..config.level import Level
 from ..errors import OBCError
 from ..solvers.activations import ActivationGrid
 from ..solvers.matrix import CompressedMatrix
 from ..storage.packed import Header, pack, read_header, unpack
 from .calls import locate, open_attention
 from .edits import EditLog
-from .kinds import Layer, all_layers
+from .kinds import EmbeddingTable, Experts, Layer, all_layers
+from .zeros import keep_zeros
 
 _STATE = "_obc"
 
@@ -46,23 +49,52 @@ def compressed_layers(model: nn.Module) -> dict[Layer, State]:
 def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:
     """Give a layer the weights and the input grid in a packed matrix."""
     header = read_header(packed)
+    if isinstance(layer, Experts):
+        layer.set_transposed(header.transposed, edits)
     weight = unpack(packed, layer.shape).weight.to(header.dtype)
     edits.set(layer.module, layer.attribute, layer.from_matrix(weight))
     set_state(layer, State(header, packed if header.bits else None, layer.arguments), edits)
 
 
-def mark_as_floats(layer: Layer, activation: ActivationGrid | None, edits: EditLog) -> None:
-    """Note that a layer is compressed, when its codes are not to be had."""
-    kept = int(layer.matrix().count_nonzero())
-    header = Header(layer.shape, layer.parameter.dtype, kept, activation=activation).smallest(1)
-    set_state(layer, State(header, None, layer.arguments), edits)
+def header_for(layer: Layer, level: Level) -> Header:
+    """Return the header of this layer at a level. `pack` fills in how many weights are kept."""
+    return replace(Header.of(layer.shape, layer.parameter.dtype, level, 0), transposed=layer.is_transposed)
 
 
-def connect(model: nn.Module, edits: EditLog) -> None:
-    """Make attention modules call their output projections, where those round their inputs."""
+def mark_as_floats(layer: Layer, level: Level, activation: ActivationGrid | None, edits: EditLog) -> None:
+    """Note that a layer is compressed, when its codes are not to be had. `level` is its pattern of zeros."""
+    matrix = layer.matrix()
+    header = replace(header_for(layer, level), kept=int(matrix.count_nonzero()), activation=activation).smallest(1)
+    state = State(header, None, layer.arguments)
+    set_state(layer, state._replace(header=current_header(state, matrix)), edits)
+
+
+def connect(model: nn.Module, edits: EditLog, pruned: Container[str] | None = None) -> None:
+    """Make the model run and train as its layers' states say. `pruned` names the layers whose zeros are no chance."""
     for module in model.modules():
         if isinstance(module, nn.MultiheadAttention) and module.out_proj._forward_pre_hooks:
             open_attention(module, edits)
+    for layer, state in compressed_layers(model).items():
+        if state.header.sparsity and not isinstance(layer, EmbeddingTable) and (pruned is None or layer.name in pruned):
+            keep_zeros(layer.module, layer.attribute, edits)
+
+
+def current_header(state: State, weight: Tensor) -> Header:
+    """Describe the layer's weight as it is now. Training takes it off its grid, and may fill in its zeros."""
+    header, weight = state.header, weight.detach().cpu()
+    if state.codes is not None and _decodes_to(unpack(state.codes, header.shape), header, weight):
+        return header
+    kept = weight != 0
+    floats = replace(header, kept=int(kept.count_nonzero()), bits=None, symmetric=False, group_size=None)
+    if header.n_of_m and int(kept.unflatten(2, (-1, header.n_of_m[1])).sum(3).max()) > header.n_of_m[0]:
+        floats = replace(floats, n_of_m=None)
+    if floats.kept > header.kept:
+        floats = replace(floats, block_size=1)
+    return floats
+
+
+def _decodes_to(matrix: CompressedMatrix, header: Header, weight: Tensor) -> bool:
+    return torch.equal(matrix.weight.to(header.dtype).to(weight.dtype), weight)
 
 
 def matrix_of(layer: Layer, state: State) -> CompressedMatrix:
@@ -70,7 +102,7 @@ def matrix_of(layer: Layer, state: State) -> CompressedMatrix:
     if state.codes is None:
         return CompressedMatrix(weight != 0, weight)
     matrix = unpack(state.codes, layer.shape)
-    if not torch.equal(matrix.weight.to(state.header.dtype).to(weight.dtype), weight):
+    if not _decodes_to(matrix, state.header, weight):
         raise OBCError(
             f"The weights of {layer.name} have changed since they were quantized, so their codes are out of date. "
             'Compress the model again, or save it with format="dense".'
@@ -82,7 +114,7 @@ def packed_form(layer: Layer, state: State) -> Tensor:
     matrix = matrix_of(layer, state)
     if state.codes is not None:
         return state.codes
-    return pack(matrix, replace(state.header, shape=layer.shape, dtype=matrix.entries.dtype))
+    return pack(matrix, replace(current_header(state, matrix.entries), shape=layer.shape, dtype=matrix.entries.dtype))
 
 
 def _quantize_inputs(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

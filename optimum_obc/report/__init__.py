@@ -3,11 +3,11 @@
 import os
 from collections import defaultdict
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 from ..config.stored import restore
-from ..errors import OBCError, first_line, listed
+from ..errors import listed
+from ..storage.atomic import user_path, write_page
 from .page import render
 from .record import LayerReport
 from .units import duration, megabytes, table
@@ -56,13 +56,9 @@ class Report:
             record["shape"] = list(record["shape"])
         return values
 
-    def save_html(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained page, with each layer's sparsity, bits, loss and time as plots."""
-        try:
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            Path(path).write_text(render(self.layers, self.skipped, self._summary()), encoding="utf-8")
-        except OSError as error:
-            raise OBCError(f"Cannot write the report to {path} ({first_line(error)}). Choose another path.") from error
+    def save_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one self-contained page with plots. Another file of that name is moved aside, unless `overwrite`."""
+        write_page(user_path(path), render(self.layers, self.skipped, self._summary()), "the report", overwrite)
 
     def __str__(self) -> str:
         rows = [["layer", "level", "sparsity", "bits", "loss", "damping", "seconds"]]

@@ -4,10 +4,9 @@ import math
 import os
 from collections.abc import Sequence
 from html import escape
-from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import OBCError, first_line
+from ..storage.atomic import user_path, write_page
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 620, 20, 330
 _COLOURS = ("#3b82c4", "#d9763c", "#3f9e6e", "#8b6cc1", "#777777")
@@ -18,7 +17,9 @@ class Curve(NamedTuple):
     points: Sequence[tuple[float, float]]
 
 
-def write_plot(path: str | os.PathLike[str], curves: Sequence[Curve], x_label: str, y_label: str) -> None:
+def write_plot(
+    path: str | os.PathLike[str], curves: Sequence[Curve], x_label: str, y_label: str, overwrite: bool = False
+) -> None:
     curves = [Curve(label, [point for point in points if all(map(math.isfinite, point))]) for label, points in curves]
     x_ticks, y_ticks = (_ticks([point[axis] for curve in curves for point in curve.points]) for axis in (0, 1))
 
@@ -46,11 +47,7 @@ def write_plot(path: str | os.PathLike[str], curves: Sequence[Curve], x_label: s
         parts.append(f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>')
         parts += [f'<circle cx="{x}" cy="{y}" r="3.5" fill="{colour}"/>' for x, y in spots]
         parts.append(f'<text x="82" y="{legend}" fill="{colour}">{escape(label)}</text>')
-    try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        Path(path).write_text("\n".join([*parts, "</svg>\n"]), encoding="utf-8")
-    except OSError as error:
-        raise OBCError(f"Cannot write the plot to {path} ({first_line(error)}). Choose another path.") from error
+    write_page(user_path(path), "\n".join([*parts, "</svg>\n"]), "the plot", overwrite)
 
 
 def _ticks(values: list[float]) -> list[float]:

@@ -7,9 +7,11 @@ All rows take the same number of steps. A row that has finished takes idle ones,
 import torch
 from torch import Tensor
 
+from .devices import free_bytes
 from .greedy import GreedyTask, Trace
 
 PANEL = 64
+_MOST_ROWS = 1024  # in a batch. More would hide no further launches.
 _WEIGHT, _DIAGONAL, _PRIORITY, _SCALE, _LOW, _HIGH = range(6)
 
 
@@ -39,9 +41,15 @@ def restricted(hessians: Tensor, kept: Tensor) -> Tensor:
     return hessians
 
 
+def workspace_bytes(rows: int, columns: int, device: torch.device, item_size: int = 4) -> int:
+    """Return what a batch of rows takes: for each, an inverse Hessian and a panel, and as much again for updates."""
+    one_row = 2 * item_size * columns * (columns + 4 * PANEL)
+    return one_row * max(1, min(rows, _MOST_ROWS, free_bytes(device) // (2 * one_row)))
+
+
 def _rows_that_fit(like: Tensor, columns: int) -> int:
-    free = torch.cuda.mem_get_info(like.device)[0] if like.is_cuda else 1 << 29
-    return max(1, free // (2 * like.element_size() * columns * (columns + 4 * PANEL)))
+    sizes = columns, like.device, like.element_size()
+    return workspace_bytes(len(like), *sizes) // workspace_bytes(1, *sizes)
 
 
 def _run_batch(task: GreedyTask, part: slice) -> Trace:

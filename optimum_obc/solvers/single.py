@@ -8,8 +8,10 @@ from torch import Tensor
 from ..config import OBCConfig
 from ..config.settings import level_for
 from ..errors import OBCError
+from .devices import solving_device
 from .hessian import all_finite, invert
 from .methods import solve
+from .precision import full_precision
 from .problem import Problem
 
 
@@ -29,17 +31,19 @@ class LayerResult:
 
 
 @torch.no_grad()
+@full_precision()
 def solve_layer(weight: Tensor, hessian: Tensor, config: OBCConfig) -> LayerResult:
     """Compress one `[rows, columns]` matrix, given `hessian = 2XXᵀ/n`. Neither argument changes."""
     _check(weight, hessian, config)
     level = level_for(config)
     if misfit := level.misfit(weight.shape[1]):
         raise OBCError(f"This matrix cannot take {level}: {misfit}. Choose another pattern.")
-    curvature = invert(hessian.detach().to(weight.device)[None], level.damping, weight.dtype == torch.float64)
-    dense = weight.detach().to(curvature.damped)[None]
+    device = solving_device(weight.device)
+    curvature = invert(hessian.detach().to(device)[None], level.damping, weight.dtype == torch.float64)
+    dense = weight.detach().to(device).to(curvature.damped)[None]
     result = solve(Problem(dense, dense != 0, curvature, level, weight.dtype)).weight.to(weight.dtype)
     loss, total = (float(curvature.row_losses(matrix).sum()) for matrix in (result - dense, dense))
-    return LayerResult(result[0], max(loss, 0) / total if total > 0 else 0.0, curvature.damping)
+    return LayerResult(result[0].to(weight.device), max(loss, 0) / total if total > 0 else 0.0, curvature.damping)
 
 
 def _check(weight: Tensor, hessian: Tensor, config: OBCConfig) -> None:

@@ -16,10 +16,10 @@ from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 from .bits import pack_bits, stream_bytes, unpack_bits
 
-MAGIC, VERSION = b"OBC", 1
+MAGIC, VERSION = b"OBC", 2  # version 2 adds `transposed`, and is written only where that is set
 DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
 _PREFIX = struct.Struct("<3sBI")  # magic, version, and the CRC-32 of all that follows
-_FIELDS = struct.Struct("<3IQ3I2H5Bxf")
+_FIELDS = struct.Struct("<3IQ3I2H6Bf")
 HEADER_BYTES = _PREFIX.size + _FIELDS.size
 _DAMAGED = "The checkpoint is damaged; download or save it again."
 
@@ -38,6 +38,7 @@ class Header:
     group_size: int | None = None
     activation: ActivationGrid | None = None
     mask_run: int = 0  # weights that one bit of the mask stands for, or 0 if there is no mask
+    transposed: bool = False  # whether fused experts hold each matrix as `[inputs, outputs]`
 
     @classmethod
     def of(cls, shape: tuple[int, int, int], dtype: torch.dtype, level: Level, kept: int) -> "Header":
@@ -107,12 +108,13 @@ def read_header(packed: Tensor) -> Header:
     magic, version, checksum = _PREFIX.unpack_from(data)
     if magic == MAGIC and version > VERSION:
         raise OBCError(f"The packed tensor has format version {version}, which is too new. Upgrade optimum-obc.")
-    if (magic, version, checksum) != (MAGIC, VERSION, zlib.crc32(data[_PREFIX.size :])):
+    if not version or (magic, checksum) != (MAGIC, zlib.crc32(data[_PREFIX.size :])):
         raise OBCError(f"The packed tensor does not match its checksum. {_DAMAGED}")
     groups, rows, columns, kept, group_size, block, run, n, m, *small, scale = _FIELDS.unpack_from(data, _PREFIX.size)
-    dtype, bits, symmetric, input_bits, input_zero = small
+    dtype, bits, symmetric, input_bits, input_zero, transposed = small
     sound = (
         min(groups, rows, columns, block) > 0
+        and version == 1 + transposed
         and kept <= groups * rows * columns
         and dtype < len(DTYPES)
         and symmetric <= bool(bits)
@@ -127,7 +129,7 @@ def read_header(packed: Tensor) -> Header:
         activation = ActivationGrid(input_bits, scale, input_zero) if input_bits else None
         shape, pattern = (groups, rows, columns), (n, m) if m else None
         header = Header(shape, DTYPES[dtype], kept, pattern, block, bits or None, bool(symmetric), group_size or None)
-        header = replace(header, activation=activation, mask_run=run)
+        header = replace(header, activation=activation, mask_run=run, transposed=bool(transposed))
         if header.nbytes == len(packed):
             return header
     raise OBCError(f"The packed tensor's header does not describe its contents. {_DAMAGED}")
@@ -167,9 +169,11 @@ def _sealed(header: Header, sections: list[np.ndarray]) -> Tensor:
     inputs = header.activation or ActivationGrid(0, 0, 0)
     sizes = (*header.shape, header.kept, header.group_size or 0, header.block_size, header.mask_run)
     small = (DTYPES.index(header.dtype), header.bits or 0, header.symmetric, inputs.bits, inputs.zero)
-    fields = bytes(_PREFIX.size) + _FIELDS.pack(*sizes, *(header.n_of_m or (0, 0)), *small, inputs.scale)
+    fields = bytes(_PREFIX.size) + _FIELDS.pack(
+        *sizes, *(header.n_of_m or (0, 0)), *small, header.transposed, inputs.scale
+    )
     data = np.concatenate([np.frombuffer(fields, np.uint8), *sections])
-    _PREFIX.pack_into(data.data, 0, MAGIC, VERSION, zlib.crc32(data[_PREFIX.size :].data))
+    _PREFIX.pack_into(data.data, 0, MAGIC, 1 + header.transposed, zlib.crc32(data[_PREFIX.size :].data))
     return torch.from_numpy(data)
 
 

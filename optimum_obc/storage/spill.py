@@ -1,9 +1,9 @@
-"""Tensors put aside for later: in memory up to a limit, and on disk past it."""
+"""Tensors put aside for later: in the host's memory up to a limit, and on disk past it."""
 
 import itertools
-import shutil
 import tempfile
 import weakref
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -22,15 +22,19 @@ class SpillCache:
     def put(self, tensor: Tensor) -> "CachedTensor":
         """Keep a tensor for later. Nothing may write to it afterwards."""
         if self.held + tensor.nbytes <= self.limit or not tensor.numel():
-            item = CachedTensor(tensor)
+            item = CachedTensor(tensor.cpu(), tensor.device)
             self.held += tensor.nbytes
             weakref.finalize(item, self._release, tensor.nbytes)
             return item
         return _SpilledTensor(tensor, self._new_path())
 
     def close(self) -> None:
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        if self._folder and self._folder.is_dir():
+            with suppress(OSError):
+                for path in self._folder.iterdir():
+                    if path.name.isdecimal():  # as all spills are named
+                        path.unlink(missing_ok=True)
+                self._folder.rmdir()
 
     def _release(self, size: int) -> None:
         self.held -= size
@@ -41,19 +45,21 @@ class SpillCache:
 
 
 class CachedTensor:
-    def __init__(self, tensor: Tensor) -> None:
-        self._tensor = tensor
+    """It comes back on the device that it came from."""
+
+    def __init__(self, tensor: Tensor, device: torch.device | None = None) -> None:
+        self._tensor, self._device = tensor, device or tensor.device
 
     def view(self) -> Tensor:
         """Return the tensor, which the caller may only read."""
-        return self._tensor
+        return self._tensor.to(self._device)
 
     def copy(self) -> Tensor:
-        return self._tensor.clone()
+        return self._tensor.to(self._device, copy=True)
 
     def take(self) -> Tensor:
         """Return the tensor for the caller to keep, even after the cache is closed."""
-        return self._tensor
+        return self.view()
 
 
 class _SpilledTensor(CachedTensor):

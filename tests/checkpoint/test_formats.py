@@ -1,9 +1,11 @@
+import json
 import sys
 
 import onnx
 import onnxruntime
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch import nn
 
 from optimum_obc import OBCError, OBCWarning
@@ -150,3 +152,21 @@ def test_integer_kernels_run_at_any_rank_in_exports_and_in_timings(shape, tmp_pa
     options.optimized_model_filepath, options.log_severity_level = str(tmp_path / "layer.onnx"), 3
     onnxruntime.InferenceSession(graph, options)
     assert "MatMulIntegerToFloat" in {node.op_type for node in onnx.load(tmp_path / "layer.onnx").graph.node}
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+def test_compressed_tensors_with_rounded_inputs_are_int_quantized(bits, tmp_path):
+    model, data = tiny.build("llama")
+    compressor, _ = tiny.compressed(model, data, bits=bits, symmetric=True, activation_bits=8, **tiny.PAPER)
+    compressor.save_pretrained(tmp_path, "compressed-tensors")
+    assert json.loads((tmp_path / "config.json").read_text())["quantization_config"]["format"] == "int-quantized"
+    assert load_file(tmp_path / "model.safetensors")["model.layers.0.mlp.up_proj.weight"].dtype == torch.int8
+    assert tiny.error(type(model).from_pretrained(tmp_path), compressor.model, data) < 1e-4
+
+
+def test_levels_that_vllm_cannot_fuse_are_named(tmp_path):
+    settings = {"bits": 4, "symmetric": True, "overrides": {"*.k_proj": {"bits": 8}}}
+    with pytest.warns(OBCWarning, match="vLLM fuses.*q_proj and .*k_proj"):
+        tiny.compressed(*tiny.build("llama"), **settings, **tiny.PAPER)[0].save_pretrained(
+            tmp_path, "compressed-tensors"
+        )

@@ -20,6 +20,12 @@ torch.save([model(ids).start_logits for model in (plain, optimum_obc.load("me/cl
 plain.push_to_hub("me/own", max_shard_size="5KB")
 plain.push_to_hub("me/own", commit_message="Again")
 
+optimum_obc.load("me/many", subfolder="small").push_to_hub("me/carded")
+optimum_obc.load("me/many", subfolder="small").push_to_hub("me/carded")
+licensed = optimum_obc.Compressor.from_pretrained("me/source", optimum_obc.OBCConfig(bits=8, method="fast"))
+licensed.compress(["the cat sat under the blue tree", "a dog ran"])
+licensed.push_to_hub("me/heir")
+
 compressor = optimum_obc.Compressor.from_pretrained("me/cli", optimum_obc.OBCConfig(sparsity=0.5))
 compressor.compress(["the cat sat under the blue tree"] * 9)
 options = {"private": True, "revision": "small", "token": "hf_other", "commit_message": "Hello"}
@@ -29,6 +35,7 @@ try:
 except optimum_obc.OBCError as error:
     print(error)
 """
+CARD = "---\nlicense: mit\ntags:\n- mine\nlanguage:\n- fr\n---\n# Title\n\nMy own words.\n"
 CLI = "from optimum.commands.optimum_cli import main; main()"
 
 
@@ -42,6 +49,11 @@ def test_from_the_command_line_to_the_hub_and_back(hub, folders, tmp_path):
     flags = "--model", folders / "qa", "--dataset", folders / "squad.jsonl", "--bits", 4, "--output", tmp_path / "local"
     result = tiny.python("-c", CLI, "obc", "compress", *flags, "--push-to-hub", "me/cli", env=hub.env, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
+    others = {"pytorch_model.bin": b"large", "model.onnx": b"large"}
+    hub.repos["me/many"] = others | {f"small/{name}": x for name, x in (hub.repos["me/cli"] | others).items()}
+    hub.repos["me/carded"] = {"README.md": CARD.encode(), "model.onnx": b"old", "model-00001-of-00002.safetensors": b""}
+    hub.repos["me/source"] = {path.name: path.read_bytes() for path in (folders / "qa").iterdir()}
+    hub.repos["me/source"] |= {"README.md": CARD.encode(), "LICENSE": b"Mine."}
     result = tiny.python("-c", COME_BACK, tmp_path / "logits.pt", env=hub.env | {"TMPDIR": str(tmp_path)})
     assert result.returncode == 0, result.stderr
 
@@ -52,6 +64,14 @@ def test_from_the_command_line_to_the_hub_and_back(hub, folders, tmp_path):
     assert "tokenizer.json" in hub.repos["me/api"] and b"| f1 | 61.5 |" in hub.repos["me/api"]["README.md"]
     for secret in (str(folders.parent), "hf_dummy", "hf_other", "under the blue", tiny.questions()[0]["context"]):
         assert not any(secret.encode() in content for files in hub.repos.values() for content in files.values())
+
+    card, heir = (ModelCard(hub.repos[name]["README.md"].decode()) for name in ("me/carded", "me/heir"))
+    assert card.data.license == "mit" and card.data.tags[:2] == ["mine", "optimum-obc"] and card.data.language == ["fr"]
+    assert "My own words." in card.text and card.text.count("## Compression") == 1
+    assert heir.data.license == "mit" and "My own" not in heir.text and hub.repos["me/heir"]["LICENSE"] == b"Mine."
+    assert "model.onnx" in hub.repos["me/carded"] and "also holds model.onnx" in result.stderr
+    assert "model-00001-of-00002.safetensors" not in hub.repos["me/carded"]
+    assert not any(name.endswith((".bin", ".onnx")) for name in hub.sent)
 
     sent = {path: body for path, token, body in hub.requests if token == "Bearer hf_other"}
     assert b"private" in sent["/api/repos/create"] and b"Hello" in sent["/api/models/me/api/commit/small"]
@@ -65,7 +85,7 @@ def test_text_from_users_stays_text_in_the_card(tmp_path):
     model.add_module("a|b\n# <img src=x> [link](http://x)", nn.Linear(16, 4))
     tiny.compressed(model, tiny.vectors(), bits=4)[0].save_pretrained(tmp_path, scores={"`f1`": 1})
     manifest = json.loads((tmp_path / "obc.json").read_text()) | {"base_model": "x\n---\nlicense: mit"}
-    card = ModelCard(model_card(manifest, "me/model", False))
+    card = ModelCard(model_card(manifest, "me/model", None))
     assert (
         card.data.base_model == manifest["base_model"] and card.data.license is None and "quantized" in card.data.tags
     )

@@ -1,4 +1,5 @@
 import json
+import shutil
 import sys
 from dataclasses import fields
 
@@ -56,6 +57,14 @@ def test_flags_override_a_config_file(obc, tmp_path):
     assert (config.bits, config.symmetric, config.sequential, config.budget.reduction) == (8, True, False, 3)
 
 
+def test_a_tilde_is_the_home_folder_and_overwrite_moves_nothing_aside(obc, folders, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    shutil.copytree(folders / "qa", tmp_path / "qa")
+    line = "compress --model=~/qa -d texts.txt --bits 4 --method fast --output=~/qa --report=~/r.html --work-dir=~/w"
+    assert obc(line, "--overwrite")[0] == 0 and obc("inspect ~/qa")[0] == 0 and not (folders / "~").exists()
+    assert {path.name for path in tmp_path.iterdir()} == {"qa", "r.html", "w"} and not list(tmp_path.glob("qa/obc-*"))
+
+
 def test_dry_run_and_sweep(obc, tmp_path):
     code, text, _ = obc("compress -m qa -d texts.txt --sparsity 50% --dry-run -o", tmp_path / "out")
     assert code == 0 and "Estimate:" in text and "Skipped qa_outputs" in text and not list(tmp_path.iterdir())
@@ -78,6 +87,9 @@ def test_dry_run_and_sweep(obc, tmp_path):
         ("compress -m qa -d texts.txt --sparsity 0.5 --format compressed-tensors -o out", "needs bits"),
         ("compress -m vit -d texts.txt --bits 4 -o out", "tokenizer"),
         ("evaluate -m qa -d texts.txt", "needs a column 'question'"),
+        ("compress -m qa -d texts.txt --bits 4 -o out --report ./texts.txt", "take the place of --dataset"),
+        ("compress -m qa -d texts.txt --bits 4 -o out --report qa/config.json", "take the place of --model"),
+        ("sweep -m qa -d texts.txt --budget flops --reductions 2 --plot texts.txt", "take the place of --dataset"),
         ("inspect qa", "no obc.json"),
     ],
 )

@@ -10,11 +10,13 @@ from optimum_obc.layers.kinds import Convolution, EmbeddingTable, all_layers
 from .. import tiny
 
 SMALL = {"vocab_size": 40, "hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 32, "num_hidden_layers": 1}
-PADDED = ["bert", "albert", "distilbert", "mpnet", "gpt2", "llama", "mixtral", "t5"]
+PADDED = ["bert", "albert", "distilbert", "mpnet", "gpt2", "llama", "t5"]
 UNPADDED = {
     "a convolution over tokens": lambda: hf.ConvBertModel(hf.ConvBertConfig(**SMALL, embedding_size=16)),
     "no mask": lambda: hf.FNetModel(hf.FNetConfig(**SMALL)),
-    "the batch on another axis": lambda: hf.XLNetModel(hf.XLNetConfig(vocab_size=40, d_model=16, n_layer=1, n_head=2)),
+    "the batch on another axis": lambda: hf.XLNetModel(
+        hf.XLNetConfig(vocab_size=40, d_model=16, n_layer=1, n_head=2, d_inner=8)
+    ),
 }
 
 

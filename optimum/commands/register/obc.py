@@ -14,11 +14,14 @@ def _add_model_and_data(parser: ArgumentParser, split: str) -> None:
     parser.add_argument("--split", default=split, help="of a Hub dataset or a folder (default: %(default)s)")
     parser.add_argument("--columns", nargs="+", help="the one or two columns that hold the input")
     parser.add_argument("--max-length", type=int, help="the most tokens in a sample")
-    parser.add_argument("--device-map", help="where transformers puts the model, such as cuda or auto")
+    parser.add_argument(
+        "--device-map", help="where transformers puts the model, such as cpu or auto (default: a GPU, if it fits)"
+    )
     parser.add_argument("--dtype", choices=["auto", "float32", "float16", "bfloat16"], default="auto")
 
 
 def _add_settings(parser: ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace other files, and do not move them aside")
     parser.add_argument("--config", help="a JSON file of OBCConfig fields; flags override it")
     group = parser.add_argument_group("OBCConfig", argument_default=SUPPRESS)
     group.add_argument("--sparsity", help="the share of weights that become zero, such as 0.5, or N:M, such as 2:4")

@@ -13,13 +13,19 @@ from .text import TextFile
 
 _SEPARATORS = ",;\t|"
 _MOST_QUOTED = 16 << 20  # characters after which a quote that spans lines is taken never to close
+_HEAD_CHARACTERS = 1 << 20  # from which the separator and the header are found
 _NO_SEPARATOR = "\0"  # which a text file never holds
 
 
 def table_reader(file: TextFile, name: str) -> Callable[[], Iterator[dict[str, Any]]]:
     """Find the file's separator and header, and return a function that streams its rows."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.MOST_LINE))
-    head = list(islice(_table_lines(file), 10 * ROWS_LOOKED_AT))
+    head, size = list[str](), 0
+    for line in islice(_table_lines(file), 10 * ROWS_LOOKED_AT):
+        head.append(line)
+        size += len(line)
+        if size > _HEAD_CHARACTERS and len(head) > 1:
+            break
     declared = re.fullmatch(r'"?sep=(.)"?\n', head[0], re.IGNORECASE) if head else None
     skipped = 1 if declared else 0
     separator = declared[1] if declared else _find_separator(head, prefers="\t" if ".tsv" in name.lower() else ",")

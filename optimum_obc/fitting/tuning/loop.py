@@ -90,7 +90,8 @@ def _descend(
 ) -> bool:
     """Run Adam, warmed up and then decayed, on one batch per process a step. Return False if it diverged."""
     offsets = [offset for tunable in tunables for offset in tunable.offsets]
-    optimizer = torch.optim.Adam(offsets, betas=(0.9, 0.99), eps=1e-20, fused=True)
+    fused = all(offset.is_cpu for offset in offsets)
+    optimizer = torch.optim.Adam(offsets, betas=(0.9, 0.99), eps=1e-20, fused=fused, foreach=False)
     for step in range(steps):
         batch = [next(draws) for _ in range(processes.size)][processes.rank]
         with torch.enable_grad():

@@ -53,7 +53,7 @@ class Objective:
         def compare(module: nn.Module, _: Any, output: Any) -> Any:
             for x in _main(output, batch):
                 if targets[module] and (target := targets[module].pop(0)).shape == x.shape:
-                    errors.append(relative_error(x, target))
+                    errors.append(relative_error(x, target).cpu())  # blocks may lie on different devices
                     return tree_map_only(Tensor, Tensor.detach, output) if module in self._cut else None
             return None
 
@@ -61,7 +61,7 @@ class Objective:
             dense = batch.run(self._model)
         with self._hooked(compare):
             outputs = torch.func.functional_call(self._model, values, *batch.inputs(self._model))
-        return torch.as_tensor(self._loss(outputs, dense)) + sum(errors) / max(1, len(errors))
+        return torch.as_tensor(self._loss(outputs, dense)).cpu() + sum(errors) / max(1, len(errors))
 
     @contextmanager
     def _hooked(self, hook: Callable[[nn.Module, Any, Any], Any]) -> Iterator[None]:

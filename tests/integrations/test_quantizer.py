@@ -7,7 +7,7 @@ import transformers as hf
 
 from optimum_obc import Compressor, OBCConfig, OBCError, load
 
-from . import tiny
+from .. import tiny
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,81 @@
+"""Saving where other files are: which of them are ours, which have to go, and which may stay."""
+
+import hashlib
+import json
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from ..errors import OBCError, listed, warn
+from ..storage.atomic import files_in
+from . import manifest as manifests
+from .manifest import Manifest
+
+CONFIG = "config.json"
+SAFETENSORS = re.compile(r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?")
+ONNX = re.compile(r"model\.onnx([._]data)?")
+_ANY_WEIGHTS = re.compile(r"(.+/)?(model|pytorch_model|tf_model|flax_model|adapter_model|openvino_model).*|.*\.gguf")
+_WEIGHT_SUFFIXES = (".safetensors", ".bin", ".onnx", ".h5", ".msgpack", ".gguf")
+
+
+def checksums(folder: Path) -> dict[str, str]:
+    return {name: _checksum(folder / name) for name in files_in(folder)}
+
+
+def earlier_manifest(folder: Path) -> Manifest | None:
+    with suppress(OBCError):
+        return manifests.read(folder / manifests.NAME)
+    return None
+
+
+def is_ours(folder: Path, earlier: Manifest | None, name: str) -> bool:
+    """Return whether an earlier save wrote this file, and nobody has changed it since."""
+    if earlier is None or name == manifests.NAME:
+        return earlier is not None
+    written = (earlier.get("beside") or {}).get("written", {}) | earlier["written"]
+    return name in written and written[name] == _checksum(folder / name)
+
+
+def superseded(present: Collection[str], format: str) -> list[str]:
+    """Return the weights that a loader of this format would take for the new ones, or along with them."""
+    return [name for name in present if (ONNX if format == "onnx" else SAFETENSORS).fullmatch(name)]
+
+
+def warn_of_stale(present: Collection[str], format: str, place: object) -> None:
+    weights = [name for name in present if _ANY_WEIGHTS.fullmatch(name) and name.endswith(_WEIGHT_SUFFIXES)]
+    stale = sorted(set(weights) - set(superseded(present, format)))
+    if stale:
+        warn(f"{place} also holds {listed(stale)}, from before this save. They stay, and may be out of date.")
+
+
+def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Collection[str]) -> bool:
+    """Let safetensors that lie where an ONNX export goes keep their config and manifest, if the two agree.
+
+    `folder` has the earlier config and manifest. Return False if the safetensors lose their config.
+    """
+    if description["format"] != "onnx" or not any(map(SAFETENSORS.fullmatch, present)):
+        return True
+    if (stage / CONFIG).exists() and (folder / CONFIG).is_file():
+        if _architecture(stage / CONFIG) != _architecture(folder / CONFIG):
+            return False
+        (stage / CONFIG).unlink()
+        del description["written"][CONFIG]
+    earlier = earlier_manifest(folder)
+    if earlier is not None:
+        description["beside"] = earlier["beside"] if earlier["format"] == "onnx" else earlier
+        manifests.write(description, stage)
+    return True
+
+
+def _architecture(config: Path) -> object:
+    with suppress(ValueError, AttributeError):
+        values = json.loads(config.read_bytes())
+        notes = ("quantization_config", "transformers_version", "architectures", "dtype")
+        return {key: value for key, value in values.items() if key not in notes}
+    return None
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]

@@ -1,0 +1,74 @@
+import pytest
+import torch
+import transformers as hf
+from safetensors.torch import load_file
+from torch import nn
+
+from optimum_obc import OBCConfig, OBCWarning, load, solve_layer
+
+from .. import tiny
+
+SIZES = {
+    "vocab_size": 40,
+    "hidden_size": 64,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "num_key_value_heads": 2,
+}
+SIZES |= {"intermediate_size": 64, "num_experts_per_tok": 2}
+QWEN = {"moe_intermediate_size": 64, "shared_expert_intermediate_size": 32, "num_experts": 4}
+MODELS = {
+    "mixtral": lambda: hf.MixtralForCausalLM(hf.MixtralConfig(**SIZES, num_local_experts=4)),
+    "qwen": lambda: hf.Qwen2MoeForCausalLM(hf.Qwen2MoeConfig(**SIZES, **QWEN)),
+    "gpt-oss": lambda: hf.GptOssForCausalLM(hf.GptOssConfig(**SIZES, num_local_experts=4, head_dim=8)),
+    "llama 4": lambda: hf.Llama4ForCausalLM(hf.Llama4TextConfig(**SIZES, num_local_experts=4, head_dim=8)),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_experts_are_packed_and_reload_exactly(name, tmp_path):
+    model, data = MODELS[name]().eval(), tiny.tokens()
+    model.save_pretrained(tmp_path / "source")
+    model = type(model).from_pretrained(tmp_path / "source")  # through transformers' conversion of their layout
+    compressor, report = tiny.compressed(model, data, bits=4, method="fast", correction="none")
+    for format in ("dense", "packed"):
+        compressor.save_pretrained(tmp_path / format, format)
+        assert tiny.error(load(tmp_path / format), compressor.model, data) == 0
+    packed = {key: x for key, x in load_file(tmp_path / "packed/model.safetensors").items() if key in report.layers}
+    assert len(packed) == 2 and all(6 * x.nbytes < model.get_parameter(key).nbytes for key, x in packed.items())
+
+
+class Routed(nn.Module):
+    """Square matrices, so that only the forward pass tells which axis is the input. The last expert gets nothing."""
+
+    def __init__(self, product):
+        super().__init__()
+        self.experts, self.product = nn.Parameter(torch.randn(3, 16, 16)), product
+
+    def forward(self, x):
+        result = torch.zeros_like(x)
+        for index, matrix in enumerate(self.experts):
+            chosen = (x[:, 0] > 0).long() == index
+            result[chosen] = self.product(x[chosen], matrix)
+        return result
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("settings", [{"sparsity": "2:4"}, {"sparsity": 0.75}, {"bits": 3}])
+def test_each_expert_is_solved_from_its_own_tokens(settings, transposed, tmp_path):
+    product = torch.matmul if transposed else nn.functional.linear
+    model, x = Routed(product).double(), torch.cat(tiny.vectors()).double()
+    with pytest.warns(OBCWarning, match=r"experts saw fewer tokens.*experts: 2 \(0\)"):
+        compressor, _ = tiny.compressed(model, x, **settings, **tiny.PAPER)
+    for index, tokens in enumerate([x[x[:, 0] <= 0], x[x[:, 0] > 0], torch.eye(16).double()]):
+        ours, dense = (m.experts[index].T if transposed else m.experts[index] for m in (compressor.model, model))
+        expected = solve_layer(dense.contiguous(), tokens.T @ tokens, OBCConfig(method="exact", **settings)).weight
+        torch.testing.assert_close(ours, expected)
+    for format in ("packed", "dense"):
+        compressor.save_pretrained(tmp_path, format)
+        assert tiny.same_weights(load(tmp_path, Routed(product).double()), compressor.model)
+
+
+def test_a_warning_says_when_most_weights_stay():
+    with pytest.warns(OBCWarning, match=r"Most of the model's weights \(\d\d%\).*word_embeddings.*embedding_bits"):
+        tiny.compressed(tiny.bert(vocab_size=1000), tiny.tokens(), bits=4, **tiny.PAPER)
