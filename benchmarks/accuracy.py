@@ -1,15 +1,17 @@
 """The accuracy table: our settings and the baselines, on real models. It resumes where it stopped."""
 
-import tempfile
 from dataclasses import replace
 from functools import partial, partialmethod
 from unittest import mock
+
+import torch
 
 from optimum_obc.calibration.inputs import InputCollector
 from optimum_obc.fitting import layer
 
 from .baselines import PRUNING, QUANTIZATION
 from .common import PAPER, Results, arguments, publish
+from .rounding_rivals import BY_LAYER, brecq
 from .tasks import TASKS
 
 SETTINGS = {
@@ -20,83 +22,77 @@ SETTINGS = {
     "2 bits": {"bits": 2},
     "2:4, 4 bits": {"sparsity": "2:4", "bits": 4},
 }
-OURS = ("paper", "defaults", "tuning")
+OURS = {"paper": PAPER, "layer": {"objective": "layer"}, "defaults": {}}
 BASELINES = PRUNING | QUANTIZATION
-MODELS = ("resnet20", "minilm-squad", "minilm-squad-1024", "yolov5n", "smollm2")
+RIVALS = (*BY_LAYER, "BRECQ")  # which take many steps, and so run on ResNet-20 at 2 and 3 bits alone
+MODELS = ("resnet20", "minilm-squad", "yolov5n", "smollm2")
+HEADINGS = {"paper": "The paper's setting", "layer": '`objective="layer"`', "defaults": "Defaults"}
 
 
 def columns_for(model, settings):
-    rivals = PRUNING if "sparsity" in settings else QUANTIZATION
+    baselines = list(PRUNING if "sparsity" in settings else QUANTIZATION)
     if model == "smollm2":  # its weights were rounded to 4 bits before we got them
-        return [] if "bits" in settings else [*OURS[1:], *rivals]
-    if model == "minilm-squad-1024":  # what more samples buy where the most is lost
-        return list(OURS) if settings in (SETTINGS["75%"], SETTINGS["2 bits"]) else []
-    return [*OURS, *rivals]
+        return [] if "bits" in settings else ["layer", "defaults", *baselines]
+    has_rivals = model == "resnet20" and settings in (SETTINGS["2 bits"], SETTINGS["3 bits"])
+    return [*OURS, *baselines, *(RIVALS if has_rivals else ())]
 
 
 class Bench:
-    """One model. Runs share what they have in common, and each is charged the time that this first took."""
+    """One model. Its baselines share the dense model's Hessians."""
 
-    def __init__(self, task, work_dir):
-        self.task, self._work_dir = task, work_dir
-        self._observed, self._spent = {}, {}
+    def __init__(self, task):
+        self.task, self._observed = task, {}
 
     def measure(self, column, settings):
-        if column in ("defaults", "tuning"):
-            steps = self.task.tuning_steps * (column == "tuning")
-            compressor, report = self.task.compressed(self._work_dir, tuning_steps=steps, **settings)
-            shared, stages = repr(settings), ("calibration", "solving")
-        else:
-            solver = (lambda problem, _: BASELINES[column](problem)) if column in BASELINES else layer.solve
-            gather = partialmethod(partial(self._gathered_once, InputCollector.from_dense_model))
-            with (
-                mock.patch.object(layer, "solve", solver),
-                mock.patch.object(InputCollector, "from_dense_model", gather),
-            ):
-                compressor, report = self.task.compressed(**PAPER, **settings)
-            shared, stages = "Hessians", ("calibration",)
-        spent = sum(report.seconds[stage] for stage in stages)
-        total = report.seconds["total"] - spent + self._spent.setdefault(shared, spent)
-        return {"score": self.task.score(compressor.model), "seconds": total, "correction": report.correction}
+        if column in OURS:
+            return self.task.score(self.task.compressed(**OURS[column], **settings)[0].model)
+        if column == "BRECQ":
+            torch.manual_seed(0)
+            return self.task.score(brecq(self.task.dense, self.task.calibration, settings["bits"]))
+        solver = (BASELINES | BY_LAYER)[column]
+        collect = partialmethod(partial(self._collected_once, InputCollector.from_dense_model))
+        with mock.patch.object(layer, "solve", lambda problem, _: solver(problem)):
+            with mock.patch.object(InputCollector, "from_dense_model", collect):
+                return self.task.score(self.task.compressed(**PAPER, **settings)[0].model)
 
-    def _gathered_once(self, gather, collector, wanted):
+    def _collected_once(self, collect, collector, wanted):
         if any(x.name not in self._observed for x in wanted):
-            self._observed |= {x.name: observed for x, observed in gather(collector, wanted).items()}
+            self._observed |= {x.name: observed for x, observed in collect(collector, wanted).items()}
         return {x: replace(self._observed[x.name], curvatures={}) for x in wanted}
 
 
-def table(cells):
-    rows = [["Model (dense)", "Setting", "Paper's setting", "Defaults", "Tuning", *BASELINES]]
+def table(cells, columns):
+    rows = [["Model (dense)", "Setting", *(HEADINGS.get(column, column) for column in columns)]]
     for model in (name for name in MODELS if f"{name}/dense" in cells):
         title, sign = f"{model} ({cells[f'{model}/dense']:.2f})", -1 if model == "smollm2" else 1
         for label, settings in SETTINGS.items():
             wanted = columns_for(model, settings)
-            found = {column: cells[key] for column in wanted if (key := f"{model}/{label}/{column}") in cells}
-            row = dict.fromkeys((*OURS, *BASELINES), "") | dict.fromkeys(wanted, "not run")
-            for column, cell in found.items():
-                score = f"{cell['score']:.2f}" if cell["score"] < 1000 else f"{cell['score']:.0f}"
-                wins = column != "tuning" and sign * cell["score"] > sign * found.get("defaults", cell)["score"]
-                row[column] = f"{f'**{score}**' if wins else score} ({cell['seconds']:.0f} s)"
-            if found:
-                rows.append([title, label, *row.values()])
-                title = ""
+            if columns[-1] in RIVALS and columns[-1] not in wanted or not wanted:
+                continue
+            scores = {column: cells.get(f"{model}/{label}/{column}") for column in wanted}
+            row = dict.fromkeys(wanted, "not run")
+            for column, score in ((column, score) for column, score in scores.items() if score is not None):
+                text = f"{score:.2f}" if score < 1000 else f"{score:.0f}"
+                row[column] = f"**{text}**" if sign * score > sign * (scores["defaults"] or score) else text
+            rows.append([title, label, *(row.get(column, "") for column in columns)])
+            title = ""
     return rows
 
 
 def main():
-    parser = arguments(__doc__)
+    parser, everything = arguments(__doc__), [*OURS, *BASELINES, *RIVALS]
     parser.add_argument("--models", nargs="*", choices=MODELS, default=MODELS)
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
-    parser.add_argument("--columns", nargs="+", choices=[*OURS, *BASELINES], default=[*OURS, *BASELINES])
+    parser.add_argument("--columns", nargs="+", choices=everything, default=everything)
     args, results = parser.parse_args(), Results("accuracy")
     for model in args.models:
-        with tempfile.TemporaryDirectory() as work_dir:
-            bench = Bench(task := TASKS[model](args.data), work_dir)
-            results.cell(f"{model}/dense", lambda task=task: task.score(task.dense))
-            for label in args.settings:
-                for column in filter(args.columns.__contains__, columns_for(model, SETTINGS[label])):
-                    results.cell(f"{model}/{label}/{column}", partial(bench.measure, column, SETTINGS[label]))
-    publish("accuracy", table(results.cells))
+        bench = Bench(task := TASKS[model](args.data))
+        results.cell(f"{model}/dense", lambda task=task: task.score(task.dense))
+        for label in args.settings:
+            for column in filter(args.columns.__contains__, columns_for(model, SETTINGS[label])):
+                results.cell(f"{model}/{label}/{column}", partial(bench.measure, column, SETTINGS[label]))
+    publish("accuracy", table(results.cells, [*OURS, *BASELINES]))
+    publish("rivals", table(results.cells, list(RIVALS)))
 
 
 if __name__ == "__main__":

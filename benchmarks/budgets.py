@@ -17,7 +17,7 @@ DROP = 0.025
 
 
 def measure(task, metric, work_dir=None, **settings):
-    compressor, report = task.compressed(work_dir, **settings)
+    compressor, report = task.compressed(work_dir, objective="layer", **settings)
     return {
         "score": task.score(compressor.model),
         "reached": report.reduction[metric],

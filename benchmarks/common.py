@@ -33,6 +33,8 @@ class Results:
     def cell(self, key, measure):
         if key not in self.cells:
             self.cells[key] = json.loads(json.dumps(measure()), parse_float=lambda text: float(f"{float(text):.5g}"))
+            if self.path.exists():  # another command may have added cells meanwhile
+                self.cells = json.loads(self.path.read_text()) | self.cells
             print(key, self.cells[key], file=sys.stderr, flush=True)
             lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(self.cells.items()))
             self.path.parent.mkdir(exist_ok=True)

@@ -29,7 +29,7 @@ class Exported(torch.nn.Module):
 
 @torch.no_grad()
 def measure(task, share, reduction):
-    settings = {"ffn_sparsity": share or None, "method": "fast"}
+    settings = {"ffn_sparsity": share or None, "method": "fast", "objective": "layer"}
     compressor, report = task.compressed(budget=Budget("latency", reduction), **settings)
     examples = compressor._examples
     with tempfile.TemporaryDirectory() as folder:

@@ -35,7 +35,6 @@ class Task:
     processor = None
     settings = {}  # for OBCConfig
     options = {}  # for compress
-    tuning_steps = 400
 
     def __init__(self, folder):
         self.folder = Path(folder)
@@ -81,7 +80,7 @@ class ResNet20(Task):
 class YOLOv5n(Task):
     """mAP@0.5 on 128 validation images. 32 training images. The first layer and the detection head stay dense."""
 
-    settings, tuning_steps = {"ignore": ["model.0", "model.24"]}, 100
+    settings = {"ignore": ["model.0", "model.24"]}
 
     @cached_property
     def dense(self):
@@ -106,7 +105,7 @@ class YOLOv5n(Task):
 class MiniLMSquad(Task):
     """F1 on every eighth dev question. 256 training questions."""
 
-    options, tuning_steps = {"num_samples": 256}, 150
+    options = {"num_samples": 256}
 
     @cached_property
     def dense(self):
@@ -126,12 +125,6 @@ class MiniLMSquad(Task):
 
     def score(self, model):
         return evaluate_squad(model, self.processor, self.questions)["f1"]
-
-
-class MiniLMSquad1024(MiniLMSquad):
-    """With as many training questions as `compress` takes by default."""
-
-    options, tuning_steps = {"num_samples": 1024}, 300
 
 
 class MiniLM(Task):
@@ -162,6 +155,9 @@ class MiniLM(Task):
             means.append((model(**inputs).last_hidden_state * inputs["attention_mask"][..., None]).sum(1))
         return torch.nn.functional.normalize(torch.cat(means))[torch.tensor(order).argsort()]
 
+    def cosine(self, model):
+        return float((self.embeddings(model) * self.embeddings(self.dense)).sum(1).mean())
+
     def score(self, model):
         first, second = self.embeddings(model).chunk(2)
         return 100 * float(spearmanr((first * second).sum(1), [row["score"] for row in self.pairs]).statistic)
@@ -170,7 +166,7 @@ class MiniLM(Task):
 class SmolLM2(Task):
     """Perplexity on the first 4 × 1,024 test tokens of WikiText-2. 16 × 512 validation tokens."""
 
-    settings, tuning_steps = {"method": "fast"}, 28
+    settings = {"method": "fast"}
 
     @cached_property
     def _source(self):
@@ -202,7 +198,6 @@ class SmolLM2(Task):
 TASKS = {
     "resnet20": ResNet20,
     "minilm-squad": MiniLMSquad,
-    "minilm-squad-1024": MiniLMSquad1024,
     "yolov5n": YOLOv5n,
     "minilm": MiniLM,
     "smollm2": SmolLM2,

@@ -23,6 +23,7 @@ from .errors import OBCError, check_keys, first_line, warn
 from .fitting.correction import correct
 from .fitting.loop import solve_layers
 from .fitting.neurons import remove_neurons
+from .fitting.objective import measure_closeness
 from .fitting.tuning.loop import tune
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer, uncompiled
 from .preparation import PreparedRun, started
@@ -126,6 +127,8 @@ class Compressor:
                 correct(run, report)
             with run.progress.timed("tuning"):
                 tune(run, report)
+            with run.progress.timed("closeness"):
+                measure_closeness(run, report)
             companions, licence = self._origin or read_origin(run.model)
             history = History.after(run.model, self.config, prepared.finish(), prepared.neuron_plan.layers, licence)
             mark_compressed(run.model, history, companions, run.edits, self.processor)

@@ -13,7 +13,7 @@ from torch import nn
 from .budget.allocate import SearchSpace, choose_levels, price_levels
 from .budget.costs import DenseCosts
 from .budget.database import stored_ranking
-from .calibration.closeness import check_loss, divergence
+from .calibration.closeness import check_loss, divergence, signature_of
 from .calibration.resources import Resources, free_memory
 from .calibration.survey import survey
 from .config import OBCConfig
@@ -25,6 +25,7 @@ from .errors import OBCError, warn
 from .fitting.correction import MOST_BATCHES, check_correction
 from .fitting.estimate import Estimate, estimate, layer_bytes, room_for
 from .fitting.neurons import NeuronPlan, plan_neurons
+from .fitting.objective import settle_objective
 from .fitting.run import Run
 from .fitting.tuning.loop import check_tuning
 from .layers.calls import observable
@@ -114,6 +115,7 @@ class PreparedRun:
         report.skipped |= {name: why for name, why in self.plan.skipped.items() if name not in report.layers}
         summary = self.run.data.summary
         report.columns, report.samples, report.tokens = summary.columns, summary.samples, summary.tokens
+        report.objective = self.run.objective
         report.batches, report.seconds = summary.batches, self.run.progress.seconds
         return report
 
@@ -149,7 +151,7 @@ def started(
             loss, work = options.loss or divergence, WorkStore(work_dir, processes)
             resources = Resources(processes, cache, memory, device)
             run = Run(model, config, calibration, seen, loss, edits, work, resources, progress)
-            yield _planned(run, plan)
+            yield _planned(run, plan, options.batch_size)
             run.progress.seconds["total"] = time.perf_counter() - start
         with uncompiled(model):
             connect(model, edits)
@@ -165,7 +167,7 @@ def started(
             resource.close()
 
 
-def _planned(run: Run, plan: Plan) -> PreparedRun:
+def _planned(run: Run, plan: Plan, batch_size: int | None) -> PreparedRun:
     uses = run.survey.uses
     for layer in list(plan.levels):
         is_fused = isinstance(layer, Experts)
@@ -182,6 +184,7 @@ def _planned(run: Run, plan: Plan) -> PreparedRun:
     warn_if_most_stays(run.model, plan)
     if run.loss is not divergence or run.config.budget or run.config.tuning_steps:
         check_loss(run.loss, run.model, run.data.typical)
+    settle_objective(run, list(plan.levels), batch_size)
     check_correction(run.model, run.config.correction)
     if run.config.tuning_steps:
         check_tuning(run.model, run.data)
@@ -212,4 +215,7 @@ def _scoped(run: Run) -> WorkStore:
         raise OBCError(
             "The processes hold different weights or data. Give each the whole of both: compress shards them."
         )
-    return work.under(sorted(settings.items()), modules, grids, run.config.sequential)
+    work = work.under(sorted(settings.items()), modules, grids, run.config.sequential)
+    if run.objective == "layer":
+        return work
+    return work.under(run.objective, run.data.seed, signature_of(run.loss, model, run.data.typical))

@@ -9,6 +9,8 @@ os.environ.update(HF_HUB_DISABLE_PROGRESS_BARS="1", TRANSFORMERS_VERBOSITY="erro
 import pytest  # noqa: E402
 import torch  # noqa: E402
 
+from optimum_obc.solvers import admm  # noqa: E402
+
 from . import tiny  # noqa: E402
 
 
@@ -16,6 +18,14 @@ from . import tiny  # noqa: E402
 def seeded():
     torch.manual_seed(0)
     torch.set_num_threads(1)  # tiny tensors are faster so
+
+
+@pytest.fixture(autouse=True)
+def few_steps(request, monkeypatch):
+    """Outside the solvers' own tests, ADMM takes fewer steps. On tiny layers, they are most of the time."""
+    if request.path.parent.name != "solvers" and request.path.name != "test_distributed.py":
+        steps = 4 if request.path.name == "test_devices.py" else 24
+        monkeypatch.setattr(admm, "STEPS", dict.fromkeys(admm.STEPS, steps))
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])

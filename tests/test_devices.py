@@ -12,7 +12,6 @@ from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, load, solve_layer
 from optimum_obc.cli.devices import place
-from optimum_obc.solvers import admm
 
 from . import tiny
 from .devices import emulated
@@ -26,12 +25,6 @@ SETTINGS = {
     "correction": "match",
     "tuning_steps": 2,
 }
-
-
-@pytest.fixture(autouse=True)
-def few_steps(monkeypatch):
-    """Each operator is slow under the emulator, and more steps would show nothing new."""
-    monkeypatch.setattr(admm, "STEPS", dict.fromkeys(admm.STEPS, 4))
 
 
 def test_the_emulator_enforces_torchs_rules():

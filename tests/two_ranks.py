@@ -15,6 +15,7 @@ from . import tiny
 
 MODES = {
     "paper": tiny.PAPER | {"sparsity": 0.6, "bits": 4},
+    "layer": {"bits": 3, "objective": "layer"},
     "defaults": {"sparsity": "2:4", "activation_bits": 8},
     "fast": {"method": "fast", "sparsity": 0.5, "block_size": 4, "bits": 8, "ffn_sparsity": 0.5},
     "budget": {"budget": Budget("flops", 2), "method": "exact"},

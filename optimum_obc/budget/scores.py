@@ -12,9 +12,8 @@ from functools import cache, partial
 
 import numpy as np
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from ..calibration.closeness import DivergenceMeter
+from ..calibration.closeness import DivergenceMeter, signature_of
 from ..calibration.replay import Replay
 from ..config.level import Level
 from ..data.batch import Batch
@@ -54,7 +53,7 @@ def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
 
 
 def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, list[float]]:
-    work = run.work.under("scores", _signature_of_loss(run))
+    work = run.work.under("scores", signature_of(run.loss, run.model, run.data.typical) if run.work.folder else "")
     stores = {layer: work.under(layer.name, menu) for layer, menu in menus.items()}
     groups = run.survey.groups(dict.fromkeys(menus))
     unscored = [group for group in groups if not all(stores[layer].exists() for layer in group)]
@@ -111,12 +110,3 @@ def interpolate(losses: list[float], places: list[int], measured: list[float]) -
     known, y = x[places], np.log(np.maximum.accumulate(np.maximum(measured, _TINY)))
     slope = np.clip((y[-1] - y[-2]) / max(known[-1] - known[-2], 1e-9), 1, 2)
     return list(map(float, np.exp(np.interp(x, known, y) + slope * np.maximum(x - known[-1], 0))))
-
-
-def _signature_of_loss(run: Run) -> str:
-    """Describe a loss by its value on one distorted output, since a function has no fingerprint."""
-    if not run.work.folder:
-        return ""
-    dense = run.data.typical.run(run.model)
-    distorted = tree_map_only(Tensor, lambda x: 0.7 * x + 0.2 * x.roll(1) if x.is_floating_point() else x, dense)
-    return f"{getattr(run.loss, '__qualname__', '')} {float(run.loss(distorted, dense)):.3e}"

@@ -1,5 +1,7 @@
 """How far a model's outputs are from the dense model's. This needs no labels."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any
@@ -21,8 +23,8 @@ def divergence(outputs: Any, dense: Any) -> Tensor:
     if is_dataclass(dense) and not isinstance(dense, Mapping):
         outputs, dense = vars(outputs), vars(dense)
     if isinstance(dense, Mapping):
-        names = [name for name, value in dense.items() if str(name).endswith("logits") and isinstance(value, Tensor)]
-        if names and all(dense[name].shape[-1] > 1 for name in names):
+        names = logits_in(dense)
+        if names:
             return torch.stack([_kl(outputs[name], dense[name]).cpu() for name in names]).mean()
         outputs, dense = dict(outputs), dict(dense)
     pairs = [(a, b) for a, b in zip(tensors_in(outputs), tensors_in(dense), strict=True) if b.is_floating_point()]
@@ -32,6 +34,36 @@ def divergence(outputs: Any, dense: Any) -> Tensor:
             "Pass a loss of your own to compress."
         )
     return torch.stack([relative_error(a, b).cpu() for a, b in pairs]).mean()
+
+
+def logits_in(outputs: Any) -> dict[str, Tensor]:
+    """Return the outputs that are named `logits` and have several classes."""
+    named = vars(outputs) if is_dataclass(outputs) and not isinstance(outputs, Mapping) else outputs
+    if not isinstance(named, Mapping):
+        return {}
+    logits = {name: x for name, x in named.items() if str(name).endswith("logits") and isinstance(x, Tensor)}
+    return logits if all(x.shape[-1] > 1 for x in logits.values()) else {}
+
+
+def closeness_of(outputs: Any, dense: Any) -> dict[str, float]:
+    """Return the measures that users know: `agreement` and `kl` for logits, and otherwise `cosine`."""
+    ours, theirs = logits_in(outputs), logits_in(dense)
+    if theirs:
+        agree = [ours[name].argmax(-1).cpu() == theirs[name].argmax(-1).cpu() for name in theirs]
+        if len({x.shape for x in agree}) == 1:  # an answer agrees if its start and its end do
+            agree = [torch.stack(agree).all(0)]
+        return {"agreement": float(agree[0].float().mean()), "kl": float(divergence(outputs, dense))}
+    pairs = [(a, b) for a, b in zip(tensors_in(outputs), tensors_in(dense), strict=False) if b.is_floating_point()]
+    if not pairs or pairs[0][0].shape != pairs[0][1].shape:
+        return {}
+    a, b = (x.cpu().double() for x in pairs[0])
+    if isinstance(dense, Mapping) and "last_hidden_state" in dense and a.ndim == 3:  # an embedding is its mean
+        a, b = a.mean(1), b.mean(1)
+    a, b = (x.flatten(1) if x.ndim > 1 and x[0].numel() > 1 else x.reshape(1, -1) for x in (a, b))
+    measures = {"cosine": float(torch.cosine_similarity(a, b, eps=1e-30).mean())}
+    if isinstance(dense, Tensor) and dense.ndim == 2 and dense.shape[1] > 1:  # which may well be logits
+        measures["agreement"] = float((a.argmax(1) == b.argmax(1)).double().mean())
+    return measures
 
 
 def relative_error(value: Tensor, dense: Tensor) -> Tensor:
@@ -56,13 +88,20 @@ def check_loss(loss: Loss, model: nn.Module, batch: Batch) -> None:
         ) from error
 
 
+def signature_of(loss: Loss, model: nn.Module, batch: Batch) -> str:
+    """Describe a loss by its value on one distorted output, since a function has no fingerprint."""
+    dense = batch.run(model)
+    distorted = tree_map_only(Tensor, lambda x: 0.7 * x + 0.2 * x.roll(1) if x.is_floating_point() else x, dense)
+    return f"{getattr(loss, '__qualname__', '')} {float(loss(distorted, dense)):.3e}"
+
+
 class DivergenceMeter:
     """Measures how far the model's outputs have moved since this was made, on some batches."""
 
     def __init__(self, model: nn.Module, loss: Loss, batches: Sequence[Batch], resources: Resources) -> None:
         self.batches = list(resources.processes.share_of(batches))
         self._model, self._loss, self._processes = model, loss, resources.processes
-        self._samples = sum(batch.size for batch in batches)
+        self.samples = sum(batch.size for batch in batches)
         self._dense = [
             tree_map_only(Tensor, lambda x: resources.cache.put(x.clone()), batch.run(model)) for batch in self.batches
         ]
@@ -70,13 +109,26 @@ class DivergenceMeter:
     def measure(self) -> float:
         return self.mean(self.local_sum(lambda index: self.batches[index].run(self._model)))
 
+    def closeness(self) -> dict[str, float]:
+        """Return the mean of each measure of `closeness_of`."""
+        sums: Counter[str] = Counter()
+        for index, batch in enumerate(self.batches):
+            measures = closeness_of(batch.run(self._model), self._dense_outputs(index))
+            sums.update({name: value * batch.size for name, value in measures.items()})
+        total: Counter[str] = Counter()
+        for part in self._processes.gather(sums):
+            total.update(part)
+        return {name: value / self.samples for name, value in total.items() if math.isfinite(value)}
+
+    def _dense_outputs(self, index: int) -> Any:
+        return tree_map_only(CachedTensor, lambda item: item.view(), self._dense[index])
+
     def local_sum(self, outputs_for: Callable[[int], Any]) -> float:
         """Add up the loss over this process's samples. `outputs_for` runs the batch of an index."""
         total = 0.0
         for index, batch in enumerate(self.batches):
-            dense = tree_map_only(CachedTensor, lambda item: item.view(), self._dense[index])
-            total += float(self._loss(outputs_for(index), dense)) * batch.size
+            total += float(self._loss(outputs_for(index), self._dense_outputs(index))) * batch.size
         return total
 
     def mean(self, local_sum: float) -> float:
-        return float(self._processes.sum(torch.tensor(local_sum, dtype=torch.float64))) / self._samples
+        return float(self._processes.sum(torch.tensor(local_sum, dtype=torch.float64))) / self.samples

@@ -18,9 +18,12 @@ from ..layers.kinds import Convolution, Experts, Layer
 from ..solvers import activations
 from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature, all_finite
+from .comparison import Comparison, LayerCall
+from .gradients import GradientCollector
 from .moments import NOT_FINITE, Moments, Statistics
 from .replay import Replay, StopForward
 from .resources import Resources
+from .skips import following
 from .survey import Survey
 
 _MOST_STATISTICS = 768 << 20
@@ -35,6 +38,7 @@ class ObservedInputs:
     grids: dict[int, ActivationGrid]  # by number of bits
     projected: dict[Layer, slice] = field(default_factory=dict)  # each layer's rows, if drifts are in output space
     curvatures: dict[tuple[float, bool], Curvature] = field(default_factory=dict)
+    output_hessians: dict[Layer, Tensor] = field(default_factory=dict)  # under the model's objective
 
 
 # Each group, with a function that collects its inputs. A resumed run need not call that.
@@ -45,8 +49,16 @@ class InputCollector:
     """Runs the model to observe its layers' inputs. "Dense" is the model as it was when this was made."""
 
     def __init__(
-        self, model: nn.Module, edits: EditLog, batches: Sequence[Batch], survey: Survey, resources: Resources
+        self,
+        model: nn.Module,
+        edits: EditLog,
+        batches: Sequence[Batch],
+        survey: Survey,
+        resources: Resources,
+        gradients: GradientCollector | None = None,
     ) -> None:
+        """With `gradients`, inputs are observed for the model's objective, and otherwise for each layer's own."""
+        self._gradients = gradients
         self._model, self._edits, self._survey, self._resources = model, edits, survey, resources
         self._processes = resources.processes
         self._batches = list(self._processes.share_of(batches))
@@ -66,7 +78,8 @@ class InputCollector:
             replay = Replay(self._model, self._batches, self._resources.cache, list(chain(*changing)))
         for index, group in enumerate(groups):
             replay.advance(list(chain(*changing[index:])))
-            yield group, partial(self._from_both_models, replay, group, [levels[layer] for layer in group])
+            upcoming = [layer for later in groups[index:] for layer in later if levels[layer].changes_weights]
+            yield group, partial(self._from_both_models, replay, group, [levels[layer] for layer in group], upcoming)
 
     def independently(
         self, groups: list[Group], menus: Mapping[Layer, Collection[Level]], expected: list[Group]
@@ -82,7 +95,9 @@ class InputCollector:
                 later = [group for group in groups[index + 1 :] if group in expected]
                 chunk = chunks([groups[index], *later], self._resources.memory)[0]
                 ready.update(self.from_dense_model({group[0]: activation_bits(group) for group in chunk}))
-            return ready.pop(groups[index][0])
+            observed = ready.pop(groups[index][0])
+            observed.output_hessians = self._output_hessians(groups[index], list(chain(*groups[index:])))
+            return observed
 
         for index, group in enumerate(groups):
             yield group, partial(collect, index)
@@ -111,7 +126,9 @@ class InputCollector:
             observed[layer] = ObservedInputs(statistics, grids)
         return observed
 
-    def _from_both_models(self, replay: Replay, group: Group, levels: list[Level]) -> ObservedInputs:
+    def _from_both_models(
+        self, replay: Replay, group: Group, levels: list[Level], upcoming: list[Layer]
+    ) -> ObservedInputs:
         """Compare the group's inputs in the model as compressed so far with those in the dense model."""
         leader, bits = group[0], levels[0].activation_bits
         observed, grid = ObservedInputs(None, {}), None
@@ -122,58 +139,85 @@ class InputCollector:
             if not any(level.changes_weights for level in levels):
                 return observed
 
-            projection = None
-            is_narrowing = 2 * sum(layer.shape[1] for layer in group) < leader.shape[2]
-            if is_narrowing and not isinstance(leader, Experts):  # then drifts are cheaper as outputs
-                projection = torch.cat([layer.matrix().to(self._resources.device_for(leader)) for layer in group], 1)
-                start = 0
-                for layer in group:
-                    observed.projected[layer] = slice(start, start + layer.shape[1])
-                    start += layer.shape[1]
-            moments = replay.attempt(partial(self._compare, replay, leader, grid, projection))
-            observed.statistics = moments.finish(self._processes)
+        observed.output_hessians = self._output_hessians([layer for layer in group if layer in upcoming], upcoming)
+        repairs = self._gradients is not None and len(group) == 1 and self._survey.uses[leader].is_residual
+        is_narrowing = 2 * sum(layer.shape[1] for layer in group) < leader.shape[2] and not isinstance(leader, Experts)
+        projection = None
+        if repairs or is_narrowing:  # then drifts are taken at the outputs
+            projection = torch.cat([layer.matrix().to(self._resources.device_for(leader)) for layer in group], 1)
+            start = 0
+            for layer in group:
+                observed.projected[layer] = slice(start, start + layer.shape[1])
+                start += layer.shape[1]
+        comparison = Comparison(leader, grid, projection, repairs)
+        with naming(leader.name):
+            observed.statistics = replay.attempt(partial(self._compare, replay, comparison)).finish(self._processes)
         return observed
+
+    def _output_hessians(self, layers: list[Layer], upcoming: list[Layer]) -> dict[Layer, Tensor]:
+        if self._gradients is None:
+            return {}
+        found = {}
+        for layer in layers:
+            with naming(layer.name):
+                found[layer] = self._gradients.take(layer, upcoming)
+        return {layer: hessian for layer, hessian in found.items() if hessian is not None}
 
     def _count_values(self, replay: Replay, layer: Layer) -> Tensor:
         counts = torch.zeros(activations.BINS, dtype=torch.int64)
         for index in range(len(replay.batches)):
-            for x in chain(*self._inputs_in(replay, index, "compressed", layer)):
+            for x in chain(*(call.inputs for call in self._calls_in(replay, index, "compressed", layer))):
                 if not all_finite(x):
                     raise OBCError(NOT_FINITE)
                 counts += activations.histogram(x)
         return counts
 
-    def _compare(self, replay: Replay, layer: Layer, grid: ActivationGrid | None, projection: Tensor | None) -> Moments:
-        has_changed = bool(grid) or len(self._edits) > self._dense_mark
+    def _compare(self, replay: Replay, comparison: Comparison) -> Moments:
+        layer = comparison.layer
+        has_changed = bool(comparison.grid) or len(self._edits) > self._dense_mark
         differs = has_changed and not isinstance(layer, Experts)  # whose tokens are never the same
-        drift_size = layer.shape[2] if projection is None else projection.shape[1]
-        moments = self._new_moments(layer, drift_size if differs else 0)
+        moments = self._new_moments(layer, comparison.drift_size if differs else 0)
         spent, is_paired = replay.spent("dense"), differs
+        observe = self._residual_call_in if comparison.repairs and differs else self._calls_in
         for index in range(len(replay.batches)):
             dense = []
             if differs:
                 with self._edits.undone(self._dense_mark, spent):
-                    dense = self._inputs_in(replay, index, "dense", layer)
-            calls = self._inputs_in(replay, index, "compressed", layer)
+                    dense = observe(replay, index, "dense", layer)
+            calls = observe(replay, index, "compressed", layer)
             # Behind a router, the two models send a layer different tokens, which cannot be paired.
-            is_paired &= [x.shape for x in chain(*dense)] == [x.shape for x in chain(*calls)]
-            for call, inputs in enumerate(calls):
-                rounded = [grid(x) for x in inputs] if grid else inputs
-                _add(moments, layer, rounded, dense[call] if is_paired else None, projection)
+            is_paired &= [call.shapes for call in dense] == [call.shapes for call in calls]
+            for number, call in enumerate(calls):
+                comparison.add(moments, call, dense[number] if is_paired else None)
         moments.check()
         if not is_paired:
             moments.forget_drift()
         return moments
 
-    def _inputs_in(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[list[Tensor]]:
-        """Return the inputs of each call of the layer, in one pass over one batch."""
-        calls: list[list[Tensor]] = []
+    def _calls_in(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
+        """Return each call of the layer, in one pass over one batch."""
+        calls: list[LayerCall] = []
         runs_on = self._survey.uses[layer].calls > 1  # and may then overwrite an input
 
         def see(_: Layer, inputs: list[Tensor]) -> None:
-            calls.append([x.clone() for x in inputs] if runs_on else inputs)
+            calls.append(LayerCall([x.clone() for x in inputs] if runs_on else inputs))
 
         with self._watching([layer], replay.batches[index], see):
+            replay.run(index, stream, as_traced=stream == "dense")
+        return calls
+
+    def _residual_call_in(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
+        """Return the one call of a layer whose output goes into a sum, together with that sum."""
+        batch, calls = replay.batches[index], list[LayerCall]()
+
+        def see(_: Layer, inputs: list[Tensor]) -> None:
+            calls.append(LayerCall([batch.real(x) for x in inputs]))
+
+        def stop(_: Layer, total: Tensor) -> None:
+            calls[0] = calls[0]._replace(residual_sum=batch.real(total))
+            raise StopForward
+
+        with tapped([layer], see), following([layer], stop):
             replay.run(index, stream, as_traced=stream == "dense")
         return calls
 
@@ -220,18 +264,3 @@ def chunks(groups: list[Group], memory: int) -> list[list[Group]]:
         result[-1].append(group)
         room -= size
     return result
-
-
-def _add(
-    moments: Moments, layer: Layer, inputs: list[Tensor], dense: list[Tensor] | None, projection: Tensor | None
-) -> None:
-    if dense is None:
-        for groups, patch in layer.patches(inputs):
-            moments.add(groups, patch)
-        return
-    precise = torch.promote_types(inputs[0].dtype, torch.float32)
-    drifts = layer.patches([theirs.to(precise) - mine for theirs, mine in zip(dense, inputs, strict=True)])
-    for (groups, patch), (_, drift) in zip(layer.patches(inputs), drifts, strict=True):
-        if projection is not None:
-            drift = drift.to(projection.device) @ projection[groups].mT.to(precise)
-        moments.add(groups, patch, drift)

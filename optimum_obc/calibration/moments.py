@@ -87,7 +87,7 @@ class Moments:
         mean = processes.sum(self._sum + self._count[:, None] * self._origin) / count[:, None]
         offset = self._origin - mean  # Σ(x - mean)² = Σ(x - origin + offset)²
         half = self._sum + self._count[:, None] * offset / 2
-        gram = _mirrored(self._gram).baddbmm_(torch.stack([half, offset], 2), torch.stack([offset, half], 1))
+        gram = mirrored(self._gram).baddbmm_(torch.stack([half, offset], 2), torch.stack([offset, half], 1))
         covariance = processes.sum(gram).div_(count[:, None, None])
         if not self._drift.shape[1]:
             return Statistics(count, mean, covariance)
@@ -103,8 +103,7 @@ class Moments:
         x = _joined([part for part, _ in waiting])
         self._count[groups] += x.shape[1]
         self._sum[groups] += x.sum(1)
-        for start, stop in _stripes(x.shape[2]):  # the lower triangle only
-            self._gram[groups, start:stop, :stop] += x[..., start:stop].mT @ x[..., :stop]
+        add_gram(self._gram[groups], x)
         if self._drift.shape[1]:
             drift = _joined([x.new_zeros(*x.shape[:2], self._drift.shape[1]) if d is None else d for x, d in waiting])
             self._drift[groups] += drift.sum(1)
@@ -118,7 +117,14 @@ def _stripes(columns: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, columns)) for start in range(0, columns, size)]
 
 
-def _mirrored(gram: Tensor) -> Tensor:
+def add_gram(total: Tensor, x: Tensor) -> None:
+    """Add the lower triangle of `xᵀx`, for `x` of `[groups, n, columns]`."""
+    for start, stop in _stripes(x.shape[2]):
+        total[:, start:stop, :stop] += (x[..., start:stop].mT @ x[..., :stop]).to(total.device)
+
+
+def mirrored(gram: Tensor) -> Tensor:
+    """Fill in the upper triangle that `add_gram` leaves out."""
     for start, stop in _stripes(gram.shape[2]):
         gram[:, :start, start:stop] = gram[:, start:stop, :start].mT.clone()
     return gram

@@ -30,6 +30,7 @@ class LayerUsage:
     calls: int = 0  # the most in one pass
     inputs: list[int] = field(default_factory=list)  # a number for each distinct tensor
     norms: set[nn.Module] = field(default_factory=set)  # batch norms that take its output directly
+    is_residual: bool = False  # whether its output only goes into a sum with a skip connection
     is_plain: bool = True  # whether it computes a matrix product and nothing else
 
     def absorber(self, layer: Layer) -> tuple[nn.Module, str, int] | None:

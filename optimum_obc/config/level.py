@@ -11,6 +11,7 @@ from ..errors import OBCError, check_keys
 
 METHODS = ("exact", "refined", "fast")
 MENU_NAMES = ("sparse", "gpu", "cpu", "size", "onnxruntime")
+OBJECTIVES = ("auto", "layer", "model")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
 
 
@@ -139,6 +140,7 @@ _RULES: dict[str, _Rule] = {
     "embedding_bits": _BITS,
     "ffn_sparsity": (lambda v: v is None or is_number(v, 0, 1), "a share from 0 to below 1, or None"),
     "method": (lambda v: isinstance(v, str) and v in METHODS, f"one of {', '.join(METHODS)}"),
+    "objective": (lambda v: isinstance(v, str) and v in OBJECTIVES, f"one of {', '.join(OBJECTIVES)}"),
     "sequential": (lambda v: isinstance(v, bool), "True or False"),
     "correction": (lambda v: isinstance(v, str) and v in CORRECTIONS, f"one of {', '.join(CORRECTIONS)}"),
     "tuning_steps": (is_count, "a whole number, 0 or more"),

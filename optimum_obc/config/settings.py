@@ -11,9 +11,10 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from ..errors import OBCError, check_keys, naming
 from .level import LEVEL_FIELDS, MENU_NAMES, SIMPLE_FIELDS, Level, checked, is_count, is_number
+from .stored import restore
 from .timings import read_timings
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 METRICS = ("flops", "bops", "size", "latency")
 
 
@@ -84,6 +85,8 @@ class OBCConfig(QuantizationConfigMixin):
         ffn_sparsity: The share of feed-forward neurons to remove, so that the matrices shrink.
         method: `"exact"` is the paper, `"refined"` improves on its result, and `"fast"` does
             without the cubic work per row.
+        objective: What each layer's solver minimizes: the error that reaches the `"model"`'s outputs,
+            or that of the `"layer"`'s own. `"auto"` is `"model"`, except in the paper's setting.
         sequential: Fit each layer, on the compressed model's inputs, to the dense model's outputs.
         correction: `"match"`, `"batchnorm"`, `"none"`, or `"auto"` for whichever does best.
         tuning_steps: Steps of global reconstruction afterwards.
@@ -105,6 +108,7 @@ class OBCConfig(QuantizationConfigMixin):
     embedding_bits: int | None = None
     ffn_sparsity: float | None = None
     method: str = "refined"
+    objective: str = "auto"
     sequential: bool = True
     correction: str = "auto"
     tuning_steps: int = 0
@@ -159,6 +163,8 @@ class OBCConfig(QuantizationConfigMixin):
         version = values.pop("version", CONFIG_VERSION)
         if not is_count(version, 1, CONFIG_VERSION):
             raise OBCError(f"These settings have version {version!r}, which is too new. Upgrade optimum-obc.")
+        if version == 1:
+            values.setdefault("objective", "layer")
         check_keys(values, _FIELDS, "OBCConfig field")
         try:
             if isinstance(values.get("overrides"), list):
@@ -174,6 +180,9 @@ class OBCConfig(QuantizationConfigMixin):
         check_keys(values, _FIELDS, "OBCConfig field")
         return super().__new__(cls)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        restore(self, {"objective": "layer"} | state)  # a config from before there was a choice
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "OBCConfig":
         # transformers copies its config, and a dataset may be huge or a generator.
         return self.from_dict(self.to_dict(), dataset=self.dataset)
@@ -186,6 +195,12 @@ class OBCConfig(QuantizationConfigMixin):
 
 
 _FIELDS = tuple(item.name for item in fields(OBCConfig) if item.init)
+
+
+def wants_model_objective(config: OBCConfig) -> bool:
+    if config.objective == "auto":
+        return config.method != "exact" and config.sequential
+    return config.objective == "model"
 
 
 def changed_fields(config: OBCConfig) -> dict[str, Any]:

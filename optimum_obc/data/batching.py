@@ -1,5 +1,6 @@
 """Step 4: samples as batches. Padding that came with the data is cut off first, so it counts for nothing."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from .padding import is_target, padded_batches
 from .signature import Signature
 
 _TOKENS, _PIXELS, _MOST_SAMPLES = 4096, 3 << 18, 128
+_HELD_SHARE, _MOST_HELD, _LEAST_TO_HOLD_OUT = 16, 256, 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,25 @@ def make_batches(model: nn.Module, samples: list[Batch], batch_size: int | None 
     padded, others = padded_batches(model, callable_form(stripped), batch_size) if len(unpadded) > 1 else ([], [])
     full = padded + _of_equal_form(others, batch_size) if padded else unpadded
     return Batches(full + callable_form(kept), unpadded + callable_form(kept))
+
+
+def hold_out(samples: list[Batch]) -> tuple[list[Batch], list[Batch]]:
+    """Split off a sixteenth of the samples, evenly spread. Batches without a mask give up their last samples."""
+    parts = [part for x in samples for part in (x.split(1) if x.size > 1 and _with_its_masks(x).masks else [x])]
+    total = sum(part.size for part in parts)
+    count = min(math.ceil(total / _HELD_SHARE), _MOST_HELD) if total >= _LEAST_TO_HOLD_OUT else 0
+    if len(parts) == total:
+        chosen = {(2 * index + 1) * total // (2 * count) for index in range(count)}
+        return [x for index, x in enumerate(parts) if index not in chosen], [parts[index] for index in sorted(chosen)]
+    held: list[Batch] = []
+    while count > 0:
+        last = parts.pop()
+        if last.size > count and last.has_batch_axis:
+            parts.append(last.part(0, last.size - count))
+            last = last.part(last.size - count, last.size)
+        held.insert(0, last)
+        count -= last.size
+    return parts, held
 
 
 def comfortable_size(sample: Batch) -> int:

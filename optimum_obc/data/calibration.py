@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import nn
 from ..config.options import DataOptions
 from ..errors import OBCError, warn
 from .batch import Batch, Sample, is_images
-from .batching import comfortable_size, make_batches
+from .batching import comfortable_size, hold_out, make_batches
 from .columns import Reading, choose_reading
 from .decoder import with_decoder_inputs
 from .rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
@@ -31,6 +31,8 @@ class CalibrationData:
     summary: DataSummary
     augment: int = 0
     seed: int = 0
+    held_out: list[Batch] = field(default_factory=list)  # without padding. Nothing is fitted to these.
+    read: list[Batch] = field(default_factory=list)  # the samples, before they were batched
 
     @property
     def samples(self) -> int:
@@ -44,6 +46,16 @@ class CalibrationData:
     def typical(self) -> Batch:
         return self.unpadded[len(self.unpadded) // 2]
 
+    def holding_out(self, model: nn.Module, batch_size: int | None) -> "CalibrationData":
+        """Return this data with a small share of its samples set aside, if it has enough."""
+        kept, held = hold_out(self.read)
+        if not kept or not held:
+            return self
+        batches = make_batches(model, kept, batch_size)
+        summary = replace(self.summary, batches=len(batches.full))
+        held = make_batches(model, held, batch_size).unpadded
+        return replace(self, full=batches.full, unpadded=batches.unpadded, held_out=held, summary=summary)
+
     def without_padding(self) -> "CalibrationData":
         return replace(self, full=self.unpadded, summary=replace(self.summary, batches=len(self.unpadded)))
 
@@ -53,8 +65,10 @@ class CalibrationData:
         return [leaf for batch in batches for leaf in (batch.seed, next(iter(batch.masks), None), *batch.leaves())]
 
     def divided(self) -> tuple[list[Batch], list[Batch]]:
-        """Return batches to learn a correction from, and an eighth held aside to judge it by, if there is enough."""
+        """Return batches to learn a correction from, and others to judge it by: those held out, or else an eighth."""
         batches = self.unpadded
+        if self.held_out:
+            return self._augmented(batches), self.held_out
         if len(batches) == 1:
             cut = batches[0].size - max(1, batches[0].size // _HELD_SHARE)
             if not cut or not batches[0].has_batch_axis:
@@ -80,14 +94,15 @@ def read_calibration_data(data: Any, model: nn.Module, processor: Any, options: 
         samples, reading = _read_samples(open_source(data, "train"), model, processor, options)
     if not samples:
         raise OBCError("The calibration data is empty, or all its rows are blank. Pass some samples.")
-    batches = make_batches(model, with_decoder_inputs(model, samples), options.batch_size)
+    samples = with_decoder_inputs(model, samples)
+    batches = make_batches(model, samples, options.batch_size)
     if not batches.full:
         raise OBCError("The calibration data is all padding. Check its attention masks.")
     if options.augment and not any(map(is_images, batches.full[0].tensors())):
         raise OBCError("augment flips and crops images, and this data has none. Leave it at 0.")
     summary = summarize(batches.full, reading, processor)
     warn_if_alike(samples, summary)
-    return CalibrationData(batches.full, batches.unpadded, summary, options.augment, options.seed)
+    return CalibrationData(batches.full, batches.unpadded, summary, options.augment, options.seed, read=samples)
 
 
 def _read_samples(

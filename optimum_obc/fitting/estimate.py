@@ -9,6 +9,7 @@ from functools import cache
 
 import torch
 
+from ..calibration.gradients import has_output_hessian, hessian_bytes, probed_batches, room_for_hessians
 from ..calibration.inputs import chunks
 from ..calibration.resources import Resources
 from ..config.level import Level
@@ -22,6 +23,8 @@ from .run import Run
 _HOST = torch.device("cpu")
 _HOURS = 2 * 3600  # a longer run gets advice
 _SEQUENTIAL_PASSES, _HISTOGRAM_PASSES = 3.5, 1.5  # over the data, for both models' inputs, and for activation grids
+_BACKWARD_PASSES = 2.5  # a forward and a backward pass, without gradients for the weights
+_EIGENVECTORS = 25.0  # flops for each cubed row of a Hessian
 _KERNEL_SHARE = 0.9  # of the rate of a matrix product
 _EARLY_STOP = 0.8  # pruning's share of the greedy loop's work
 _GREEDY_OVERHEAD, _ADMM_OVERHEAD = 500, 250  # the work outside products, as if a layer had this many more columns
@@ -45,7 +48,7 @@ class Estimate:
         if self.seconds < max(_HOURS, 2 * self.fast_seconds):
             return None
         return (
-            f"The exact solver will take about {duration(self.seconds)} on layers this wide. "
+            f"The solver will take about {duration(self.seconds)} on layers this wide. "
             f'With method="fast" it would be about {duration(self.fast_seconds)}.'
         )
 
@@ -71,18 +74,35 @@ def solver_flops(shape: tuple[int, int, int], level: Level, device: torch.device
     return flops + _GRID_SEARCH * rows * d * bool(level.bits)
 
 
-def layer_bytes(layer: Layer, level: Level, resources: Resources) -> int:
+def coupled_flops(shape: tuple[int, int, int], level: Level) -> float:
+    """Return the solver's work under the model's objective, where every process solves all the rows."""
+    groups, rows, d = shape
+    both_sides = 2 * groups * rows * d * (rows + d + _ADMM_OVERHEAD)  # a product with each Hessian
+    flops = _EIGENVECTORS * groups * (d**3 + rows**3) * level.changes_weights
+    for kind in admm.kinds(level):
+        stages, steps = admm.schedule(d, level.method, kind, is_coupled=True)
+        flops += (2 * stages * steps + _POLISHING_PRODUCTS) * both_sides
+    return flops + _GRID_SEARCH * groups * rows * d * bool(level.bits)
+
+
+def layer_bytes(layer: Layer, level: Level, resources: Resources, objective: str = "layer") -> int:
     """Return the most that solving a layer holds at once, on its device."""
     (groups, rows, d), device, waiting = layer.shape, resources.device_for(layer), 0
     if isinstance(layer, Experts):  # they are solved one by one
         groups, waiting = 1, 8 * groups * d**2
     workspace = 0
-    if level.method != "fast":
+    if _is_coupled(layer, level, objective):
+        workspace = 16 * groups * rows**2 + 12 * groups * d**2 + 16 * groups * rows * d  # `G`, and eigenvectors
+    elif level.method != "fast":
         on_cpu = device.type == "cpu"
         workspace = 8 * torch.get_num_threads() * d**2 if on_cpu else batched.workspace_bytes(groups * rows, d, device)
     inverting, solving = 32 * groups * d**2, 24 * groups * d**2 + workspace
     copies = (48 if level.method == "exact" else 72) * groups * rows * d
     return waiting + max(inverting, solving) + copies
+
+
+def _is_coupled(layer: Layer, level: Level, objective: str) -> bool:
+    return objective == "model" and level.method != "exact" and has_output_hessian(layer)
 
 
 def room_for(layer: Layer, resources: Resources) -> int:
@@ -114,13 +134,21 @@ def estimate(
         products = hessian * (3 if is_sequential else 1.3)  # drifts take a full product more
         tasks["inputs", layer] = passes * one_pass / len(groups) + products / rate
 
+    probing_bytes = 0
+    if run.objective == "model" and groups:
+        seconds, probing_bytes = _probing(run, [layer for layer in levels if has_output_hessian(layer)], rate)
+        tasks["inputs", groups[0][0]] += seconds
+
     def solving(layer: Layer, level: Level) -> float:
+        if _is_coupled(layer, level, run.objective):
+            return coupled_flops(layer.shape, level) / rate
         return solver_flops(layer.shape, level, device, resources.processes.size) / rate
 
     fast = sum(tasks.values()) + sum(solving(x, replace(level, method="fast")) for x, level in levels.items())
     tasks |= {layer: solving(layer, level) for layer, level in levels.items()}
 
-    memory = _solving_bytes(levels, resources)
+    memory = _solving_bytes(levels, resources, run.objective)
+    memory[_HOST] += probing_bytes
     if is_sequential:
         cached = max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
         memory[_HOST] += int(min(resources.cache.limit, cached))
@@ -135,11 +163,25 @@ def estimate(
     return Estimate(tasks, dict(memory), fast)
 
 
-def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources) -> dict[torch.device, int]:
+def _probing(run: Run, layers: list[Layer], rate: float) -> tuple[float, int]:
+    """Return the seconds and the bytes of the backward passes, with the output Hessians that they fill."""
+    uses, resources = run.survey.uses, run.resources
+    batches = probed_batches(run.data.batches, uses)
+    samples = sum(batch.size for batch in batches) / resources.processes.size
+    hessians = sum(map(hessian_bytes, layers))
+    series = math.ceil(hessians / room_for_hessians(resources.memory))
+    passes = series * _BACKWARD_PASSES * run.survey.seconds_per_sample * samples
+    products = sum(uses[layer].positions * samples * hessian_bytes(layer) / 3 for layer in layers)
+    activations = sum(use.positions * layer.shape[0] * layer.shape[1] for layer, use in uses.items())
+    saved = min(resources.cache.limit, 8 * max(batch.size for batch in batches) * activations)
+    return passes + products / rate, int(min(hessians, room_for_hessians(resources.memory)) + saved)
+
+
+def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources, objective: str) -> dict[torch.device, int]:
     """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
     memory: dict[torch.device, int] = defaultdict(int, {_HOST: 0})
     for layer, level in levels.items():
-        need, room = layer_bytes(layer, level, resources), room_for(layer, resources)
+        need, room = layer_bytes(layer, level, resources, objective), room_for(layer, resources)
         if any(resources.processes.gather(need > room)):
             raise OBCError(
                 f"{layer.name} has {layer.shape[2]} columns, and needs about {megabytes(need)} of memory, but "

@@ -15,6 +15,8 @@ from ..solvers.hessian import invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
 
+OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
+
 
 @dataclass(frozen=True)
 class LayerProblem:
@@ -23,10 +25,10 @@ class LayerProblem:
     problem: Problem
     input_mean: Tensor  # [groups, columns, 1]
     output_mean: Tensor | None  # the dense model's, or None if nothing can take up the mean error
-    gains: Tensor | None = None  # [groups, rows, 1]: what a batch norm that follows multiplies each row by
+    gains: Tensor | None = None  # [groups, rows, 1]: how much each row's error is amplified further on
 
     def weighted(self) -> Problem:
-        """Return the problem in which rows compete for zeros by the error that they leave after the batch norm."""
+        """Return the problem in which rows compete for zeros by their amplified error."""
         return self.problem if self.gains is None else replace(self.problem, weight=self.problem.weight * self.gains)
 
     def restored(self, matrix: CompressedMatrix) -> CompressedMatrix:
@@ -85,13 +87,24 @@ class ProblemBuilder:
             output_mean += drift
 
         problem = Problem(target, weight != 0, curvature, level, storage, self.processes)
-        if not centred:
-            return LayerProblem(problem, mean, None)
-        rows_compete = level.sparsity and not level.n_of_m
-        if not rows_compete or len(usage.norms) != 1:
-            return LayerProblem(problem, mean, output_mean)
-        gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
-        return LayerProblem(problem, mean, output_mean, gains)
+        rows_compete, gains = level.sparsity and not level.n_of_m, None
+        if layer in observed.output_hessians:
+            coupling = damped_output_hessian(observed.output_hessians[layer].to(weight.device).to(weight))
+            if level.method != "exact":
+                problem = replace(problem, output_hessian=coupling)
+            elif rows_compete:  # the greedy loop needs independent rows, so it can use only the diagonal
+                gains = coupling.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+        elif centred and rows_compete and len(usage.norms) == 1:
+            gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
+        return LayerProblem(problem, mean, output_mean if centred else None, gains)
+
+
+def damped_output_hessian(hessian: Tensor) -> Tensor:
+    """Scale `G` to a mean diagonal of 1, and trust it less: no output may count for nothing."""
+    damped = hessian / hessian.diagonal(dim1=1, dim2=2).mean()
+    diagonal = damped.diagonal(dim1=1, dim2=2)
+    diagonal += OUTPUT_DAMPING * diagonal + OUTPUT_FLOOR
+    return damped
 
 
 def _gains(norm: torch.nn.Module) -> Tensor:

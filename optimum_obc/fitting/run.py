@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import nn
 
 from ..calibration.closeness import DivergenceMeter, Loss
+from ..calibration.gradients import GradientCollector, probed_batches
 from ..calibration.inputs import InputCollector
 from ..calibration.resources import Resources
 from ..calibration.survey import Survey
@@ -31,10 +32,15 @@ class Run:
     work: WorkStore
     resources: Resources
     progress: Progress
+    objective: str = "layer"  # the config's, once "auto" is settled
 
     def collector(self) -> InputCollector:
         """Return a collector for which the model, as it is now, is the dense one."""
-        return InputCollector(self.model, self.edits, self.data.batches, self.survey, self.resources)
+        batches, gradients = self.data.batches, None
+        if self.objective == "model":
+            probed = probed_batches(batches, self.survey.uses)
+            gradients = GradientCollector(self.model, self.edits, probed, self.loss, self.resources, self.data.seed)
+        return InputCollector(self.model, self.edits, batches, self.survey, self.resources, gradients)
 
     def problems(self) -> ProblemBuilder:
         return ProblemBuilder(self.survey.uses, self.config.sequential, self.resources.processes)

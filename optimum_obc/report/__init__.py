@@ -10,7 +10,7 @@ from ..errors import listed
 from ..storage.atomic import user_path, write_page
 from .page import render
 from .record import LayerReport
-from .units import duration, megabytes, table
+from .units import describe_closeness, duration, megabytes, table
 
 
 @dataclass(repr=False)
@@ -32,6 +32,10 @@ class Report:
         columns: The columns that were read, or the names of the tensors that were passed.
         tokens: How many tokens the samples held, without padding.
         batches: How many forward passes they made.
+        objective: Whose error the solvers minimized: the `"model"`'s or the `"layer"`'s.
+        closeness: How close the outputs are to the dense model's: the share of predictions in
+            `"agreement"` and the `"kl"` divergence for logits, and otherwise the `"cosine"`.
+        held_out: On how many unseen samples that was measured. With 0, it was on calibration samples.
     """
 
     layers: dict[str, LayerReport] = field(default_factory=dict)
@@ -46,6 +50,9 @@ class Report:
     columns: list[str] = field(default_factory=list)
     tokens: int = 0
     batches: int = 0
+    objective: str = "layer"
+    closeness: dict[str, float] = field(default_factory=dict)
+    held_out: int = 0
 
     __setstate__ = restore
 
@@ -83,6 +90,8 @@ class Report:
             )
         if "latency" in self.reduction:
             lines.append(f"Predicted speed-up: {self.reduction['latency']:.2f}x.")
+        if self.closeness:
+            lines.append(describe_closeness(self.closeness, self.held_out))
         tuning = f" Tuning: {'kept' if self.tuned else 'did not help'}." if "tuned" in self.divergence else ""
         lines.append(f"Correction: {self.correction}.{tuning}")
         tokens = f", {self.tokens:,} tokens" if self.tokens else ""

@@ -21,3 +21,14 @@ def table(rows: list[list[str]], left: int = 1) -> list[str]:
         "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()
         for row in rows
     ]
+
+
+def describe_closeness(closeness: dict[str, float], held_out: int) -> str:
+    phrases = {
+        "agreement": "{:.1%} of the predictions agree",
+        "cosine": "the outputs' cosine is {:.4f}",
+        "kl": "the KL divergence is {:.3g}",
+    }
+    found = [phrase.format(closeness[name]) for name, phrase in phrases.items() if name in closeness]
+    samples = f"{held_out} unseen sample{'s' * (held_out > 1)}" if held_out else "calibration samples"
+    return f"Against the original model, on {samples}: {', and '.join(found)}."

@@ -6,19 +6,23 @@ import torch
 from torch import Tensor
 
 from ..config.level import Level
+from .hessian import unit_spectrum
 from .matrix import CompressedMatrix
 from .patterns import project
 from .problem import Problem
 
 FIRST_PENALTY, LAST_PENALTY = 0.06, 0.9
 STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle
+COUPLED_STEPS = 98  # of four products each
 _FEWEST_STEPS = 24
 _FAST_EFFORT = 80_000  # steps times columns
 
 
-def schedule(columns: int, method: str, kind: str) -> tuple[int, int]:
+def schedule(columns: int, method: str, kind: str, is_coupled: bool = False) -> tuple[int, int]:
     """Return stages, and steps in each. `"fast"` takes fewer on wide layers, where they cost the most."""
-    total = STEPS[kind] if method != "fast" else min(max(_FAST_EFFORT // columns, _FEWEST_STEPS), STEPS[kind])
+    total = min(STEPS[kind], COUPLED_STEPS) if is_coupled else STEPS[kind]
+    if method == "fast":
+        total = min(max(_FAST_EFFORT // columns, _FEWEST_STEPS), total)
     stages = round((2 * total) ** 0.5)
     return stages, total // stages
 
@@ -60,51 +64,93 @@ def quantize(problem: Problem, like: CompressedMatrix) -> CompressedMatrix:
 
 
 def _norms(problem: Problem) -> Tensor:
-    return problem.curvature.damped.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+    """Return the units in which both Hessians have a unit diagonal, as `[groups, columns, rows or 1]`."""
+    norms = problem.curvature.damped.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+    if problem.output_hessian is None:
+        return norms
+    return norms * problem.output_hessian.diagonal(dim1=1, dim2=2).sqrt()[:, None]
 
 
 def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor], kind: str) -> Tensor:
-    """Run ADMM. The penalty grows once a stage, so that a step is a single matrix product.
+    """Run ADMM, with a penalty that grows once a stage.
 
-    The Hessian is scaled to a unit diagonal. `nearest` sees weights in those units, and transposed,
-    which makes N:M groups contiguous.
+    `nearest` sees weights in the units of `_norms`, and transposed, which makes N:M groups contiguous.
     """
-    stages, steps = schedule(problem.weight.shape[-1], problem.level.method, kind)
+    is_coupled = problem.output_hessian is not None
+    stages, steps = schedule(problem.weight.shape[-1], problem.level.method, kind, is_coupled)
     norms = _norms(problem)
-    hessian = problem.curvature.damped / norms / norms.mT
+    ridge = _CoupledRidge(problem) if is_coupled else _RowRidge(problem)
     dense = (problem.weight.mT * norms).contiguous()
     growth = (LAST_PENALTY / FIRST_PENALTY) ** (1 / (stages - 1))
 
     allowed, dual = dense.clone(), torch.zeros_like(dense)
     for stage in range(stages):
-        pull = _ridge_inverse(hessian, FIRST_PENALTY * growth**stage)
+        ridge.set_penalty(FIRST_PENALTY * growth**stage)
         for step in range(steps):
             offset = allowed.sub_(dual).sub_(dense)
-            proposal = dual.add_(dense).baddbmm_(pull, offset)
+            proposal = ridge.add_pull(dual.add_(dense), offset)
             allowed = nearest(proposal, offset, (stage, step) == (stages - 1, steps - 1))
             dual = proposal.sub_(allowed)
         dual /= growth
     return (allowed / norms).mT
 
 
+class _RowRidge:
+    """The ridge step for independent rows: one product with `ρ (H + ρI)⁻¹`."""
+
+    def __init__(self, problem: Problem) -> None:
+        norms = _norms(problem)
+        self._hessian = problem.curvature.damped / norms / norms.mT
+
+    def set_penalty(self, penalty: float) -> None:
+        self._pull = _ridge_inverse(self._hessian, penalty)
+
+    def add_pull(self, base: Tensor, offset: Tensor) -> Tensor:
+        return base.baddbmm_(self._pull, offset)
+
+
+class _CoupledRidge:
+    """The ridge step for rows that `G` couples. In the eigenvectors of both Hessians, it scales each entry."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.output_hessian is not None
+        input_values, self._inputs = problem.curvature.spectrum
+        output_values, self._outputs = unit_spectrum(problem.output_hessian)
+        self._values = input_values[..., None] * output_values[:, None]
+
+    def set_penalty(self, penalty: float) -> None:
+        self._pull = penalty / (self._values + penalty)
+
+    def add_pull(self, base: Tensor, offset: Tensor) -> Tensor:
+        rotated = (self._inputs.mT @ offset @ self._outputs).mul_(self._pull)
+        return base.baddbmm_(self._inputs, rotated @ self._outputs.mT)
+
+
 def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tolerance: float = 1e-4) -> Tensor:
     """Approach the least-squares weights on a mask, until a step gains less than `tolerance` of the loss."""
-    hessian = problem.curvature.damped
-    preconditioner = mask / hessian.diagonal(dim1=1, dim2=2)[:, None]
+    diagonal, axes = problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None], [2]
+    if problem.output_hessian is not None:  # then a group's rows take their steps together
+        diagonal, axes = _norms(problem).mT.square(), [1, 2]
+        most_steps, tolerance = most_steps // 2, 5 * tolerance
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(axes, keepdim=True)
+
+    preconditioner = mask / diagonal
     weight = (start * mask).contiguous()
-    residual = (problem.weight - weight) @ hessian
-    loss = float(problem.processes.sum(_dot(residual, problem.weight - weight).sum()))
+    residual = problem.times_hessians(problem.weight - weight)
+    loss = float(problem.processes.sum(dot(residual, problem.weight - weight).sum()))
     direction = residual * preconditioner
-    size = _dot(residual, direction)
+    size = dot(residual, direction)
     for _ in range(most_steps):
-        image = direction @ hessian
-        length = _ratio(size, _dot(direction, image))
+        image = problem.times_hessians(direction)
+        length = _ratio(size, dot(direction, image))
         weight.addcmul_(direction, length)
         if float(problem.processes.sum((length * size).sum())) <= tolerance * loss:
             break
         residual.addcmul_(image, length, value=-1)
         steepest = residual * preconditioner
-        previous, size = size, _dot(residual, steepest)
+        previous, size = size, dot(residual, steepest)
         direction = steepest.addcmul_(direction, _ratio(size, previous))
     return weight
 
@@ -114,10 +160,6 @@ def _ridge_inverse(hessian: Tensor, penalty: float) -> Tensor:
     shifted = hessian / penalty
     shifted.diagonal(dim1=1, dim2=2).add_(1)
     return torch.cholesky_inverse(torch.linalg.cholesky(shifted))
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
 
 
 def _ratio(a: Tensor, b: Tensor) -> Tensor:

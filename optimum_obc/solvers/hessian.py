@@ -1,6 +1,7 @@
 """Damping and inverting Hessians, and the products that solvers need of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,6 +27,10 @@ class Curvature:
     ridge: Tensor  # what was added to each group's diagonal, [groups, 1, 1]
     damping: float
     unit: float
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        return unit_spectrum(self.damped)
 
     def row_losses(self, error: Tensor) -> Tensor:
         """Return `e H eᵀ` for each row, with the undamped Hessian."""
@@ -62,6 +67,17 @@ def invert(hessian: Tensor, damping: float, double: bool = False) -> Curvature:
     raise OBCError(
         f"The Hessian is not positive definite even with damping={share:g}. It must be 2XXᵀ/n for the layer's inputs X."
     )
+
+
+def unit_spectrum(hessian: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues and eigenvectors of Hessians that are first scaled to a unit diagonal."""
+    norms = hessian.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+    scaled = hessian / norms / norms.mT
+    try:
+        values, vectors = torch.linalg.eigh(scaled)
+    except torch.linalg.LinAlgError:  # float32 may not converge on many equal eigenvalues
+        values, vectors = (tensor.to(hessian.dtype) for tensor in torch.linalg.eigh(scaled.double()))
+    return values.clamp(min=0), vectors.contiguous()
 
 
 def all_finite(tensor: Tensor) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..distributed import SINGLE_PROCESS
-from . import admm, exact, rounding
+from . import admm, coupled_rounding, exact, rounding
 from .matrix import CompressedMatrix
 from .problem import Problem
 
@@ -18,6 +18,12 @@ def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedM
     processes, level = problem.processes, problem.level
     if not level.changes_weights:
         return CompressedMatrix(problem.support, problem.weight * problem.support)
+    if problem.output_hessian is not None:
+        # Coupled rows cannot be shared out. Everyone takes rank 0's result, since processors round differently.
+        result = _fast(replace(problem, processes=SINGLE_PROCESS))
+        return (
+            result.map(lambda tensor: processes.on_main(tensor.cpu).to(tensor.device)) if processes.size > 1 else result
+        )
     if problem.weight.shape[1] < processes.size:
         problem, processes = replace(problem, processes=SINGLE_PROCESS), SINGLE_PROCESS
 
@@ -69,7 +75,8 @@ def _fast(problem: Problem) -> CompressedMatrix:
         pruned = CompressedMatrix(problem.support, problem.weight)
     if not problem.level.bits:
         return pruned
-    return rounding.quantize(problem, pruned, problem.searched_grid(pruned.weight))
+    quantize = rounding.quantize if problem.output_hessian is None else coupled_rounding.quantize
+    return quantize(problem, pruned, problem.searched_grid(pruned.weight))
 
 
 def _better(problem: Problem, first: CompressedMatrix, second: CompressedMatrix) -> CompressedMatrix:

@@ -19,6 +19,7 @@ class Problem:
     """Find a matrix of this level close to `weight`, which is `[groups, rows, columns]`.
 
     With several processes, each process holds its part of every group's rows.
+    The loss is `tr(G Δ H Δᵀ)`. Without an `output_hessian`, `G` is the identity and rows are independent.
     """
 
     weight: Tensor
@@ -28,6 +29,7 @@ class Problem:
     storage: torch.dtype  # the model's dtype
     processes: ProcessGroup = SINGLE_PROCESS
     progress: Callable[[float], None] = lambda share: None  # told of finished shares of a greedy run
+    output_hessian: Tensor | None = None  # G: [groups, rows, rows]
 
     @cached_property
     def group(self) -> Tensor:
@@ -35,11 +37,19 @@ class Problem:
         groups, rows, _ = self.weight.shape
         return torch.arange(groups, device=self.weight.device).repeat_interleave(rows)
 
+    def times_hessians(self, change: Tensor) -> Tensor:
+        """Return `G Δ H`, which is half the gradient of the damped loss at an error `Δ`."""
+        product = change @ self.curvature.damped
+        return product if self.output_hessian is None else self.output_hessian @ product
+
     def row_losses(self, matrix: CompressedMatrix) -> Tensor:
-        """Return the loss of the weights as the model will hold them."""
+        """Return each row's own loss, for the weights as the model will hold them."""
         return self.curvature.row_losses(matrix.weight.to(self.storage).to(self.weight.dtype) - self.weight)
 
     def loss(self, matrix: CompressedMatrix) -> float:
+        if self.output_hessian is not None:
+            error = matrix.weight.to(self.storage).to(self.weight.dtype) - self.weight
+            return float((self.times_hessians(error) * error).sum(dtype=torch.float64))
         return float(self.processes.sum(self.row_losses(matrix).sum()))
 
     def best(self, first: CompressedMatrix, *others: CompressedMatrix) -> CompressedMatrix:

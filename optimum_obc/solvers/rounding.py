@@ -23,12 +23,12 @@ def quantize(problem: Problem, start: CompressedMatrix, grid: Grid, *rivals: Com
             matrix = _refit_scales(problem, sweeper.descend(problem.weight, matrix))
         return matrix
 
-    best = problem.best(_round_on_grids(problem, sweeper, start, grid), *rivals)
+    best = problem.best(round_on_grids(problem, sweeper, start, grid), *rivals)
     best = problem.best(best, polished(best))
     return problem.best(best, polished(admm.quantize(problem, best)))
 
 
-def _round_on_grids(problem: Problem, sweeper: Sweeper, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
+def round_on_grids(problem: Problem, sweeper: Sweeper, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
     """Run GPTQ on several grids, and keep each row's best. Grids share a sweep, as if they were more rows."""
     count = max(1, _WEIGHTS_AT_ONCE // problem.weight.numel())
     best: list[CompressedMatrix] = []

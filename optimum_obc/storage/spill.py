@@ -19,10 +19,10 @@ class SpillCache:
         self._folder, self._names = folder, itertools.count()
         self.close()
 
-    def put(self, tensor: Tensor) -> "CachedTensor":
-        """Keep a tensor for later. Nothing may write to it afterwards."""
+    def put(self, tensor: Tensor, copy: bool = False) -> "CachedTensor":
+        """Keep a tensor for later. Nothing may write to it afterwards, unless it is kept as a `copy`."""
         if self.held + tensor.nbytes <= self.limit or not tensor.numel():
-            item = CachedTensor(tensor.cpu(), tensor.device)
+            item = CachedTensor(tensor.to("cpu", copy=copy), tensor.device)
             self.held += tensor.nbytes
             weakref.finalize(item, self._release, tensor.nbytes)
             return item

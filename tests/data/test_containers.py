@@ -65,6 +65,7 @@ def reference():
         "activation_bits": 8,
         "correction": "match",
         "method": "exact",
+        "objective": "model",
         "processor": tiny.tokenizer(),
     }
     return model, settings, tiny.compressed(model, TEXTS, **settings)[0].model
@@ -111,10 +112,10 @@ class FixedLength(nn.Module):
 def test_padding_does_not_count_in_a_model_that_needs_it():
     model, x = FixedLength(), tiny.vectors(size=256)[0].view(32, 8, 16)
     mask = torch.arange(8) < torch.randint(2, 8, (32, 1))
-    ours = tiny.compressed(model, [{"x": x.masked_fill(~mask[..., None], 99), "attention_mask": mask}], sparsity=0.5)[
-        0
-    ].model
-    torch.testing.assert_close(ours.layer.weight, tiny.compressed(model.layer, [x[mask]], sparsity=0.5)[0].model.weight)
+    data = [{"x": x.masked_fill(~mask[..., None], 99), "attention_mask": mask}]
+    ours = tiny.compressed(model, data, sparsity=0.5, objective="layer")[0].model
+    expected = tiny.compressed(model.layer, [x[mask]], sparsity=0.5, objective="layer")[0].model
+    torch.testing.assert_close(ours.layer.weight, expected.weight)
 
 
 def test_sampling_is_seeded_and_long_texts_are_cut():

@@ -31,7 +31,7 @@ def test_whole_models_run_and_save_again(name, tmp_path):
     model, inputs = stored["model"], stored["input"]
     torch.testing.assert_close(tiny.output(model, inputs), stored["output"], atol=5 * ROUNDING, rtol=0)
     assert "2:4+w4+a8" in str(stored["report"]) and stored["report"].to_dict()["samples"] == 32
-    assert OBCConfig.from_dict(stored["config"].to_dict()) == stored["config"]
+    assert OBCConfig.from_dict(stored["config"].to_dict()) == stored["config"] and stored["config"].objective == "layer"
 
     if name == "bert":
         model.save_pretrained(tmp_path)
@@ -54,6 +54,7 @@ def test_a_work_directory_is_resumed_and_nothing_is_solved_again(name, tmp_path)
 def test_configs_and_timings():
     config = OBCConfig.from_dict(json.loads((STORED / "config.json").read_text()))
     assert (config.bits, config.overrides, config.budget) == (4, {"up": {"bits": 8}}, Budget("size", 2))
+    assert config.objective == "layer"
     budget = Budget("latency", 1.5, timings=STORED / "timings.json")
     report = tiny.compressed(models.tagger(), tiny.texts(), processor=tiny.tokenizer(), budget=budget)[1]
     assert report.reduction["latency"] >= 1.5 and report.layers["down"].level == "w8s+a8"

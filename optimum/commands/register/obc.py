@@ -33,6 +33,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--embedding-bits", type=int, help="round embedding tables")
     group.add_argument("--ffn-sparsity", type=float, help="the share of feed-forward neurons to remove")
     group.add_argument("--method", choices=["exact", "refined", "fast"], help="default: refined")
+    group.add_argument("--objective", choices=["auto", "layer", "model"], help="whose error counts (default: auto)")
     group.add_argument("--sequential", action=BooleanOptionalAction, help="make up for earlier layers (default: on)")
     group.add_argument("--correction", choices=["auto", "match", "batchnorm", "none"], help="default: auto")
     group.add_argument("--tuning-steps", type=int, help="steps of global reconstruction afterwards")

@@ -1,0 +1,220 @@
+"""Output Hessians: how much each direction of a layer's output matters to the model's own outputs.
+
+One backward pass for each batch carries a probe's gradient `g` to every layer. `G = Σ g gᵀ` is then the layer's
+output Hessian.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..data.batch import Batch, tensors_in
+from ..data.calibration import spaced
+from ..errors import OBCError, first_line
+from ..layers.edits import EditLog
+from ..layers.kinds import Convolution, Layer
+from ..solvers.hessian import all_finite
+from .closeness import Loss
+from .moments import add_gram, mirrored
+from .probes import Cotangents, Prober
+from .resources import Resources
+from .survey import LayerUsage
+
+WIDEST_IN_FULL, RANK = 2048, 1024  # a layer with more outputs keeps only so many directions, and its diagonal
+_LEAST_SAMPLES, _POSITIONS_PER_ROW = 256, 16
+_MOST_HELD = 2 << 30  # bytes of Hessians that one series of backward passes may fill
+
+
+def probed_batches(batches: Sequence[Batch], uses: Mapping[Layer, LayerUsage]) -> list[Batch]:
+    """Return enough of the batches for `G`, which settles on fewer samples than the inputs' Hessian does."""
+    needs = (_POSITIONS_PER_ROW * layer.shape[1] / use.positions for layer, use in uses.items() if use.positions)
+    share = max(_LEAST_SAMPLES, *needs, 0) / sum(batch.size for batch in batches)
+    return spaced(batches, math.ceil(share * len(batches)))
+
+
+def has_output_hessian(layer: Layer) -> bool:
+    """Return whether the layer's output is its module's. That of fused experts and of attention's inputs is not."""
+    return layer.attribute == "weight"
+
+
+class GradientCollector:
+    """Runs backward passes of the model as it was when this was made, for as many layers at a time as fit."""
+
+    def __init__(
+        self, model: nn.Module, edits: EditLog, batches: Sequence[Batch], loss: Loss, resources: Resources, seed: int
+    ) -> None:
+        self._model, self._edits, self._loss, self._resources = model, edits, loss, resources
+        self._dense_mark, self._samples = len(edits), sum(batch.size for batch in batches)
+        self._batches = resources.processes.share_of([(batch, seed + index) for index, batch in enumerate(batches)])
+        self._ready: dict[Layer, _Sums] = {}
+
+    def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
+        """Return `G` for one sample, or nothing if no gradient reaches the layer. `upcoming` are asked for later."""
+        if not has_output_hessian(layer):
+            return None
+        if layer not in self._ready:
+            room, chosen = room_for_hessians(self._resources.memory), [layer]
+            for other in filter(has_output_hessian, upcoming):
+                room -= hessian_bytes(other)
+                if room > 0 and other is not layer and other not in self._ready:
+                    chosen.append(other)
+            self._collect(chosen)
+        hessian = self._ready.pop(layer).finish(self._resources.processes.sum)
+        if not all_finite(hessian):
+            raise OBCError('Its gradients hold NaN or infinity. Check the data, use float32, or set objective="layer".')
+        return hessian / self._samples if hessian.any() else None
+
+    def _collect(self, layers: list[Layer]) -> None:
+        sums = {layer: _Sums(layer) for layer in layers}
+
+        def see(batch: Batch, layer: Layer, gradient: Tensor) -> None:
+            sums[layer].add(layer.output_rows(gradient if isinstance(layer, Convolution) else batch.real(gradient)))
+
+        with self._edits.undone(self._dense_mark):
+            for batch, seed in self._batches:
+                prober = Prober(batch, self._loss, seed)
+                backward(self._model, batch, layers, prober, partial(see, batch), self._resources)
+        self._ready |= sums
+
+
+def why_no_gradients(
+    model: nn.Module, batch: Batch, layers: list[Layer], loss: Loss, resources: Resources
+) -> str | None:
+    """Try a backward pass, and return what stands in its way, if anything does."""
+    reached: list[bool] = []
+
+    def see(layer: Layer, gradient: Tensor) -> None:
+        reached.append(all_finite(gradient))
+
+    try:
+        backward(model, batch, list(filter(has_output_hessian, layers)), Prober(batch, loss, 0), see, resources)
+    except (RuntimeError, NotImplementedError, TypeError, ValueError) as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        return f"its backward pass fails ({first_line(error)})"
+    if not reached:
+        return "no gradient gets from its outputs to its layers"
+    return None if all(reached) else "its gradients hold NaN or infinity"
+
+
+def backward(
+    model: nn.Module,
+    batch: Batch,
+    layers: list[Layer],
+    prober: Prober,
+    see: Callable[[Layer, Tensor], None],
+    resources: Resources,
+) -> None:
+    """Show `see` the probe's gradient at the output of each call of these layers. No weight gets a gradient."""
+    anchor, hidden, is_showing = torch.zeros((), requires_grad=True), list[Tensor](), False
+
+    def show(layer: Layer, gradient: Tensor | None) -> None:
+        if is_showing and gradient is not None:
+            see(layer, gradient)
+
+    def after_layer(layer: Layer, _: nn.Module, __: Any, output: Tensor) -> Tensor:
+        # The sum starts the graph here, and is no view, whose hooks an operation in place would drop.
+        output = output + anchor
+        if output.requires_grad:
+            output.register_hook(partial(show, layer))
+        return output
+
+    def after_base_model(_: nn.Module, __: Any, output: Any) -> None:
+        hidden.extend(x for x in tensors_in(output)[:1] if x.requires_grad)
+
+    def gradient_at(tensor: Tensor, cotangents: Cotangents) -> Tensor | None:
+        outputs, gradients = zip(*cotangents, strict=True)
+        return torch.autograd.grad(outputs, tensor, gradients, retain_graph=not is_showing, allow_unused=True)[0]
+
+    with ExitStack() as stack:
+        stack.enter_context(_recording(model, resources))
+        for layer in layers:
+            stack.enter_context(layer.module.register_forward_hook(partial(after_layer, layer), prepend=True))
+        if isinstance(getattr(model, "base_model", None), nn.Module):
+            stack.enter_context(model.base_model.register_forward_hook(after_base_model))  # type: ignore[union-attr]
+        outputs = batch.run(model)
+        if any(x.requires_grad for x in tensors_in(outputs)):
+            cotangents = prober.cotangents(outputs, next(iter(hidden), None), gradient_at)
+            is_showing = True
+            if cotangents:
+                gradient_at(anchor, cotangents)
+        hidden.clear()
+
+
+@contextmanager
+def _recording(model: nn.Module, resources: Resources) -> Iterator[None]:
+    """Record a graph for activations alone. What it saves goes to the cache, so a GPU holds little of it."""
+    trainable = [weight for weight in model.parameters() if weight.requires_grad]
+    weights = {
+        x.untyped_storage().data_ptr() for x in model.parameters() if not x.is_meta and not nn.parameter.is_lazy(x)
+    }
+    is_on_host = all(weight.is_cpu for weight in model.parameters())
+
+    def pack(tensor: Tensor) -> Any:
+        if tensor.layout != torch.strided or tensor.untyped_storage().data_ptr() in weights or not tensor.ndim:
+            return tensor.detach()
+        return resources.cache.put(tensor.detach(), copy=not is_on_host)
+
+    def unpack(packed: Any) -> Tensor:
+        return packed if isinstance(packed, Tensor) else packed.view()
+
+    try:
+        for weight in trainable:
+            weight.requires_grad_(False)
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+            yield
+    finally:
+        for weight in trainable:
+            weight.requires_grad_(True)
+
+
+def room_for_hessians(memory: int) -> int:
+    return max(1, min(memory // 4, _MOST_HELD))
+
+
+def hessian_bytes(layer: Layer) -> int:
+    groups, rows, _ = layer.shape
+    return 4 * groups * rows * (rows if rows <= WIDEST_IN_FULL else RANK)
+
+
+class _Sums:
+    """One layer's `G`, on the host. For a wide layer it is `G Ω` for a fixed random `Ω`: a Nyström sketch."""
+
+    def __init__(self, layer: Layer) -> None:
+        self._groups, self._rows, _ = layer.shape
+        self._dtype = torch.promote_types(layer.parameter.dtype, torch.float32)
+        self._is_sketched = self._rows > WIDEST_IN_FULL
+        self._total = torch.zeros(
+            self._groups, self._rows, RANK if self._is_sketched else self._rows, dtype=self._dtype
+        )
+        self._diagonal = torch.zeros(self._groups, self._rows, dtype=self._dtype)
+
+    def add(self, gradient: Tensor) -> None:
+        """Add gradients of `[positions, outputs]`."""
+        g = gradient.to(self._dtype).unflatten(1, (self._groups, self._rows)).transpose(0, 1)
+        if self._is_sketched:
+            self._total += (g.mT @ (g @ self._directions().to(g.device))).cpu()
+            self._diagonal += g.square().sum(1).cpu()
+        else:
+            add_gram(self._total, g)
+
+    def finish(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
+        total = summed(self._total)
+        if not self._is_sketched:
+            return mirrored(total)
+        sketch = total.double().nan_to_num()
+        values, vectors = torch.linalg.eigh(self._directions().double().T @ sketch)
+        roots = torch.where(values > 1e-6 * values.amax(1, keepdim=True), values.rsqrt(), 0)
+        factor = (sketch @ vectors * roots[:, None]).to(self._dtype)
+        hessian = factor @ factor.mT
+        diagonal = hessian.diagonal(dim1=1, dim2=2)
+        diagonal.copy_(torch.maximum(diagonal, summed(self._diagonal)))
+        return hessian
+
+    def _directions(self) -> Tensor:
+        return torch.randn(self._rows, RANK, generator=torch.Generator().manual_seed(0)).to(self._dtype)

@@ -1,0 +1,98 @@
+"""Output Hessians against the Gauss-Newton matrices that they estimate."""
+
+import pytest
+import torch
+from torch import nn
+
+from optimum_obc.calibration import gradients
+from optimum_obc.calibration.closeness import divergence
+from optimum_obc.calibration.resources import Resources
+from optimum_obc.calibration.skips import find_residual_layers
+from optimum_obc.data.batch import Batch
+from optimum_obc.distributed import SINGLE_PROCESS
+from optimum_obc.layers.calls import observable
+from optimum_obc.layers.edits import EditLog
+from optimum_obc.layers.kinds import EmbeddingTable, all_layers
+from optimum_obc.storage.spill import SpillCache
+
+from .. import tiny
+
+
+def output_hessians(model, batches, loss=divergence, memory=1 << 30):
+    layers, cache = [x for x in all_layers(model) if not isinstance(x, EmbeddingTable)], SpillCache(memory)
+    collector = gradients.GradientCollector(
+        model, EditLog(), batches, loss, Resources(SINGLE_PROCESS, cache, memory), 0
+    )
+    with observable(model):
+        found = [collector.take(layer, layers[index:]) for index, layer in enumerate(layers)]
+    cache.close()
+    return found
+
+
+def differ(ours, expected):
+    return float((ours / ours.trace() - expected / expected.trace()).norm() / (expected / expected.trace()).norm())
+
+
+class Logits(nn.Sequential):
+    def forward(self, x):
+        return {"logits": super().forward(x)}
+
+
+@pytest.mark.parametrize("kind", ["floats", "logits", "loss"])
+def test_against_the_jacobian(kind):
+    parts, x = (
+        [nn.Linear(16, 12), nn.ReLU(inplace=True), nn.Linear(12, 5)],
+        tiny.vectors(size=20_000)[0].view(-1, 4, 16),
+    )
+    parts[2].weight.data *= 4
+    model, shares = (Logits if kind == "logits" else nn.Sequential)(*parts), torch.tensor([9.0, 1, 1, 0, 0])
+    loss = (lambda ours, dense: ((ours - dense).square() * shares).mean()) if kind == "loss" else divergence
+    hidden = tiny.output(parts[0], x).flatten(0, 1)
+    jacobians, p = parts[2].weight.detach() * (hidden > 0)[:, None], tiny.output(model, x).flatten(0, 1).softmax(1)
+    metric = {"floats": torch.eye(5), "loss": shares.diag(), "logits": p.diag_embed() - p[..., None] * p[:, None]}[kind]
+    expected = (jacobians.mT @ metric @ jacobians).sum(0)
+    assert differ(output_hessians(model, [Batch((x,), {}, len(x))], loss)[0][0], expected) < 0.05
+
+
+def test_a_convolutions_hessian_is_over_the_channels_of_each_group():
+    model, x = nn.Sequential(nn.Conv2d(4, 6, 3, groups=2), nn.Conv2d(6, 3, 1)), torch.randn(200, 4, 12, 12)
+    mixing = model[1].weight.detach()[..., 0, 0]
+    for group, ours in enumerate(output_hessians(model, [Batch((x,), {}, 200)])[0]):
+        assert differ(ours, mixing[:, 3 * group : 3 * group + 3].T @ mixing[:, 3 * group : 3 * group + 3]) < 0.05
+
+
+def test_boxes_in_pixels_do_not_drown_out_probabilities():
+    class Detector(nn.Linear):
+        def forward(self, x):
+            values = super().forward(x).sigmoid()
+            return torch.cat([640 * values[..., :2], values[..., 2:]], -1)
+
+    diagonal = output_hessians(Detector(16, 8), [Batch((torch.randn(50, 9, 16),), {}, 50)])[0][0].diagonal()
+    assert diagonal.max() < 5 * diagonal.min()
+
+
+def test_a_sketch_spilling_and_several_series_of_passes_change_nothing(monkeypatch):
+    model, batches = tiny.mlp(16, 40, 3), [Batch((x,), {}, 32) for x in tiny.vectors()]
+    model[1] = nn.Identity()  # so that the first layer's Hessian has rank 3
+    expected = output_hessians(model, batches)
+    monkeypatch.setattr(gradients, "WIDEST_IN_FULL", 20)
+    monkeypatch.setattr(gradients, "RANK", 8)
+    torch.testing.assert_close(output_hessians(model, batches, memory=1), expected, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name, endings",
+    [
+        ("bert", ["output.dense"]),
+        ("llama", ["o_proj", "down_proj"]),
+        ("gpt2", ["c_proj"]),
+        ("t5", [".o", ".wo"]),
+        ("convnet", []),
+    ],
+)
+def test_skip_connections_are_found(name, endings):
+    model, data = tiny.build(name)
+    layers = [layer for layer in all_layers(model) if not isinstance(layer, EmbeddingTable)]
+    batch = Batch((), data[0], 8) if isinstance(data[0], dict) else Batch((data[0],), {}, 8)
+    with observable(model):
+        assert find_residual_layers(model, layers, batch) == {x for x in layers if x.name.endswith(tuple(endings))}

@@ -1,0 +1,93 @@
+import pytest
+import torch
+from torch import nn
+
+from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning
+
+from .. import tiny
+
+
+@pytest.mark.parametrize(
+    "name, settings",
+    [
+        ("bert", {"sparsity": 0.6}),
+        ("bert", {"bits": 3, "group_size": 8, "activation_bits": 8}),
+        ("llama", {"sparsity": "2:4", "bits": 4}),
+        ("sequential", {"sparsity": 0.5, "block_size": 4}),
+        ("sequential", {"sparsity": 0.7, "sequential": False}),
+        ("sequential", {"sparsity": 0.7, "method": "exact"}),
+        ("convnet", {"bits": 2}),
+    ],
+)
+def test_the_models_objective_beats_the_layers_on_new_data(name, settings):
+    model, data = tiny.build(name)
+    unseen, *more = (tiny.ARCHITECTURES[name][1]() for _ in range(5))
+    ours, theirs = (
+        tiny.compressed(model, sum(more, data), objective=x, **settings)[0].model for x in ("model", "layer")
+    )
+    assert tiny.error(ours, model, unseen) < tiny.error(theirs, model, unseen)
+
+
+@pytest.mark.parametrize(
+    "settings, expected", [({}, "model"), ({"method": "exact"}, "layer"), ({"sequential": False}, "layer")]
+)
+def test_auto(settings, expected):
+    assert tiny.compressed(*tiny.build("sequential"), bits=4, **settings)[1].objective == expected
+
+
+class Residual(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.Linear(16, 16), nn.Linear(16, 16)
+
+    def forward(self, x):
+        skip = self.first(x)  # which the second layer does not see
+        return skip.clone() + self.second(x.clone())
+
+
+def test_a_layer_makes_up_for_the_drift_of_its_skip_connection():
+    model, data = Residual(), tiny.vectors()
+    settings = {"bits": 8, "damping": 1e-4, "overrides": {"first": {"bits": 2}}}
+    ours, theirs = (tiny.compressed(model, data, objective=x, **settings)[0].model for x in ("model", "layer"))
+    assert tiny.error(ours, model, data) < 0.01 * tiny.error(theirs, model, data)
+
+
+def test_a_loss_says_which_outputs_matter():
+    model, data = tiny.mlp(), tiny.vectors()
+    errors = []
+    for options in ({"loss": lambda ours, dense: (ours - dense)[:, 0].square().mean()}, {}):
+        ours = tiny.compressed(model, data, options, sparsity=0.7)[0].model
+        errors.append((tiny.output(ours, data[0]) - tiny.output(model, data[0]))[:, 0].square().mean())
+    assert errors[0] < errors[1] / 2
+
+
+class Detached(nn.Sequential):
+    @torch.no_grad()
+    def forward(self, x):
+        return super().forward(x)
+
+
+def test_without_gradients_auto_says_so_and_model_is_refused():
+    model, data = Detached(*tiny.mlp()), tiny.vectors()
+    with pytest.warns(OBCWarning, match='no gradient.*objective="layer" is used'):
+        compressor, report = tiny.compressed(model, data, bits=4)
+    assert report.objective == "layer"
+    assert tiny.same_weights(compressor.model, tiny.compressed(model, data, bits=4, objective="layer")[0].model)
+    with pytest.raises(OBCError, match="needs the model's gradients"):
+        Compressor(model, OBCConfig(bits=4, objective="model")).estimate(data)
+
+
+def test_closeness_is_measured_on_samples_that_change_no_weight():
+    model, data = tiny.bert(), tiny.tokens(8)
+    compressor, report = tiny.compressed(model, data, bits=2, correction="none")
+    held = data[-1]["input_ids"][-4:]
+    with torch.no_grad():
+        ours, dense = (torch.stack(m(held).to_tuple()).log_softmax(-1) for m in (compressor.model, model))
+    agreement = (ours.argmax(-1) == dense.argmax(-1)).all(0).float().mean()
+    expected = {"agreement": float(agreement), "kl": float((dense.exp() * (dense - ours)).sum(-1).mean())}
+    assert report.held_out == 4 and report.samples == 64 and report.closeness == pytest.approx(expected, rel=1e-3)
+    assert f"on 4 unseen samples: {agreement:.1%} of the predictions agree" in str(report)
+    assert all(weight.grad is None and weight.requires_grad for weight in compressor.model.parameters())
+
+    held.copy_(tiny.tokens(1, 4)[0]["input_ids"])
+    assert tiny.same_weights(tiny.compressed(model, data, bits=2, correction="none")[0].model, compressor.model)
