@@ -37,12 +37,12 @@ class Prober:
         else:
             floats = [x for x in tensors_in(outputs) if x.requires_grad]
             floats = [hidden] if any(x is hidden for x in floats) and hidden is not None else floats
-            of_outputs = [(x, self._of_floats(x)) for x in floats]
+            of_outputs = [(x, self._of_floats(x, _size_of(floats[0]))) for x in floats]
         if hidden is None or self._loss is not divergence or sum(x.numel() for x, _ in of_outputs) >= hidden.numel():
             return of_outputs
 
         # A head with few outputs shows few directions in each pass, so the hidden state is probed as well.
-        reaching, noise = gradient_at(hidden, of_outputs), self._of_floats(hidden)
+        reaching, noise = gradient_at(hidden, of_outputs), self._of_floats(hidden, _size_of(hidden))
         if reaching is None or not reaching.any():
             return of_outputs
         factor = float(noise.float().norm()) / float(reaching.float().norm()) / HIDDEN_SHARE**0.5
@@ -64,10 +64,10 @@ class Prober:
             noise -= probabilities * noise.sum(-1, keepdim=True)
         return self._without_padding(noise).to(logits.dtype)
 
-    def _of_floats(self, output: Tensor) -> Tensor:
-        """Return noise relative to the output's size, channel by channel where those have different units."""
+    def _of_floats(self, output: Tensor, unit: float) -> Tensor:
+        """Return noise relative to the output's size in this `unit`, channel by channel if those differ in kind."""
         values, noise = output.detach().float(), self._noise_like(output)
-        size = values.square().mean().sqrt()
+        size = values.new_tensor(_size_of(output))
         if values.ndim in (2, 3) and values[..., 0].numel() > 1:
             channels = values.flatten(0, -2)
             sizes = channels.square().mean(0).sqrt()
@@ -75,7 +75,7 @@ class Prober:
             if are_probabilities.any() and sizes.max() > _MIXED_UNITS * sizes.median():  # as in a detector's boxes
                 spread = channels.std(0)
                 size = torch.maximum(spread, spread.median())  # a class that is absent here must not count the most
-        return self._without_padding(noise / size.clamp(min=1e-12)).to(output.dtype)
+        return self._without_padding(noise / (size / unit).clamp(min=1e-6)).to(output.dtype)
 
     def _shaped_by_loss(self, outputs: Any) -> Cotangents:
         """Distort the outputs, and see how hard the user's loss pulls each value back."""
@@ -84,7 +84,7 @@ class Prober:
         def distorted(x: Tensor) -> Tensor:
             if not x.requires_grad:
                 return x
-            noise = self._noise_like(x) * _DISTORTION * x.detach().float().square().mean().sqrt()
+            noise = self._noise_like(x) * _DISTORTION * _size_of(x)
             found.append((x, (x.detach() + noise.to(x.dtype)).requires_grad_(), noise))
             return found[-1][1]
 
@@ -108,3 +108,10 @@ class Prober:
     def _without_padding(self, noise: Tensor) -> Tensor:
         mask = self._batch.mask_for(noise) if noise.ndim > 2 else None
         return noise if mask is None else noise * mask.view(*mask.shape, *[1] * (noise.ndim - 2))
+
+
+def _size_of(x: Tensor) -> float:
+    """Return the root mean square, also where squares would overflow."""
+    values = x.detach().float()
+    largest = float(values.abs().max()) if values.numel() else 0.0
+    return largest * float((values / largest).square().mean().sqrt()) if largest else 1.0

@@ -62,12 +62,12 @@ def test_a_convolutions_hessian_is_over_the_channels_of_each_group():
 
 
 def test_boxes_in_pixels_do_not_drown_out_probabilities():
-    class Detector(nn.Linear):
+    class Detector(nn.Sequential):
         def forward(self, x):
             values = super().forward(x).sigmoid()
             return torch.cat([640 * values[..., :2], values[..., 2:]], -1)
 
-    diagonal = output_hessians(Detector(16, 8), [Batch((torch.randn(50, 9, 16),), {}, 50)])[0][0].diagonal()
+    diagonal = output_hessians(Detector(nn.Linear(16, 8)), [Batch((torch.randn(50, 9, 16),), {}, 50)])[0][0].diagonal()
     assert diagonal.max() < 5 * diagonal.min()
 
 
