@@ -112,7 +112,7 @@ class Compressor:
                 own, the second is the target.
             augment: How many flipped and cropped copies of each image to add.
             seed: For drawing samples, and for augmenting them.
-            loss: `loss(outputs, dense_outputs)`, to judge budgets, corrections and tuning by.
+            loss: `loss(outputs, dense_outputs)`, which says what matters in the model's outputs.
             memory_limit: The bytes that the run may take. By default, all that is free.
             progress: Whether to show the estimate and a progress bar.
         """
