@@ -226,7 +226,8 @@ def images(count=12):
 
 
 def image_processor():
-    return hf.ViTImageProcessorPil(size={"height": 16, "width": 16})
+    kind = hf.ViTImageProcessorPil if hasattr(hf, "ViTImageProcessorPil") else hf.ViTImageProcessor  # its older name
+    return kind(size={"height": 16, "width": 16})
 
 
 def save_folders(root):

@@ -180,12 +180,13 @@ def _probing(run: Run, layers: list[Layer], rate: float) -> tuple[float, int]:
 def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources, objective: str) -> dict[torch.device, int]:
     """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
     memory: dict[torch.device, int] = defaultdict(int, {_HOST: 0})
-    for layer, level in levels.items():
+    for layer, level in sorted(levels.items(), key=lambda item: -item[0].shape[2]):
         need, room = layer_bytes(layer, level, resources, objective), room_for(layer, resources)
         if any(resources.processes.gather(need > room)):
             raise OBCError(
-                f"{layer.name} has {layer.shape[2]} columns, and needs about {megabytes(need)} of memory, but "
-                f"{megabytes(room)} is free. Leave it out with ignore=[{layer.name!r}], or free more memory."
+                f"{layer.name} has {layer.shape[1]} rows and {layer.shape[2]} columns, and needs about "
+                f"{megabytes(need)} of memory, but {megabytes(room)} is free. "
+                f"Leave it out with ignore=[{layer.name!r}], or free more memory."
             )
         device = resources.device_for(layer)
         memory[device] = max(memory[device], need)

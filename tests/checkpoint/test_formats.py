@@ -5,6 +5,8 @@ import onnx
 import onnxruntime
 import pytest
 import torch
+import transformers
+from packaging.version import Version
 from safetensors.torch import load_file
 from torch import nn
 
@@ -47,8 +49,9 @@ def test_stock_transformers_gives_the_same_outputs_or_fails_loudly(tmp_path):
 
 
 def test_what_a_format_cannot_hold_is_named_or_refused(tmp_path, monkeypatch):
-    with pytest.warns(OBCWarning, match="stored as floats.*projection"):
-        tiny.compressed(*tiny.build("vit"), bits=4, **tiny.PAPER)[0].save_pretrained(tmp_path, "compressed-tensors")
+    with pytest.warns(OBCWarning, match="stored as floats.*word_embeddings"):
+        compressor, _ = tiny.compressed(*tiny.build("bert"), bits=4, embedding_bits=8, **tiny.PAPER)
+        compressor.save_pretrained(tmp_path, "compressed-tensors")
     compressor, _ = tiny.compressed(*tiny.build("bert"), bits=4, activation_bits=8, **tiny.PAPER)
     with pytest.warns(OBCWarning, match="activation quantization"):
         compressor.save_pretrained(tmp_path, "dense")
@@ -131,8 +134,10 @@ def test_a_wrong_export_is_not_saved(tmp_path, monkeypatch):
 def test_compressed_tensors_across_architectures(name, symmetric, tmp_path):
     model, data = tiny.build(name)
     compressor, _ = tiny.compressed(model, data, bits=4, embedding_bits=8, symmetric=symmetric, **tiny.PAPER)
-    if name == "t5" and symmetric:  # its initializer reads weights that stay packed
-        with pytest.raises(OBCError, match="cannot load a T5"):
+    # These initializers read weights that stay packed. Later versions of transformers mend all but one case.
+    is_at_floor = Version(transformers.__version__) < Version("5.4")
+    if (name == "t5" and symmetric) or (is_at_floor and name in ("vit", "albert", "t5")):
+        with pytest.raises(OBCError, match="transformers cannot load a"):
             compressor.save_pretrained(tmp_path, "compressed-tensors")
         return
     compressor.save_pretrained(tmp_path, "compressed-tensors")

@@ -48,7 +48,7 @@ def test_a_norm_that_cannot_be_folded_is_named():
 
 def test_batch_norms_are_re_estimated():
     model, data = tiny.build("convnet")
-    ours = tiny.compressed(model, data, bits=3, correction="batchnorm")[0].model
+    ours = tiny.compressed(model, data, bits=3, correction="batchnorm", objective="layer")[0].model
     inputs = tiny.output(ours[:4], torch.cat(data))
     torch.testing.assert_close((ours[4].running_var, ours[4].running_mean), torch.var_mean(inputs, (0, 2, 3)))
     with pytest.raises(OBCError, match="has none"):

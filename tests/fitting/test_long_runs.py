@@ -115,13 +115,14 @@ def test_ctrl_c_stops_a_layer_before_its_rows_are_done(monkeypatch, request):
 
     monkeypatch.setattr(kernel, "run_rows", run_rows)
     with pytest.raises(KeyboardInterrupt):
-        Compressor(model, OBCConfig(sparsity="2:4")).compress([torch.randn(2, 1024, 1024)])
+        Compressor(model, OBCConfig(sparsity="2:4", objective="layer")).compress([torch.randn(2, 1024, 1024)])
     assert sum(rows) < 512 and is_untouched(model, original)
 
 
-def test_what_cannot_fit_is_refused_with_the_remedy(solves):
+@pytest.mark.parametrize("objective", ["layer", "model"])
+def test_what_cannot_fit_is_refused_with_the_remedy(solves, objective):
     with pytest.raises(OBCError, match=r"16384 columns.*ignore=\['4'\]"):
-        tiny.compressed(tiny.mlp(16, 16, 16384, 4), tiny.vectors(), {"memory_limit": 1e9}, bits=4)
+        tiny.compressed(tiny.mlp(16, 16, 16384, 4), tiny.vectors(), {"memory_limit": 1e9}, bits=4, objective=objective)
     assert not solves.count
 
 
@@ -137,6 +138,6 @@ def test_the_estimate_names_fast_where_exact_would_take_hours(monkeypatch):
     model = nn.Linear(4096, 1024)
     original, text = (
         copy.deepcopy(model),
-        Compressor(model, OBCConfig(bits=4)).estimate([torch.randn(8, 4096)], memory_limit=4e9),
+        Compressor(model, OBCConfig(bits=4, objective="layer")).estimate([torch.randn(8, 4096)], memory_limit=4e9),
     )
     assert 'hours on layers this wide. With method="fast"' in text and is_untouched(model, original)
