@@ -22,8 +22,8 @@ from .data.calibration import spaced
 from .errors import OBCError, check_keys, first_line, warn
 from .fitting.correction import correct
 from .fitting.loop import solve_layers
-from .fitting.neurons import remove_neurons
 from .fitting.objective import measure_closeness
+from .fitting.removal import remove_units
 from .fitting.tuning.loop import tune
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer, uncompiled
 from .preparation import PreparedRun, started
@@ -120,7 +120,8 @@ class Compressor:
         with self._started(data, options) as prepared:
             run, report = prepared.run, prepared.report
             prepared.announce()
-            report.layers |= remove_neurons(run, prepared.neuron_plan)
+            prepared.settle_shapes()
+            remove_units(run, prepared.structure, report)
             prepared.settle_levels()
             report.layers |= solve_layers(run, prepared.plan.levels, prepared.plan.tables, prepared.ranking_for)
             with run.progress.task("correction", "correcting"), run.progress.timed("correction"):
@@ -130,7 +131,7 @@ class Compressor:
             with run.progress.timed("closeness"):
                 measure_closeness(run, report)
             companions, licence = self._origin or read_origin(run.model)
-            history = History.after(run.model, self.config, prepared.finish(), prepared.neuron_plan.layers, licence)
+            history = History.after(run.model, self.config, prepared.finish(), licence)
             mark_compressed(run.model, history, companions, run.edits, self.processor)
         self._examples = spaced(run.data.unpadded, 8)
         return report

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .budget.allocate import SearchSpace, choose_levels, price_levels
+from .budget.allocate import SearchSpace, choose_levels, choose_shapes, price_levels
 from .budget.costs import DenseCosts
 from .budget.database import stored_ranking
 from .calibration.closeness import check_loss, divergence, signature_of
@@ -24,7 +24,6 @@ from .distributed import ProcessGroup
 from .errors import OBCError, warn
 from .fitting.correction import MOST_BATCHES, check_correction
 from .fitting.estimate import Estimate, estimate, layer_bytes, room_for
-from .fitting.neurons import NeuronPlan, plan_neurons
 from .fitting.objective import settle_objective
 from .fitting.run import Run
 from .fitting.tuning.loop import check_tuning
@@ -42,6 +41,8 @@ from .solvers.exact import Ranking
 from .storage.atomic import check_writable
 from .storage.spill import SpillCache
 from .storage.work import WorkStore
+from .structure.plan import StructurePlan, plan_structure
+from .structure.shapes import connect_attention
 
 _MOST_ACTIVATIONS, _MOST_ORIGINALS = 2 << 30, 512 << 20
 # What each stage takes, in forward passes over the batches that it uses.
@@ -55,13 +56,13 @@ class PreparedRun:
     run: Run
     plan: Plan
     dense_costs: DenseCosts
-    neuron_plan: NeuronPlan
+    structure: StructurePlan
     search_space: SearchSpace | None
     report: Report
 
     def estimate(self, scoring: bool = True) -> Estimate:
         run, config = self.run, self.run.config
-        batches, blocks = len(run.data.unpadded), self.neuron_plan.blocks
+        batches, blocks = len(run.data.unpadded), self.structure.counts
         corrected_share = {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
         tuned_share = config.tuning_steps * run.resources.processes.size / batches
         passes: dict[Hashable, float] = {block: _NEURON_PASSES / len(blocks) for block in blocks}
@@ -86,11 +87,21 @@ class PreparedRun:
             name = "by budget" if self.search_space and layer in self.search_space.menus else str(level)
             rows.append([layer.name, name, "x".join(map(str, layer.parameter.shape))])
         lines = [f"Skipped {name}: {reason}." for name, reason in self.plan.skipped.items()]
-        lines += [f"Neurons are removed from {block.down.name}." for block in self.neuron_plan.blocks]
+        lines += [f"Cannot cut {name}: {reason}." for name, reason in self.structure.refused.items()]
+        for block, count in self.structure.counts.items():
+            after = count if block in self.structure.shares else "as many as the budget chooses"
+            lines.append(f"The {block.unit} before {block.consumer.name}: {block.count} -> {after}.")
         expected = self.estimate()
         return "\n".join(
             [*table(rows, 3), "", *lines, str(self.run.data.summary), *filter(None, [expected.advice]), str(expected)]
         )
+
+    def settle_shapes(self) -> None:
+        """Let the budget choose the sizes that the config leaves open."""
+        if self.search_space and self.structure.free:
+            with self.run.progress.timed("budget"), self.run.edits.trial():
+                self.structure.apply_shapes(self.run.edits, self.structure.shares)
+                self.structure.counts |= choose_shapes(self.run, self.search_space)
 
     def settle_levels(self) -> None:
         """Let the budget choose, if there is one, and drop the layers that stay dense."""
@@ -98,9 +109,11 @@ class PreparedRun:
         if self.search_space and budget:
             with self.run.progress.timed("budget"):
                 self.plan.levels, self.report.reduction[budget.metric] = choose_levels(self.run, self.search_space)
+        for layer, level in list(self.plan.levels.items()):
+            if level.is_dense or not layer.parameter.numel():
+                self.plan.skip(layer, "the budget leaves it dense" if budget else "its settings leave it dense")
+        if budget and (self.plan.levels or self.plan.tables):
             self.run.progress.expect(self.estimate(scoring=False).tasks)
-        for layer in [layer for layer, level in self.plan.levels.items() if level.is_dense]:
-            self.plan.skip(layer, "the budget leaves it dense" if budget else "its settings leave it dense")
 
     def ranking_for(self, layer: Layer, level: Level) -> Ranking | None:
         """Return a budget's greedy run, which without sequential fitting was on the very same problem."""
@@ -113,6 +126,7 @@ class PreparedRun:
         reduction, report.size = self.dense_costs.reached(self.run.model)
         report.reduction |= reduction
         report.skipped |= {name: why for name, why in self.plan.skipped.items() if name not in report.layers}
+        report.skipped |= self.structure.refused
         summary = self.run.data.summary
         report.columns, report.samples, report.tokens = summary.columns, summary.samples, summary.tokens
         report.objective = self.run.objective
@@ -141,7 +155,7 @@ def started(
     originals = SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1])
     edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
     try:
-        with observable(model):
+        with observable(model), edits.all_or_nothing():
             plan = make_plan(model, config)
             calibration = read_calibration_data(data, model, processor, options)
             if any(isinstance(layer, Experts) for layer in plan.levels):
@@ -154,6 +168,7 @@ def started(
             yield _planned(run, plan, options.batch_size)
             run.progress.seconds["total"] = time.perf_counter() - start
         with uncompiled(model):
+            connect_attention(model, edits)
             connect(model, edits)
     except BaseException as error:
         edits.rollback()
@@ -191,16 +206,20 @@ def _planned(run: Run, plan: Plan, batch_size: int | None) -> PreparedRun:
     if run.work.folder or run.resources.processes.size > 1:
         run.work = _scoped(run)
 
-    dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()})
-    neuron_plan, search_space = plan_neurons(run, list(plan.levels)), None
+    structure = plan_structure(run.model, run.config, list(uses), plan.levels, run.data.typical, run.edits)
+    positions = {layer: use.positions for layer, use in uses.items()}
+    dense_costs, search_space = DenseCosts.of(run.model, positions, structure.attention), None
     with run.edits.trial():
-        neuron_plan.apply_shapes(run.config.ffn_sparsity or 0, run.edits)
-        for layer in (block.down for block in neuron_plan.blocks if not run.config.budget):
-            if misfit := plan.levels[layer].misfit(layer.shape[2]):
-                raise OBCError(f"After ffn_sparsity, {layer.name} has a problem: {misfit}. Choose another share.")
+        structure.apply_shapes(run.edits)
+        for block in structure.shares:
+            misfit = plan.levels[block.consumer].misfit(block.consumer.shape[2])
+            if misfit and not run.config.budget:
+                raise OBCError(
+                    f"After {block.unit.setting}, {block.consumer.name} has a problem: {misfit}. Choose another share."
+                )
         if run.config.budget:
-            search_space = price_levels(run, plan, dense_costs)
-    return PreparedRun(run, plan, dense_costs, neuron_plan, search_space, Report())
+            search_space = price_levels(run, plan, structure, dense_costs)
+    return PreparedRun(run, plan, dense_costs, structure, search_space, Report())
 
 
 def _scoped(run: Run) -> WorkStore:

@@ -25,7 +25,8 @@ PUBLIC = {
     "Compressor.push_to_hub": "self repo_id format='packed' * private=None revision=None token=None "
     "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False",
     "OBCConfig.__init__": "self * sparsity=None block_size=1 bits=None symmetric=False group_size=None "
-    "activation_bits=None embedding_bits=None ffn_sparsity=None method='refined' objective='auto' sequential=True "
+    "activation_bits=None embedding_bits=None head_sparsity=None ffn_sparsity=None channel_sparsity=None "
+    "method='refined' objective='auto' sequential=True "
     "correction='auto' tuning_steps=0 damping=0.01 targets=None ignore=None overrides=None budget=None dataset=None",
     "OBCConfig.to_dict": "self",
     "OBCConfig.from_dict": "config_dict return_unused_kwargs=False **kwargs",

@@ -1,30 +1,50 @@
-"""From a budget to a level for each layer."""
+"""From a budget to a size for each block, and a level for each layer."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import partial
 
 from ..config.level import Level
-from ..data.calibration import CalibrationData
+from ..config.settings import wants_shapes_by_budget
+from ..data.calibration import CalibrationData, spaced
 from ..errors import OBCError
 from ..fitting.run import Run
+from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..layers.plan import Plan
+from ..structure.block import Block
+from ..structure.plan import StructurePlan
 from . import knapsack
-from .costs import Costs, DenseCosts, latency
+from .costs import Costs, DenseCosts, Latency
 from .menus import menu_for
-from .scores import families, score_levels, scoring_batches
+from .scores import SHAPE_ANCHORS, families, score_levels, score_shapes, scoring_batches
+from .shapes import ShapeSearch, offered_counts
+from .torch_timing import torch_timings
 
 _COLLECTING_PASSES = 4  # what the Hessians of all the layers take
+_TIMED_BATCHES = 4
+_REMEDIES = {"size": ", set embedding_bits", "latency": ', pass levels="structured"'}
 
 
-@dataclass(frozen=True)
+@dataclass
 class SearchSpace:
-    """What each layer may choose from, and at what price."""
+    """What each layer and block may choose from, and at what price."""
 
     menus: dict[Layer, list[Level]]
-    prices: dict[Layer, list[float]]
-    costs: Costs
+    counts: dict[Block, list[int]]
+    costs: Callable[[], Costs]  # at the model's shapes of the moment
     limit: float
+    scores: dict[Layer, list[float]] = field(default_factory=dict)  # for each weight, once shapes are chosen
+
+    def prices(self) -> dict[Layer, list[float]]:
+        costs = self.costs()
+        return {layer: [costs.of(layer, level) for level in menu] for layer, menu in self.menus.items()}
+
+    def least(self, edits: EditLog, counts: dict[Block, int]) -> float:
+        """Return the lowest cost that these sizes allow."""
+        with edits.trial():
+            StructurePlan(counts).apply_shapes(edits)
+            return self.costs().fixed + sum(map(min, self.prices().values()))
 
     def typical_levels(self) -> dict[Layer, Level]:
         """Return a level from the middle of each menu, for the estimate, which comes before the choice."""
@@ -40,43 +60,78 @@ class SearchSpace:
         for layer, menu in self.menus.items():
             measurements = sum(len(places) for _, places in families(menu))
             passes["scores", layer] = measurements * one_measurement + collecting
-        return passes
+        return passes | {("scores", block): len(SHAPE_ANCHORS) * one_measurement + collecting for block in self.counts}
 
 
-def price_levels(run: Run, plan: Plan, dense_costs: DenseCosts) -> SearchSpace:
-    """Price every layer's menu, and refuse a budget that cannot be met. The model must have its final shapes."""
+def price_levels(run: Run, plan: Plan, structure: StructurePlan, dense_costs: DenseCosts) -> SearchSpace:
+    """Price every menu, and refuse a budget that cannot be met. The model must have the config's own shapes."""
     budget = run.config.budget
     assert budget
     menus = {layer: menu_for(run.config, layer) for layer in plan.levels}
+    costs: Callable[[], Costs]
     if budget.metric == "size":
-        costs = dense_costs.bytes(run.model, menus, plan.tables)
-    elif budget.metric != "latency":
-        costs = dense_costs.operations(menus, with_bits=budget.metric == "bops")
-    elif isinstance(budget.timings, dict):
-        costs = latency(budget.timings, menus)
+        costs = partial(dense_costs.bytes, run.model, menus, plan.tables)
+    elif budget.metric == "latency":
+        costs = _latency(run, menus, structure.free).costs
     else:
-        from ..onnx.timing import measured_timings
+        costs = partial(dense_costs.operations, menus, with_bits=budget.metric == "bops")
 
-        costs = latency(measured_timings(run, menus), menus)
-
-    prices = {layer: [costs.of(layer, level) for level in menu] for layer, menu in menus.items()}
-    least, limit = costs.fixed + sum(map(min, prices.values())), costs.dense / budget.reduction
-    if least > limit * (1 + 1e-12):
-        remedy = {"size": ", set embedding_bits", "latency": ", set ffn_sparsity"}.get(budget.metric, "")
+    dense, counts = costs().dense, {block: offered_counts(block, menus[block.consumer]) for block in structure.free}
+    space = SearchSpace(menus, counts, costs, dense / budget.reduction)
+    least = space.least(run.edits, {block: offered[0] for block, offered in counts.items()})
+    if least > space.limit * (1 + 1e-12):
         raise OBCError(
             f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
-            f"{int(100 * costs.dense / least) / 100:.2f}x. "
-            f"Ask for less{remedy}, offer stronger levels, or ignore fewer layers."
+            f"{int(100 * dense / least) / 100:.2f}x. "
+            f"Ask for less{_REMEDIES.get(budget.metric, '')}, offer stronger levels, or ignore fewer layers."
         )
-    return SearchSpace(menus, prices, costs, limit)
+    return space
 
 
-def choose_levels(run: Run, search_space: SearchSpace) -> tuple[dict[Layer, Level], float]:
-    """Return the levels, and the reduction that they reach."""
-    scores, prices = score_levels(run, search_space.menus), list(search_space.prices.values())
-    chosen = knapsack.choose(
-        prices, [scores[layer] for layer in search_space.menus], search_space.limit - search_space.costs.fixed
-    )
-    total = search_space.costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
-    levels = {layer: menu[option] for (layer, menu), option in zip(search_space.menus.items(), chosen, strict=True)}
-    return levels, search_space.costs.dense / total if total else float("inf")
+def _latency(run: Run, menus: dict[Layer, list[Level]], blocks: list[Block]) -> Latency:
+    timings = run.config.budget and run.config.budget.timings
+    if isinstance(timings, dict):
+        return Latency(timings, menus, {})
+    has_bits = any(level.bits for menu in menus.values() for level in menu)
+    if wants_shapes_by_budget(run.config) and not has_bits:
+        measure = partial(torch_timings, run.model, spaced(run.data.unpadded, _TIMED_BATCHES), menus, blocks)
+        table, inside = run.resources.processes.on_main(measure)
+        return Latency(table, menus, dict(zip(blocks, inside, strict=True)))
+    from ..onnx.timing import measured_timings
+
+    return Latency(measured_timings(run, menus), menus, {})
+
+
+def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
+    """Return how many units each free block keeps. The model must have the shapes that the config fixes."""
+    harms = score_shapes(run, space.counts)
+    has_choices = any(len(menu) > 1 for menu in space.menus.values())
+    scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
+    space.scores = {layer: [score / layer.parameter.numel() for score in row] for layer, row in scores.items()}
+
+    fixed, unit_costs = space.costs().fixed, {}
+    for block, offered in space.counts.items():
+        fewest = next(filter(None, offered))
+        with run.edits.trial():
+            StructurePlan({block: fewest}).apply_shapes(run.edits)
+            unit_costs[block] = (fixed - space.costs().fixed) / max(1, block.count - fewest)
+    search = ShapeSearch(harms, unit_costs, space.prices(), scores)
+    room = space.limit - fixed + sum(cost * block.count for block, cost in unit_costs.items())
+    for attempt in range(20):  # bytes are not quite in proportion to a shape, so the exact cost has the last word
+        counts = search.choose(room)
+        excess = space.least(run.edits, counts) - space.limit
+        if excess <= 0:
+            return counts
+        room -= excess * 1.5**attempt
+    return {block: offered[0] for block, offered in space.counts.items()}
+
+
+def choose_levels(run: Run, space: SearchSpace) -> tuple[dict[Layer, Level], float]:
+    """Return the levels, and the reduction that they reach. The model must have its final shapes."""
+    scores = {layer: [score * layer.parameter.numel() for score in row] for layer, row in space.scores.items()}
+    scores = scores or score_levels(run, space.menus)
+    costs, prices = space.costs(), list(space.prices().values())
+    chosen = knapsack.choose(prices, [scores[layer] for layer in space.menus], space.limit - costs.fixed)
+    total = costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
+    levels = {layer: menu[option] for (layer, menu), option in zip(space.menus.items(), chosen, strict=True)}
+    return levels, costs.dense / total if total else float("inf")

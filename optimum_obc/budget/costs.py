@@ -1,7 +1,7 @@
 """What a model costs, dense and at given levels: FLOPs, BOPs, bytes and time."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,9 @@ from ..errors import OBCError, listed
 from ..layers.kinds import Layer
 from ..layers.state import compressed_layers
 from ..storage.packed import Header
+from ..structure.block import Block
 
+_FLOAT_BITS = 32
 _ENTRY_BYTES = len('"":{"dtype":"F32","shape":[],"data_offsets":[,]},')
 _ENTRY_SLACK = 24  # a tensor may have a longer name on disk than in memory
 
@@ -31,47 +33,69 @@ class DenseCosts:
     """The dense model's costs, taken before anything shrinks."""
 
     positions: dict[Layer, float]
+    attention: dict[Block, int]  # whose products count, each with the width of its heads together
     flops: float
     size: int
 
     @classmethod
-    def of(cls, model: nn.Module, positions: dict[Layer, float]) -> "DenseCosts":
+    def of(cls, model: nn.Module, positions: dict[Layer, float], attention: Iterable[Block]) -> "DenseCosts":
+        widths = {block: block.consumer.shape[2] for block in attention}
         flops = sum(count * math.prod(layer.shape) for layer, count in positions.items())
-        return cls(positions, flops, file_bytes(model, {}, slack=0))
+        return cls(positions, widths, flops + sum(block.products for block in widths), file_bytes(model, {}, slack=0))
+
+    def attention_products(self) -> float:
+        """Return the multiply-adds inside attention, at the model's present shapes."""
+        return sum(block.products * block.running_share(width) for block, width in self.attention.items())
 
     def reached(self, model: nn.Module) -> tuple[dict[str, float], dict[str, int]]:
         """Return the reductions of the model as it is now, and the sizes of its files."""
         states = compressed_layers(model)
-        flops = bops = 0.0
+        flops = bops = self.attention_products()
         for layer, count in self.positions.items():
             header = states[layer].header if layer in states else None
             products = count * (header.kept if header else math.prod(layer.shape))
-            flops, bops = flops + products, bops + products * ((header and header.bits) or 32) / 32
+            bits = header.bits if header and header.bits else _FLOAT_BITS
+            flops, bops = flops + products, bops + products * bits / _FLOAT_BITS
         size = file_bytes(model, {layer: state.header.nbytes for layer, state in states.items()})
         operations = {name: self.flops / cost if cost else 1.0 for name, cost in (("flops", flops), ("bops", bops))}
         return operations | {"size": self.size / size}, {"dense": self.size, "packed": size}
 
     def operations(self, choosing: Mapping[Layer, Any], with_bits: bool) -> Costs:
         def cost(layer: Layer, level: Level) -> float:
-            return self.positions[layer] * _kept(layer, level) * ((level.bits or 32) / 32 if with_bits else 1)
+            bits = level.bits if with_bits and level.bits else _FLOAT_BITS
+            return self.positions[layer] * _kept(layer, level) * bits / _FLOAT_BITS
 
-        return Costs(self.flops, sum(cost(layer, Level()) for layer in self.positions if layer not in choosing), cost)
+        others = sum(cost(layer, Level()) for layer in self.positions if layer not in choosing)
+        return Costs(self.flops, others + self.attention_products(), cost)
 
     def bytes(self, model: nn.Module, choosing: Mapping[Layer, Any], tables: Mapping[Layer, Level]) -> Costs:
         sizes = {layer: _bytes(layer, level) for layer, level in tables.items()} | dict.fromkeys(choosing, 0)
         return Costs(self.size, file_bytes(model, sizes), _bytes)
 
 
-def latency(table: Mapping[str, Any], menus: Mapping[Layer, list[Level]]) -> Costs:
-    """Return the costs in a table of timings. Layers that have no choice count at their dense time."""
-    times, names = table["layers"], {layer.name for layer in menus}
-    if unknown := [
-        f"{x.name} at {level}" for x, menu in menus.items() for level in menu if str(level) not in times.get(x.name, ())
-    ]:
-        raise OBCError(f"The timings lack {listed(unknown)}. Add them, or ignore those layers.")
-    dense = table.get("dense_total") or table["other"] + sum(row["dense"] for row in times.values())
-    fixed = table["other"] + sum(row["dense"] for name, row in times.items() if name not in names)
-    return Costs(dense, fixed, lambda layer, level: times[layer.name][str(level)])
+class Latency:
+    """Costs from a table of timings. What shrinks afterwards is taken to get faster in proportion."""
+
+    def __init__(
+        self, table: Mapping[str, Any], menus: Mapping[Layer, list[Level]], inside: Mapping[Block, float]
+    ) -> None:
+        """`inside` is each block's time between its layers, which is part of the table's `other`."""
+        self._times, names = table["layers"], {layer.name for layer in menus}
+        wanted = [(layer.name, str(level)) for layer, menu in menus.items() for level in menu]
+        unknown = [f"{name} at {level}" for name, level in wanted if level not in self._times.get(name, ())]
+        if unknown:
+            raise OBCError(f"The timings lack {listed(unknown)}. Add them, or ignore those layers.")
+        self._dense = table.get("dense_total") or table["other"] + sum(row["dense"] for row in self._times.values())
+        self._fixed = table["other"] + sum(row["dense"] for name, row in self._times.items() if name not in names)
+        self._sizes = {layer: math.prod(layer.shape) for layer in menus}
+        self._inside = {block: (seconds, block.consumer.shape[2]) for block, seconds in inside.items()}
+
+    def costs(self) -> Costs:
+        saved = sum(seconds * (1 - block.running_share(width)) for block, (seconds, width) in self._inside.items())
+        return Costs(self._dense, self._fixed - saved, self._of)
+
+    def _of(self, layer: Layer, level: Level) -> float:
+        return float(self._times[layer.name][str(level)] * (math.prod(layer.shape) / self._sizes[layer]))
 
 
 def file_bytes(model: nn.Module, packed: Mapping[Layer, int], slack: int = _ENTRY_SLACK) -> int:
@@ -91,7 +115,7 @@ def _kept(layer: Layer, level: Level) -> int:
 
 
 def _bytes(layer: Layer, level: Level) -> int:
-    if level.is_dense:
+    if level.is_dense or not layer.parameter.numel():
         return layer.parameter.nbytes
     header = Header.of(layer.shape, layer.parameter.dtype, level, _kept(layer, level))
     has_zeros = header.block_size > 1 and not layer.matrix().all()  # which may split blocks

@@ -32,12 +32,12 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     """Return a layer's levels. Each starts from the config's settings, and overrides have the last word."""
     budget = config.budget
     assert budget
-    choices: Any = budget.levels or DEFAULT_MENUS[budget.metric]
+    entries: Any = budget.levels or DEFAULT_MENUS[budget.metric]
     if isinstance(budget.timings, dict) and not budget.levels:
-        choices = [parse_level(name) for name in budget.timings["layers"].get(layer.name, ["dense"])]
-    levels = (
-        layer.supported(level_for(config, layer.name, choice))
-        for choice in (MENUS[choices] if isinstance(choices, str) else choices)
-    )
+        entries = [parse_level(name) for name in budget.timings["layers"].get(layer.name, ["dense"])]
+    choices: Choices = []
+    for entry in [entries] if isinstance(entries, str) else entries:
+        choices += MENUS.get(entry, []) if isinstance(entry, str) else [entry]
+    levels = (layer.supported(level_for(config, layer.name, choice)) for choice in choices or [{}])
     fitting = [level for level in dict.fromkeys(levels) if not level.misfit(layer.shape[2])]
     return fitting or [Level()]

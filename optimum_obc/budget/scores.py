@@ -6,26 +6,33 @@ and measuring only a few of a run of sparsities. The others follow from their la
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..calibration.closeness import DivergenceMeter, signature_of
 from ..calibration.replay import Replay
 from ..config.level import Level
+from ..config.settings import level_for
 from ..data.batch import Batch
 from ..data.calibration import CalibrationData, spaced
 from ..errors import OBCError, naming
-from ..fitting.layer import apply
+from ..fitting.layer import apply, shift_output
+from ..fitting.problem import LayerProblem
+from ..fitting.removal import choose_units, refitted
 from ..fitting.run import Run
 from ..layers.kinds import Layer
-from ..storage.work import Entry
+from ..solvers.units import removal_order
+from ..storage.work import Entry, WorkStore
+from ..structure.block import Block
 from .database import LevelDatabase, is_nested
 
 ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the way through a run of sparsities
+SHAPE_ANCHORS = (0.15, 0.45, 0.75, 1)  # the same, through a block's sizes
 _TINY = 1e-30
 
 
@@ -52,22 +59,21 @@ def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
     return result
 
 
-def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, list[float]]:
-    work = run.work.under("scores", signature_of(run.loss, run.model, run.data.typical) if run.work.folder else "")
-    stores = {layer: work.under(layer.name, menu) for layer, menu in menus.items()}
-    groups = run.survey.groups(dict.fromkeys(menus))
-    unscored = [group for group in groups if not all(stores[layer].exists() for layer in group)]
-    pending = [layer.module for group in groups for layer in group]
-    since = len(run.edits)
+class HarmMeter:
+    """Measures how far the outputs move when one layer changes. Layers take their turns in the order they run."""
 
-    @cache
-    def bench() -> tuple[DivergenceMeter, Replay, float]:
-        meter = run.meter(scoring_batches(run.data), since)
-        return meter, Replay(run.model, meter.batches, run.resources.cache, pending), meter.measure()
+    def __init__(self, run: Run, layers: Sequence[Layer]) -> None:
+        self._run, self._pending, self._dense_mark = run, [layer.module for layer in layers], len(run.edits)
 
-    def harm(layer: Layer, tensors: dict[str, Tensor]) -> float:
-        meter, replay, dense = bench()
-        replay.advance(pending)
+    @cached_property
+    def _bench(self) -> tuple[DivergenceMeter, Replay, float]:
+        """It is set up only when needed, which a resumed run may never."""
+        meter = self._run.meter(scoring_batches(self._run.data), self._dense_mark)
+        return meter, Replay(self._run.model, meter.batches, self._run.resources.cache, self._pending), meter.measure()
+
+    def harm(self, change: Callable[[], None]) -> float:
+        meter, replay, dense = self._bench
+        replay.advance(self._pending)
 
         def passes() -> float:
             total = meter.local_sum(replay.run)
@@ -75,23 +81,91 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
                 raise OBCError("The model's outputs are NaN at one of its levels. Use float32, or a milder menu.")
             return total
 
-        with run.edits.trial():
-            apply(layer, run.survey.uses[layer], tensors, run.edits)
+        with self._run.edits.trial():
+            change()
             return min(meter.mean(replay.attempt(passes)) - dense, 1e30)
 
-    scores = {}
-    for group, gather in run.collector().independently(groups, menus, unscored):
-        observed = cache(gather)
+    def finish(self, layer: Layer) -> None:
+        self._pending.remove(layer.module)
+
+
+def _store(run: Run) -> WorkStore:
+    return run.work.under("scores", signature_of(run.loss, run.model, run.data.typical) if run.work.folder else "")
+
+
+def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, list[float]]:
+    work, groups = _store(run), run.survey.groups(dict.fromkeys(menus))
+    stores = {layer: work.under(layer.name, menu) for layer, menu in menus.items()}
+    unscored = [group for group in groups if not all(stores[layer].exists() for layer in group)]
+    meter, scores = HarmMeter(run, [layer for group in groups for layer in group]), {}
+
+    def harm(layer: Layer, solution: dict[str, Tensor]) -> float:
+        return meter.harm(partial(apply, layer, run.survey.uses[layer], solution, run.edits))
+
+    for group, collect in run.collector().independently(groups, menus, unscored):
+        observed = cache(collect)
         for layer in group:
             with run.progress.task(("scores", layer), f"scoring {layer.name}"):
-                if (entry := stores[layer].read()) is None:
+                entry = stores[layer].read()
+                if entry is None:
                     database = LevelDatabase(layer, observed(), run.problems(), run.work)
                     with naming(layer.name):
                         entry = Entry({}, {"scores": _score(database, menus[layer], partial(harm, layer))})
                     stores[layer].write(entry)
             scores[layer] = entry.facts["scores"]
-            pending.remove(layer.module)
+            meter.finish(layer)
     return scores
+
+
+def score_shapes(run: Run, offers: Mapping[Block, list[int]]) -> dict[Block, dict[int, float]]:
+    """Return the harm of each size on offer, when that block alone takes it."""
+    work, blocks = _store(run), {block.consumer: block for block in offers}
+    groups = [[layer] for group in run.survey.groups(dict.fromkeys(blocks)) for layer in group]
+    levels = {layer: Level(0.5, damping=level_for(run.config, layer.name).damping) for layer in blocks}
+    stores = {layer: work.under("shapes", layer.name, levels[layer], offers[block]) for layer, block in blocks.items()}
+    unscored = [group for group in groups if not stores[group[0]].exists()]
+    meter, harms = HarmMeter(run, [layer for (layer,) in groups]), {}
+
+    def silence(layer: Layer, matrix: Tensor, shift: dict[str, Tensor]) -> None:
+        run.edits.set(layer.module, layer.attribute, layer.from_matrix(matrix))
+        shift_output(layer, run.survey.uses[layer], shift.get("shift"), run.edits)
+
+    for (layer,), collect in run.collector().independently(groups, dict.fromkeys(blocks, ()), unscored):
+        block, entry = blocks[layer], stores[layer].read()
+        with run.progress.task(("scores", block), f"scoring the {block.unit} of {layer.name}"), naming(layer.name):
+            if entry is None:
+                problem = run.problems().build(layer, levels[layer], collect())
+                found = _score_sizes(
+                    block, offers[block], problem, lambda *x, layer=layer: meter.harm(partial(silence, layer, *x))
+                )
+                entry = Entry({}, {"scores": found})
+                stores[layer].write(entry)
+        harms[block] = dict(zip(offers[block], entry.facts["scores"], strict=True))
+        meter.finish(layer)
+    return harms
+
+
+def _score_sizes(
+    block: Block, counts: list[int], layer_problem: LayerProblem, harm: Callable[..., float]
+) -> list[float]:
+    """Measure a few of the sizes, and estimate the others from their layer losses."""
+    problem, cuts = layer_problem.problem, counts[-2::-1]  # from the mildest on, and without the whole block
+    if not cuts:
+        return [0.0]
+    if block.groups:  # whose sizes are not nested
+        choices = [choose_units(block, count, layer_problem) for count in cuts]
+        losses = []
+    else:
+        columns = block.columns_of(torch.arange(block.count), problem.weight.shape[2])
+        order, totals = removal_order(problem, columns, block.count - cuts[-1])
+        gone = [order[: block.count - count] for count in cuts]
+        choices = [torch.ones(block.count, dtype=torch.bool).index_fill_(0, x, False).nonzero()[:, 0] for x in gone]
+        losses = [float(totals[len(x) - 1]) for x in gone]
+    places = sorted({round(share * (len(cuts) - 1)) for share in SHAPE_ANCHORS})
+    places = list(range(len(cuts))) if block.groups or len(cuts) <= len(places) + 1 else places
+    measured = [harm(*refitted(block, choices[place], layer_problem)[1:]) for place in places]
+    harms = measured if len(places) == len(cuts) else interpolate(losses, places, measured)
+    return [*reversed(harms), 0.0]
 
 
 def _score(database: LevelDatabase, menu: list[Level], harm: Callable[[dict[str, Tensor]], float]) -> list[float]:
@@ -109,4 +183,6 @@ def interpolate(losses: list[float], places: list[int], measured: list[float]) -
     x = np.log(np.maximum(losses, _TINY))
     known, y = x[places], np.log(np.maximum.accumulate(np.maximum(measured, _TINY)))
     slope = np.clip((y[-1] - y[-2]) / max(known[-1] - known[-2], 1e-9), 1, 2)
-    return list(map(float, np.exp(np.interp(x, known, y) + slope * np.maximum(x - known[-1], 0))))
+    return list(
+        map(float, np.exp(np.interp(x, known, y) + slope * np.maximum(x - known[-1], 0) + np.minimum(x - known[0], 0)))
+    )

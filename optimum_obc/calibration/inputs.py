@@ -65,7 +65,7 @@ class InputCollector:
         self._dense_mark = len(edits)
 
     def sequentially(
-        self, groups: list[Group], levels: Mapping[Layer, Level], also: Mapping[Layer, Group] | None = None
+        self, groups: list[Group], levels: Mapping[Layer, Level], also: Mapping[Layer, list[nn.Module]] | None = None
     ) -> Steps:
         """Yield groups that are each compressed before the next is observed. `also` change along with a layer."""
         if not groups:
@@ -73,7 +73,7 @@ class InputCollector:
         changing = []
         for group in groups:
             companions = [other for layer in group for other in (also or {}).get(layer, ())]
-            changing.append([layer.module for layer in group + companions])
+            changing.append([layer.module for layer in group] + companions)
         with self._edits.undone(self._dense_mark):
             replay = Replay(self._model, self._batches, self._resources.cache, list(chain(*changing)))
         for index, group in enumerate(groups):

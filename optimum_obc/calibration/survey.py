@@ -64,7 +64,7 @@ def survey(model: nn.Module, layers: list[Layer], data: CalibrationData) -> Surv
         for layer in layers:
             if not isinstance(layer, Experts):
                 hook = partial(watcher.after, layer)
-                stack.enter_context(layer.module.register_forward_hook(hook, with_kwargs=True))
+                stack.enter_context(layer.module.register_forward_hook(hook, with_kwargs=True, prepend=True))
         for module in model.modules():
             if isinstance(module, _BatchNorm) and module.running_mean is not None:
                 stack.enter_context(module.register_forward_pre_hook(watcher.before_norm))

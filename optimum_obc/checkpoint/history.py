@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -10,7 +9,6 @@ from torch import nn
 
 from ..config import OBCConfig
 from ..config.stored import restore
-from ..layers.kinds import Layer
 from ..report import Report
 
 ATTRIBUTE = "_obc_history"
@@ -21,7 +19,7 @@ class History:
     config: dict[str, Any]
     base_model: str | None = None
     losses: dict[str, float] = field(default_factory=dict)
-    resized: dict[str, list[int]] = field(default_factory=dict)  # the shapes of layers that lost neurons
+    resized: dict[str, list[int]] = field(default_factory=dict)  # the shapes of layers that lost neurons, in version 1
     skipped: dict[str, str] = field(default_factory=dict)
     reduction: dict[str, float] = field(default_factory=dict)
     correction: str = "none"
@@ -32,20 +30,17 @@ class History:
     __setstate__ = restore
 
     @classmethod
-    def after(
-        cls, model: nn.Module, config: OBCConfig, report: Report, resized: Iterable[Layer], licence: dict[str, str]
-    ) -> "History":
+    def after(cls, model: nn.Module, config: OBCConfig, report: Report, licence: dict[str, str]) -> "History":
         """Return the model's history after this run. Times are left out, so that a rerun saves the same bytes."""
         earlier = history_of(model) or cls({}, _hub_id(model))
         losses = earlier.losses | {name: float(f"{x.relative_loss:.4g}") for name, x in report.layers.items()}
-        shapes = {layer.name: list(layer.shape) for layer in resized}
         skipped = {name: why for name, why in report.skipped.items() if name not in losses}
         reduction = {name: float(f"{factor:.6g}") for name, factor in report.reduction.items()}
         return cls(
             config=config.to_dict(),
             base_model=earlier.base_model,
             losses=losses,
-            resized=earlier.resized | shapes,
+            resized=earlier.resized,
             skipped=skipped,
             reduction=reduction,
             correction=report.correction,

@@ -14,12 +14,13 @@ from transformers import PreTrainedModel
 
 from ..config.level import Level
 from ..errors import OBCError, first_line, listed, naming
+from ..layers import slots
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, all_layers
 from ..layers.state import compressed_layers, connect, install, mark_as_floats, set_state
 from ..layers.wrappers import bare_model, outermost_transformers, uncompiled
 from ..solvers.activations import ActivationGrid
-from ..structure.feed_forward import resize
+from ..structure.shapes import apply_shapes, note_shapes, set_tensor
 from . import manifest as manifests
 from . import pretrained
 from .companions import read_companions
@@ -142,10 +143,12 @@ def _read_tensors(path: Path) -> dict[str, Tensor]:
 
 def _restore(model: nn.Module, folder: Path, manifest: Manifest, tensors: Mapping[str, Tensor] | None) -> nn.Module:
     edits = EditLog()
-    try:
+    with edits.all_or_nothing():
         if tensors is not None:
             _shrink(model, manifest, edits)
             _fill(model, tensors, edits)
+        else:  # its config gave it these shapes already, but a later checkpoint has to list them again
+            note_shapes(model, manifest["shapes"], edits)
         if manifest["format"] == "packed":
             check_layers(model, manifest)
         else:
@@ -153,19 +156,18 @@ def _restore(model: nn.Module, folder: Path, manifest: Manifest, tensors: Mappin
         pruned = {name for name, entry in manifest["layers"].items() if entry["sparsity"]}
         connect(model, edits, None if manifest["format"] == "packed" else pruned)
         mark_compressed(model, manifests.history_in(manifest), read_companions(folder), edits)
-    except BaseException:
-        edits.rollback()
-        raise
     return model.eval()
 
 
 def _shrink(model: nn.Module, manifest: Manifest, edits: EditLog) -> None:
+    """Give a fresh model the checkpoint's shapes. Version 1 listed only the Linear layers that had lost neurons."""
+    apply_shapes(model, manifest["shapes"], edits)
     for layer in all_layers(model):
         _, rows, columns = manifest["resized"].get(layer.name, layer.shape)
         if (rows, columns) != layer.shape[1:] and layer.attribute == "weight" and not isinstance(layer, Convolution):
-            resize(layer, layer.matrix()[:, :rows, :columns], edits)
+            set_tensor(layer.module, "weight", layer.from_matrix(layer.matrix()[:, :rows, :columns]), edits)
             if layer.bias_name:
-                edits.set(layer.module, layer.bias_name, getattr(layer.module, layer.bias_name)[:rows])
+                set_tensor(layer.module, "bias", slots.read(layer.module, "bias")[:rows], edits)
 
 
 def _fill(model: nn.Module, tensors: Mapping[str, Tensor], edits: EditLog) -> None:

@@ -16,13 +16,14 @@ from ..errors import OBCError, first_line, naming
 from ..layers.kinds import keys_of
 from ..layers.state import compressed_layers, current_header
 from ..storage.packed import Header
+from ..structure.shapes import check_shapes, shapes_of
 from .history import History
 
 NAME, VERSION = "obc.json", 2
 FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
 MOST_BYTES = 16 << 20
 Manifest = dict[str, Any]
-_ADDED_IN_VERSION_2: Manifest = {"written": {}, "beside": None, "licence": {}}
+_ADDED_IN_VERSION_2: Manifest = {"written": {}, "beside": None, "licence": {}, "shapes": {}}
 
 
 def describe(
@@ -43,7 +44,7 @@ def describe(
             layers[layer.name].pop("relative_loss", None)
             facts["reduction"] = {}
     outline = {"format_version": VERSION, "format": format, "files": files, "written": written, "beside": None}
-    return outline | facts | {"layers": layers}
+    return outline | facts | {"shapes": shapes_of(model), "layers": layers}
 
 
 def _entry(header: Header, loss: float | None) -> dict[str, Any]:
@@ -104,6 +105,7 @@ def _checked(manifest: Any, path: Path) -> Manifest:
             raise OBCError(f"{path} is damaged: its {key!r} is missing or impossible. Download or save it again.")
     with naming(str(path)):
         OBCConfig.from_dict(manifest["config"])
+        check_shapes(manifest["shapes"])
     return dict(manifest, beside=manifest["beside"] and _checked(manifest["beside"], path))
 
 
@@ -168,6 +170,7 @@ _RULES: dict[str, Callable[[Any], bool]] = {
     "files": lambda names: isinstance(names, list) and bool(names) and all(map(is_file_name, names)),
     "written": lambda files: _each(lambda digest: isinstance(digest, str))(files) and all(map(is_relative_path, files)),
     "beside": lambda other: other is None or (isinstance(other, dict) and bool(other) and other.get("beside") is None),
+    "shapes": lambda shapes: isinstance(shapes, dict),
     "licence": _each(lambda value: isinstance(value, str)),
     "config": lambda config: isinstance(config, dict),
     "base_model": lambda name: isinstance(name, str | None),

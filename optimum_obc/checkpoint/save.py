@@ -11,12 +11,15 @@ from torch import Tensor, nn
 
 from ..data.batch import Batch
 from ..distributed import ProcessGroup
-from ..errors import OBCError, check_keys, require
+from ..errors import OBCError, check_keys, require, warn
 from ..storage.atomic import BACKUP, files_in, staged
+from ..structure.shapes import shapes_of
+from ..structure.stock_config import needs_plugin
 from . import compressed_tensors_format, manifest, replacing, weights
 from .companions import PROCESSOR, Companions, matches_any
 from .history import history_of
 
+_OWN_SHAPES = "The model's config cannot describe its new shapes"
 _EXTRAS = {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}
 
 
@@ -74,6 +77,13 @@ def check_format(format: str) -> None:
 
 def _write_weights(checkpoint: Checkpoint, config: dict[str, Any], stage: Path, format: str) -> None:
     model, shard_size = checkpoint.model, checkpoint.max_shard_size
+    has_own_shapes = format != "onnx" and needs_plugin(model)
+    if has_own_shapes:
+        config = config | {"shapes": shapes_of(model)}
+        if format == "compressed-tensors":
+            raise OBCError(f'{_OWN_SHAPES}, which compressed-tensors needs. Use format="packed".')
+        if format == "dense":
+            warn(f"{_OWN_SHAPES}, so the checkpoint loads only after `import optimum_obc`. ONNX needs no plugin.")
     if format == "onnx":
         from ..onnx import export
 
@@ -84,7 +94,8 @@ def _write_weights(checkpoint: Checkpoint, config: dict[str, Any], stage: Path, 
         weights.write(model, tensors, stage, settings, shard_size)
         compressed_tensors_format.check_loads(model, stage)
     elif format == "dense":
-        weights.write(model, checkpoint.tensors or weights.dense_tensors(model), stage, None, shard_size)
+        tensors = checkpoint.tensors or weights.dense_tensors(model)
+        weights.write(model, tensors, stage, config if has_own_shapes else None, shard_size)
     else:
         weights.write(model, weights.packed_tensors(model), stage, config, shard_size)
 

@@ -11,6 +11,8 @@ from ..errors import OBCError, check_keys
 
 METHODS = ("exact", "refined", "fast")
 MENU_NAMES = ("sparse", "gpu", "cpu", "size", "onnxruntime")
+STRUCTURED = "structured"  # in a budget's levels: it chooses shapes too
+STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
 OBJECTIVES = ("auto", "layer", "model")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
 
@@ -123,6 +125,7 @@ def _is_patterns(value: Any) -> bool:
 
 _Rule = tuple[Callable[[Any], bool], str]
 _BITS: _Rule = (lambda v: v is None or is_count(v, 2, 8), "a whole number from 2 to 8, or None")
+_SHARE: _Rule = (lambda v: v is None or is_number(v, 0, 1), "a share from 0 to below 1, or None")
 _PATTERNS: _Rule = (
     lambda v: v is None or _is_patterns(v),
     'a list of glob patterns, such as ["*.attention.*"], or None',
@@ -138,7 +141,7 @@ _RULES: dict[str, _Rule] = {
     "group_size": (lambda v: v is None or is_count(v, 1), "a whole number, 1 or more, or None"),
     "activation_bits": _BITS,
     "embedding_bits": _BITS,
-    "ffn_sparsity": (lambda v: v is None or is_number(v, 0, 1), "a share from 0 to below 1, or None"),
+    **dict.fromkeys(STRUCTURE_FIELDS, _SHARE),
     "method": (lambda v: isinstance(v, str) and v in METHODS, f"one of {', '.join(METHODS)}"),
     "objective": (lambda v: isinstance(v, str) and v in OBJECTIVES, f"one of {', '.join(OBJECTIVES)}"),
     "sequential": (lambda v: isinstance(v, bool), "True or False"),

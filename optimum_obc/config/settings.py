@@ -10,7 +10,17 @@ from typing import Any
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from ..errors import OBCError, check_keys, naming
-from .level import LEVEL_FIELDS, MENU_NAMES, SIMPLE_FIELDS, Level, checked, is_count, is_number
+from .level import (
+    LEVEL_FIELDS,
+    MENU_NAMES,
+    SIMPLE_FIELDS,
+    STRUCTURE_FIELDS,
+    STRUCTURED,
+    Level,
+    checked,
+    is_count,
+    is_number,
+)
 from .stored import restore
 from .timings import read_timings
 
@@ -36,7 +46,8 @@ class Budget:
         metric: `"flops"`, `"bops"`, `"size"` or `"latency"`.
         reduction: 4 means at most a quarter of the dense model's cost.
         levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
-            `"gpu"`, `"cpu"`, `"size"` or `"onnxruntime"`. Each metric has a default.
+            `"gpu"`, `"cpu"`, `"size"` or `"onnxruntime"`. Each metric has a default. With `"structured"`, the
+            budget chooses each block's heads, neurons and channels. A list may mix names and dicts.
         timings: For `"latency"`, a table of measured times or the path of its JSON file. Without
             one, layers are timed here with onnxruntime.
     """
@@ -44,7 +55,7 @@ class Budget:
     metric: str
     reduction: float
     _: KW_ONLY
-    levels: Sequence[Mapping[str, Any]] | str | None = None
+    levels: Sequence[Mapping[str, Any] | str] | str | None = None
     timings: Mapping[str, Any] | str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
@@ -56,17 +67,24 @@ class Budget:
             )
         self.reduction = float(self.reduction)
         if isinstance(self.levels, str):
-            check_keys([self.levels], MENU_NAMES, "menu")
+            check_keys([self.levels], (*MENU_NAMES, STRUCTURED), "menu")
         elif self.levels is not None:
             if not isinstance(self.levels, list | tuple) or not self.levels:
                 raise OBCError('levels must be a list of at least one dict, such as [{}, {"bits": 4}].')
-            self.levels = [checked(level, LEVEL_FIELDS, "a budget's level") for level in self.levels]
-            for level in self.levels:
-                Level(**level)
+            self.levels = [_checked_level(level) for level in self.levels]
         if self.timings is not None:
             if self.metric != "latency":
                 raise OBCError('timings only go with the metric "latency". Leave them out.')
             self.timings = read_timings(self.timings)
+
+
+def _checked_level(level: Any) -> dict[str, Any] | str:
+    if isinstance(level, str):
+        check_keys([level], (*MENU_NAMES, STRUCTURED), "menu")
+        return level
+    values = checked(level, LEVEL_FIELDS, "a budget's level")
+    Level(**values)
+    return values
 
 
 @dataclass(kw_only=True, repr=False)
@@ -82,7 +100,9 @@ class OBCConfig(QuantizationConfigMixin):
         group_size: Inputs that share a scale. `None` is one scale per output channel.
         activation_bits: Quantize each compressed layer's input: static, asymmetric, per tensor.
         embedding_bits: Round embedding tables, with one scale per row.
-        ffn_sparsity: The share of feed-forward neurons to remove, so that the matrices shrink.
+        head_sparsity: The share of attention heads to remove, so that the matrices shrink.
+        ffn_sparsity: The same for feed-forward neurons.
+        channel_sparsity: The same for the channels between two convolutions.
         method: `"exact"` is the paper, `"refined"` improves on its result, and `"fast"` does
             without the cubic work per row.
         objective: What each layer's solver minimizes: the error that reaches the `"model"`'s outputs,
@@ -106,7 +126,9 @@ class OBCConfig(QuantizationConfigMixin):
     group_size: int | None = None
     activation_bits: int | None = None
     embedding_bits: int | None = None
+    head_sparsity: float | None = None
     ffn_sparsity: float | None = None
+    channel_sparsity: float | None = None
     method: str = "refined"
     objective: str = "auto"
     sequential: bool = True
@@ -119,6 +141,9 @@ class OBCConfig(QuantizationConfigMixin):
     budget: Budget | None = None
     dataset: Any = field(default=None, compare=False)
     quant_method: Any = field(default="obc", init=False)
+
+    # No setting: the shapes in a checkpoint's config that transformers' own fields cannot describe.
+    stored_shapes = None
 
     def __post_init__(self) -> None:
         simple = {name: getattr(self, name) for name in SIMPLE_FIELDS}
@@ -140,7 +165,7 @@ class OBCConfig(QuantizationConfigMixin):
         result = {}
         for pattern, values in overrides.items():
             with naming(f"overrides[{pattern!r}]"):
-                result[pattern] = checked(values, (*LEVEL_FIELDS, "embedding_bits"), "an override")
+                result[pattern] = checked(values, (*LEVEL_FIELDS, *STRUCTURE_FIELDS, "embedding_bits"), "an override")
                 Level(**{name: values.get(name, getattr(self, name)) for name in LEVEL_FIELDS})
         return result
 
@@ -163,6 +188,7 @@ class OBCConfig(QuantizationConfigMixin):
         version = values.pop("version", CONFIG_VERSION)
         if not is_count(version, 1, CONFIG_VERSION):
             raise OBCError(f"These settings have version {version!r}, which is too new. Upgrade optimum-obc.")
+        shapes = values.pop("shapes", None)
         if version == 1:
             values.setdefault("objective", "layer")
         check_keys(values, _FIELDS, "OBCConfig field")
@@ -174,6 +200,7 @@ class OBCConfig(QuantizationConfigMixin):
         except (TypeError, ValueError) as error:
             raise OBCError(f"The overrides or the budget in these settings are malformed: {error}.") from error
         config = cls(**values)
+        config.stored_shapes = shapes
         return (config, kwargs) if return_unused_kwargs else config
 
     def __new__(cls, **values: Any) -> "OBCConfig":
@@ -185,7 +212,7 @@ class OBCConfig(QuantizationConfigMixin):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "OBCConfig":
         # transformers copies its config, and a dataset may be huge or a generator.
-        return self.from_dict(self.to_dict(), dataset=self.dataset)
+        return self.from_dict(self.to_dict() | {"shapes": self.stored_shapes}, dataset=self.dataset)
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
         return iter(self.to_dict().items())
@@ -195,6 +222,17 @@ class OBCConfig(QuantizationConfigMixin):
 
 
 _FIELDS = tuple(item.name for item in fields(OBCConfig) if item.init)
+
+
+def structure_settings(config: OBCConfig) -> set[str]:
+    """Return which of `head_sparsity`, `ffn_sparsity` and `channel_sparsity` remove anything, anywhere."""
+    sources = [vars(config), *(config.overrides or {}).values()]
+    return {name for name in STRUCTURE_FIELDS for values in sources if values.get(name)}
+
+
+def wants_shapes_by_budget(config: OBCConfig) -> bool:
+    levels = config.budget and config.budget.levels
+    return levels == STRUCTURED or (isinstance(levels, list) and STRUCTURED in levels)
 
 
 def wants_model_objective(config: OBCConfig) -> bool:

@@ -85,7 +85,8 @@ def _match(model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resou
                 batch.run(model)
     dense = {norm: _reduced(resources.processes, sums.get(norm)) for norm in norms}
     for norm, now in _in_order(model, norms, resources, batches, of_input=False):
-        if (wanted := dense[norm]) is None:
+        wanted = dense[norm]
+        if wanted is None or wanted.mean.shape != now.mean.shape:  # it has lost channels since
             continue
         if norm.has_bias:
             gain = _gain(wanted.variance, now.variance, now.mean)

@@ -39,11 +39,11 @@ class LayerProblem:
             return replace(matrix, grid=matrix.grid.rescaled(matrix.grid.scale / self.gains, self.problem.storage))
         return replace(matrix, entries=matrix.entries / self.gains)
 
-    def shift(self, weight: Tensor, columns: Tensor | slice = slice(None)) -> dict[str, Tensor]:
+    def shift(self, weight: Tensor) -> dict[str, Tensor]:
         """Return what has to be added to the output of `weight` to give it the dense mean, if anything can be."""
         if self.output_mean is None:
             return {}
-        return {"shift": (self.output_mean - weight.double() @ self.input_mean[:, columns]).flatten()}
+        return {"shift": (self.output_mean - weight.double() @ self.input_mean).flatten()}
 
     def relative_loss(self, weight: Tensor) -> float:
         target, curvature = self.problem.weight, self.problem.curvature

@@ -21,6 +21,7 @@ from ..errors import OBCError, listed, naming
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer, keys_of
 from ..layers.state import connect, install
+from ..structure.shapes import apply_shapes
 
 register_quantization_config("obc")(OBCConfig)
 
@@ -52,6 +53,8 @@ class OBCQuantizer(HfQuantizer):
             raise OBCError('A packed checkpoint cannot be offloaded to disk as it loads. Save it with format="dense".')
         # From the Hub, transformers fetches no manifest. The weights do not need it.
         self._manifest = read_folder(self._folder) if self._folder and (self._folder / manifest.NAME).exists() else None
+        if self.quantization_config.stored_shapes is not None:
+            apply_shapes(model, self.quantization_config.stored_shapes, EditLog())
         self._is_same_class = type(model).__name__ in (model.config.architectures or ())
         expected = {key: (tensor.shape, tensor.dtype) for key, tensor in model.state_dict().items()}
         # This is the first thing that transformers calls once the tensors are read.
@@ -87,7 +90,7 @@ class OBCQuantizer(HfQuantizer):
                 f"has the wrong shape or type for {listed(wrong)}" if wrong else f"lacks {listed(sorted(missing))}"
             )
             raise OBCError(f"The checkpoint {problem}. Download or save it again.")
-        if self._manifest and self._is_same_class:
+        if self._manifest and self._is_same_class and self._manifest["format"] == "packed":
             check_layers(model, self._manifest)
         model.mark_tied_weights_as_initialized(info)
 

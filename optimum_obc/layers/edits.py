@@ -67,6 +67,16 @@ class EditLog:
             self.rollback(mark)
 
     @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Take back whatever is changed inside this block, if it raises."""
+        mark = len(self)
+        try:
+            yield
+        except BaseException:
+            self.rollback(mark)
+            raise
+
+    @contextmanager
     def undone(self, since: int = 0, needless: Container[int] = ()) -> Iterator[None]:
         """Show the model as it was at a mark, apart from the owners whose `id` is `needless`."""
         redo = []

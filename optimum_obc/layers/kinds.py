@@ -61,7 +61,7 @@ class Layer:
         return self.to_matrix(slots.read(self.module, self.attribute))
 
     def to_matrix(self, weight: Tensor) -> Tensor:
-        return weight.unflatten(0, (len(self.arguments), -1))
+        return weight.unflatten(0, (len(self.arguments), len(weight) // len(self.arguments)))
 
     def from_matrix(self, matrix: Tensor) -> Tensor:
         return matrix.flatten(0, 1)
@@ -138,7 +138,7 @@ class Convolution(Layer):
         return weight.movedim(1, -1).reshape(self.module.groups, len(weight) // self.module.groups, -1)
 
     def from_matrix(self, matrix: Tensor) -> Tensor:
-        return matrix.reshape(self.module.out_channels, *self.module.kernel_size, -1).movedim(-1, 1)
+        return matrix.reshape(matrix.shape[0] * matrix.shape[1], *self.module.kernel_size, -1).movedim(-1, 1)
 
     def patches(self, inputs: list[Tensor]) -> Patches:
         groups, _, columns = self.shape

@@ -7,7 +7,7 @@ from torch import nn
 
 from ..config import OBCConfig
 from ..config.level import Level
-from ..config.settings import is_selected, level_for, matches, settings_for
+from ..config.settings import is_selected, level_for, matches, settings_for, structure_settings
 from ..errors import OBCError, listed, warn
 from ..solvers.hessian import all_finite
 from ..storage.packed import DTYPES
@@ -50,7 +50,7 @@ def warn_if_most_stays(model: nn.Module, plan: Plan) -> None:
 
 
 def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
-    others = config.embedding_bits, config.ffn_sparsity, config.budget, config.overrides
+    others = config.embedding_bits, structure_settings(config), config.budget, config.overrides
     if level_for(config).is_dense and not any(others):
         raise OBCError("The config asks for nothing. Set sparsity, bits or a budget, as in OBCConfig(bits=4).")
     plan, layers = Plan(), []
@@ -99,7 +99,7 @@ def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None
         plan.skip(layer, _IGNORED)
     elif config.targets is not None and not is_selected(layer.name, config.targets):
         plan.skip(layer, _UNTARGETED)
-    elif level.is_dense and not config.budget and not config.ffn_sparsity:
+    elif level.is_dense and not config.budget and not structure_settings(config):
         plan.skip(layer, "its settings leave it dense")
     elif (misfit := level.misfit(layer.shape[2])) and not config.budget:
         plan.skip(layer, misfit)

@@ -85,7 +85,9 @@ def to_graph(flat: FlatModel, example: Batch, specs: Sequence[LayerSpec] = ()) -
         logging.disable(logging.WARNING)
         for index, spec in enumerate(specs):
             set_state(spec.layer, None, edits)
-            stack.enter_context(spec.layer.module.register_forward_hook(partial(placeholder, index), with_kwargs=True))
+            stack.enter_context(
+                spec.layer.module.register_forward_hook(partial(placeholder, index), with_kwargs=True, prepend=True)
+            )
         try:
             names: dict[str, Any] = {"input_names": flat.input_names, "output_names": flat.output_names}
             program = torch.onnx.export(

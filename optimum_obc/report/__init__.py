@@ -35,6 +35,8 @@ class Report:
         objective: Whose error the solvers minimized: the `"model"`'s or the `"layer"`'s.
         closeness: How close the outputs are to the dense model's: the share of predictions in
             `"agreement"` and the `"kl"` divergence for logits, and otherwise the `"cosine"`.
+        shapes: For each block that was cut, by the name of its last layer: its `"unit"`, and how many
+            of those it had `"before"` and `"after"`.
         held_out: On how many unseen samples that was measured. With 0, it was on calibration samples.
     """
 
@@ -53,6 +55,7 @@ class Report:
     objective: str = "layer"
     closeness: dict[str, float] = field(default_factory=dict)
     held_out: int = 0
+    shapes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     __setstate__ = restore
 
@@ -65,7 +68,9 @@ class Report:
 
     def save_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained page with plots. Another file of that name is moved aside, unless `overwrite`."""
-        write_page(user_path(path), render(self.layers, self.skipped, self._summary()), "the report", overwrite)
+        write_page(
+            user_path(path), render(self.layers, self.shapes, self.skipped, self._summary()), "the report", overwrite
+        )
 
     def __str__(self) -> str:
         rows = [["layer", "level", "sparsity", "bits", "loss", "damping", "seconds"]]
@@ -76,7 +81,9 @@ class Report:
         for name, reason in self.skipped.items():
             by_reason[reason].append(name)
         skipped = [f"Skipped {listed(names, 3)}: {reason}." for reason, names in by_reason.items()]
-        return "\n".join([*table(rows, 2), "", *skipped, *self._summary()])
+        blocks = [[name, x["unit"], str(x["before"]), str(x["after"])] for name, x in self.shapes.items()]
+        shapes = [*table([["block", "unit", "before", "after"], *blocks], 2), ""] if blocks else []
+        return "\n".join([*table(rows, 2), "", *shapes, *skipped, *self._summary()])
 
     __repr__ = __str__
 

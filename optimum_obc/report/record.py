@@ -13,7 +13,8 @@ class LayerReport:
         relative_loss: The squared error of its output over that output's energy, when it was solved
             and on the inputs that it was solved for.
         damping: The damping that was used.
-        method: The method that solved it, `"rounding"` for an embedding, or `"neurons"` if it only shrank.
+        method: The method that solved it, `"rounding"` for an embedding, or `"heads"`, `"neurons"` or
+            `"channels"` if it only shrank.
         seconds: The time that solving it took.
         level: A short name for its settings, such as `2:4+w4+a8`.
         shape: Its groups, rows and columns.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..config import OBCConfig
-from ..config.settings import level_for
+from ..config.settings import level_for, structure_settings
 from ..errors import OBCError
 from .devices import solving_device
 from .hessian import all_finite, invert
@@ -49,8 +49,8 @@ def solve_layer(weight: Tensor, hessian: Tensor, config: OBCConfig) -> LayerResu
 def _check(weight: Tensor, hessian: Tensor, config: OBCConfig) -> None:
     if not isinstance(config, OBCConfig):
         raise OBCError(f"config must be an OBCConfig, such as OBCConfig(bits=4), not {type(config).__name__}.")
-    if config.budget or config.ffn_sparsity:
-        raise OBCError("budget and ffn_sparsity need a whole model. Use Compressor for them.")
+    if config.budget or structure_settings(config):
+        raise OBCError("A budget, and removing heads, neurons or channels, need a whole model. Use Compressor.")
     for name, tensor in (("weight", weight), ("hessian", hessian)):
         if not isinstance(tensor, Tensor) or not tensor.is_floating_point() or tensor.ndim != 2 or not tensor.numel():
             raise OBCError(f"{name} must be a float tensor with two dimensions, neither of them empty.")

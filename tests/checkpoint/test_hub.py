@@ -22,9 +22,11 @@ plain.push_to_hub("me/own", commit_message="Again")
 
 optimum_obc.load("me/many", subfolder="small").push_to_hub("me/carded")
 optimum_obc.load("me/many", subfolder="small").push_to_hub("me/carded")
-licensed = optimum_obc.Compressor.from_pretrained("me/source", optimum_obc.OBCConfig(bits=8, method="fast"))
+licensed = optimum_obc.Compressor.from_pretrained("me/source", optimum_obc.OBCConfig(head_sparsity=0.5))
 licensed.compress(["the cat sat under the blue tree", "a dog ran"])
 licensed.push_to_hub("me/heir")
+for cut in (optimum_obc.load("me/heir"), type(plain).from_pretrained("me/heir")):
+    assert cut(ids).start_logits.equal(licensed.model(ids).start_logits)
 
 compressor = optimum_obc.Compressor.from_pretrained("me/cli", optimum_obc.OBCConfig(sparsity=0.5))
 compressor.compress(["the cat sat under the blue tree"] * 9)

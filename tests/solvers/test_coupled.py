@@ -12,6 +12,7 @@ from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.matrix import CompressedMatrix
 from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
+from optimum_obc.solvers.units import refit_columns, removal_order
 
 from . import printed
 from .test_methods import draw_settings, holds_grid, holds_pattern
@@ -73,3 +74,22 @@ def test_scales_are_the_least_squares_ones(group_size):
     basis = torch.stack([replace(matrix.grid, scale=unit).decode(matrix.entries).flatten() for unit in units])
     expected = torch.linalg.solve(basis @ kronecker @ basis.T, basis @ kronecker @ problem.weight.flatten())
     torch.testing.assert_close(coupled_rounding.refit_scales(problem, matrix).grid.scale.flatten(), expected)
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_units_go_in_the_order_that_brute_force_finds(size):
+    problem, kronecker = coupled(Level(0.5), 4, 72)
+    columns = torch.randperm(72).view(-1, size)
+    order, losses = removal_order(problem, columns, len(columns) - 2)
+
+    def loss_with(units):
+        kept, weight = columns[units].flatten(), torch.zeros_like(problem.weight)
+        weight[..., kept] = refit_columns(problem, kept)
+        assert problem.times_hessians(weight - problem.weight)[..., kept].abs().max() < 1e-8
+        return loss(weight, problem, kronecker)
+
+    units = list(range(len(columns)))
+    for gone, total in zip(order.tolist(), losses.tolist(), strict=True):
+        options = {unit: loss_with([other for other in units if other != unit]) for unit in units}
+        assert gone == min(options, key=options.get) and total == pytest.approx(options[gone])
+        units.remove(gone)

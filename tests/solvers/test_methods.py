@@ -7,7 +7,6 @@ from benchmarks import baselines
 from optimum_obc import OBCConfig, OBCError, solve_layer
 from optimum_obc.config.level import METHODS, Level
 from optimum_obc.solvers.hessian import invert
-from optimum_obc.solvers.neurons import remove_columns
 from optimum_obc.solvers.problem import Problem
 
 from . import printed
@@ -109,16 +108,3 @@ def test_positive_constant_and_zero_rows(method, symmetric, bits):
 def test_bad_problems_are_refused(weight, hessian, message):
     with pytest.raises(OBCError, match=message):
         solve_layer(weight, hessian, OBCConfig(sparsity="2:4"))
-
-
-def test_removing_columns_against_repeated_least_squares():
-    weight, hessian = printed.random_layer(5, 80)
-    kept, damped = list(range(80)), printed.damped(hessian)
-    for _ in range(71):
-        inverse = torch.linalg.inv(damped[kept][:, kept])
-        fitted = weight @ damped[:, kept] @ inverse
-        before = list(kept)
-        kept.pop(int((fitted.square().sum(0) / inverse.diagonal()).argmin()))
-    indices, result = remove_columns(weight, invert(hessian[None], 0.01, True), 70)
-    assert indices.tolist() == before
-    torch.testing.assert_close(result, fitted)

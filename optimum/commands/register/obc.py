@@ -31,7 +31,9 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--group-size", type=int, help="inputs that share a scale")
     group.add_argument("--activation-bits", type=int, help="quantize each compressed layer's input")
     group.add_argument("--embedding-bits", type=int, help="round embedding tables")
+    group.add_argument("--head-sparsity", type=float, help="the share of attention heads to remove")
     group.add_argument("--ffn-sparsity", type=float, help="the share of feed-forward neurons to remove")
+    group.add_argument("--channel-sparsity", type=float, help="the share of channels to remove between convolutions")
     group.add_argument("--method", choices=["exact", "refined", "fast"], help="default: refined")
     group.add_argument("--objective", choices=["auto", "layer", "model"], help="whose error counts (default: auto)")
     group.add_argument("--sequential", action=BooleanOptionalAction, help="make up for earlier layers (default: on)")
@@ -42,7 +44,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--ignore", nargs="+", metavar="PATTERN", help="the modules to leave alone")
     group.add_argument("--overrides", metavar="JSON", help='such as \'{"*.output.dense": {"bits": 8}}\'')
     group.add_argument("--budget", choices=["flops", "bops", "size", "latency"], help="choose levels to meet this cost")
-    group.add_argument("--levels", metavar="MENU", help="a budget's menu: its name, or a JSON list of settings")
+    group.add_argument("--levels", metavar="MENU", help="a menu's name, such as structured, or a JSON list")
     group.add_argument("--timings", metavar="FILE", help="a latency budget's table of layer times")
 
     group = parser.add_argument_group("calibration")

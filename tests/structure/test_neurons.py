@@ -42,7 +42,6 @@ def test_duplicate_neurons_go_at_no_cost(sequential, tmp_path):
     [
         (tiny.convnet(), tiny.maps(), {}, "no feed-forward"),
         (nn.Sequential(nn.Linear(16, 32), nn.Softmax(1), nn.Linear(32, 8)), tiny.vectors(), {}, "no feed-forward"),
-        (tiny.bert(), tiny.tokens(), {"ignore": ["*.layer.0"]}, "shrink alike"),
         (tiny.bert(), tiny.tokens(), {"sparsity": "2:4"}, "multiple of 4"),
     ],
 )

@@ -1,0 +1,98 @@
+"""Choosing each block's size, together with its layers' levels, for the least harm within a cost.
+
+A layer's cost and harm are taken to shrink with its matrix. Two blocks may share a layer, so this is no
+knapsack. Instead, cost is given a price in harm, each block takes its best size at that price, and the price is
+bisected. What that leaves unspent goes to the best single steps up.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..config.level import Level
+from ..layers.kinds import Layer
+from ..structure.block import Block, Unit
+
+_BISECTIONS, _SWEEPS = 60, 3
+Counts = dict[Block, int]
+
+
+def offered_counts(block: Block, menu: Sequence[Level]) -> list[int]:
+    """Return the sizes that a budget may give a block: multiples that kernels like, which the consumer's menu fits."""
+    step = 1
+    if block.unit != Unit.HEAD and block.count >= 8:
+        step = min(64, max(8 if block.count >= 32 else 4, 2 ** int(math.log2(block.count / 8))))
+    size = block.consumer.shape[2] // block.count
+    offered = (count for count in block.counts() if count % step == 0 and count < block.count)
+    return [count for count in offered if not any(level.misfit(count * size) for level in menu)] + [block.count]
+
+
+@dataclass(frozen=True)
+class ShapeSearch:
+    harms: Mapping[Block, Mapping[int, float]]  # of each size on offer
+    unit_costs: Mapping[Block, float]  # what each unit costs outside the layers that have a menu
+    prices: Mapping[Layer, Sequence[float]]  # of each level, at the layer's full size
+    scores: Mapping[Layer, Sequence[float]]
+
+    @cached_property
+    def _layers_of(self) -> dict[Block, list[Layer]]:
+        return {block: [layer for layer in self.prices if layer.module in block.modules] for block in self.harms}
+
+    @cached_property
+    def _blocks_of(self) -> dict[Layer, list[Block]]:
+        return {layer: [block for block in self.harms if layer in self._layers_of[block]] for layer in self.prices}
+
+    def choose(self, limit: float) -> Counts:
+        """Return the sizes. `limit` is for the layers' prices and the units' costs together."""
+        low, high = -120.0, 120.0  # logarithms of the price
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_within = self._cost(self._at_price(math.exp(middle)), math.exp(middle)) <= limit
+            low, high = (low, middle) if is_within else (middle, high)
+        price = math.exp(high)
+        return self._filled(self._at_price(price), price, limit)
+
+    def _at_price(self, price: float) -> Counts:
+        counts = {block: block.count for block in self.harms}
+        best = {layer: float(self._totals(layer, price).min()) for layer in self.prices}
+        for _ in range(_SWEEPS):
+            for block, harms in self.harms.items():
+                whole = counts | {block: block.count}
+                layers = self._layers_of[block]
+                weight = {layer: best[layer] * self._share(layer, whole) for layer in layers}
+
+                def total(count: int, block: Block = block, weight: dict[Layer, float] = weight) -> float:
+                    shares = (value * block.kept_share(layer, count) for layer, value in weight.items())
+                    return self.harms[block][count] + price * self.unit_costs[block] * count + sum(shares)
+
+                counts[block] = min(harms, key=total)
+        return counts
+
+    def _filled(self, counts: Counts, price: float, limit: float) -> Counts:
+        while True:
+            spent, steps = self._cost(counts, price), []
+            for index, (block, harms) in enumerate(self.harms.items()):
+                for count in (count for count in harms if count > counts[block]):
+                    cost, gain = self._cost(counts | {block: count}, price), harms[counts[block]] - harms[count]
+                    if cost > limit:
+                        break
+                    if gain > 0:
+                        steps.append((gain / max(cost - spent, 1e-30), index, count))
+            if not steps:
+                return counts
+            _, index, count = max(steps)
+            counts[list(self.harms)[index]] = count
+
+    def _totals(self, layer: Layer, price: float) -> np.ndarray:
+        return np.asarray(self.scores[layer]) + price * np.asarray(self.prices[layer])
+
+    def _share(self, layer: Layer, counts: Counts) -> float:
+        return math.prod(block.kept_share(layer, counts[block]) for block in self._blocks_of[layer])
+
+    def _cost(self, counts: Counts, price: float) -> float:
+        """Return the cost of these sizes, with each layer at its best level for the price."""
+        layers = (row[int(self._totals(x, price).argmin())] * self._share(x, counts) for x, row in self.prices.items())
+        return sum(layers) + sum(self.unit_costs[block] * count for block, count in counts.items())

@@ -1,0 +1,106 @@
+"""Removing heads, neurons and channels, block by block in the order in which they run."""
+
+import time
+from dataclasses import asdict
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..config.level import Level
+from ..config.settings import level_for
+from ..errors import naming
+from ..layers.kinds import all_layers
+from ..layers.state import set_state, state_of
+from ..report import Report
+from ..report.record import LayerReport
+from ..solvers.units import refit_columns, removal_order
+from ..storage.work import Entry
+from ..structure.block import Block
+from ..structure.plan import StructurePlan
+from ..structure.stock_config import describe_in_config, tensor_shapes
+from .layer import shift_output
+from .problem import LayerProblem
+from .run import Run
+
+
+def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
+    """Cut each block to its planned size. One that stays whole is still refitted, to make up for those before it."""
+    blocks = {block.consumer: block for block in plan.counts}
+    order = [layer for group in run.survey.groups(dict.fromkeys(blocks)) for layer in group]
+    levels = {layer: _level(blocks[layer], plan, level_for(run.config, layer.name).damping) for layer in order}
+    run.work = run.work.under([(layer.name, level) for layer, level in levels.items()])
+    if not blocks:
+        return
+    original, collector, groups = tensor_shapes(run.model), run.collector(), [[layer] for layer in order]
+    if run.config.sequential:
+        steps = collector.sequentially(groups, levels, {layer: block.modules for layer, block in blocks.items()})
+    else:
+        steps = collector.independently(groups, {layer: [] for layer in blocks}, groups)
+
+    for (consumer,), collect in steps:
+        block, store = blocks[consumer], run.work.under("neurons", consumer.name)
+        with run.progress.task(block, f"{block.unit} of {consumer.name}"), run.progress.timed("neurons"):
+            entry = store.read()
+            if entry is None:
+                observed = collect()
+                with naming(consumer.name):
+                    entry = _choose(
+                        block, plan.counts[block], run.problems().build(consumer, levels[consumer], observed)
+                    )
+                store.write(entry)
+            for layer in all_layers(run.model):
+                if layer.module in block.modules and state_of(layer):
+                    set_state(layer, None, run.edits)
+            block.cut(entry.tensors["kept"], run.edits, entry.tensors["weight"])
+            shift_output(consumer, run.survey.uses[consumer], entry.tensors.get("shift"), run.edits)
+        report.layers[consumer.name] = LayerReport(**entry.facts)
+        report.shapes[consumer.name] = {"unit": str(block.unit), "before": block.count, "after": plan.counts[block]}
+
+    for block in plan.counts:
+        for layer in block.layers:
+            record = LayerReport(0.0, None, 0.0, 0.0, str(block.unit), 0.0, "dense", ())
+            report.layers.setdefault(layer.name, record).shape = layer.shape
+    describe_in_config(run.model, plan.counts, original, run.data.typical, run.edits)
+
+
+def _level(block: Block, plan: StructurePlan, damping: float) -> Level:
+    """Return a level that stands for the cut in the work directory. Its tiny least share asks for a refit."""
+    return Level(plan.shares.get(block) or max(1e-9, 1 - plan.counts[block] / block.count), damping=damping)
+
+
+def choose_units(block: Block, count: int, layer_problem: LayerProblem) -> Tensor:
+    """Return the units to keep."""
+    problem = layer_problem.problem
+    columns = block.columns_of(torch.arange(block.count), problem.weight.shape[2])
+    allowed = None
+    if block.groups and count:
+        groups, each = block.layout(count)
+        whole = removal_order(problem, columns.view(block.groups, -1), block.groups - groups)[0]
+        quotas = torch.full((block.groups,), block.count // block.groups - each).index_fill_(0, whole, block.count)
+        allowed = partial(_within_quotas, quotas)
+    gone = removal_order(problem, columns, block.count - count, allowed)[0] if count else torch.arange(block.count)
+    return torch.ones(block.count, dtype=torch.bool).index_fill_(0, gone, False).nonzero()[:, 0]
+
+
+def _within_quotas(quotas: Tensor, gone: Tensor) -> Tensor:
+    by_group = gone.view(len(quotas), -1)
+    return (by_group.sum(1) < quotas).repeat_interleave(by_group.shape[1])
+
+
+def refitted(block: Block, kept: Tensor, layer_problem: LayerProblem) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """Return the consumer's matrix for these units, the same at full width with zeros, and its shift."""
+    problem = layer_problem.problem
+    columns = block.columns_of(kept, problem.weight.shape[2]).flatten().sort().values.to(problem.weight.device)
+    weight = (refit_columns(problem, columns) * problem.support[..., columns]).to(problem.storage)
+    full = weight.new_zeros(problem.weight.shape).index_copy_(2, columns, weight)
+    return weight, full, layer_problem.shift(full)
+
+
+def _choose(block: Block, count: int, layer_problem: LayerProblem) -> Entry:
+    start = time.perf_counter()
+    kept = choose_units(block, count, layer_problem)
+    weight, full, shift = refitted(block, kept, layer_problem)
+    loss, damping = layer_problem.relative_loss(full), layer_problem.problem.curvature.damping
+    record = LayerReport(0.0, None, loss, damping, str(block.unit), time.perf_counter() - start, "dense", weight.shape)
+    return Entry({"kept": kept, "weight": weight, **shift}, asdict(record))
