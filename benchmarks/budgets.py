@@ -62,7 +62,8 @@ def report(cells):
         curves += [Curve(model, [(x, 100 * y / dense) for x, y in points])] if points else []
     publish("flops", flops)
     publish("bops", bops)
-    write_plot(ROOT / "docs" / "bops.svg", curves, "Reduction in BOPs", "Score, in % of the dense model's")
+    labels = "Reduction in BOPs", "Score, in % of the dense model's"
+    write_plot(ROOT / "docs" / "bops.svg", curves, *labels, overwrite=True)
 
 
 def main():

@@ -23,8 +23,8 @@ def seeded():
 @pytest.fixture(autouse=True)
 def few_steps(request, monkeypatch):
     """Outside the solvers' own tests, ADMM takes fewer steps. On tiny layers, they are most of the time."""
-    if request.path.parent.name != "solvers" and request.path.name != "test_distributed.py":
-        steps = 4 if request.path.name == "test_devices.py" else 24
+    if request.path.parent.name != "solvers":
+        steps = 4 if request.path.name == "test_devices.py" else tiny.ADMM_STEPS
         monkeypatch.setattr(admm, "STEPS", dict.fromkeys(admm.STEPS, steps))
 
 

@@ -5,6 +5,7 @@ import random
 import pytest
 import torch
 from accelerate import dispatch_model
+from safetensors.torch import load_file
 from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, load
@@ -29,8 +30,13 @@ def test_compress_save_load_and_save_again(name, tmp_path):
     Compressor(loaded, OBCConfig()).save_pretrained(tmp_path / "second")
     for result in (loaded, load(tmp_path / "second", tiny.fresh(name))):
         assert tiny.output(result, data[0]).equal(expected)
-    for file in ("model.safetensors", "obc.json"):
-        assert (tmp_path / "first" / file).read_bytes() == (tmp_path / "second" / file).read_bytes()
+    assert stored(tmp_path / "first") == stored(tmp_path / "second")
+
+
+def stored(folder):
+    """Without the tensors' names: transformers 5.3 saves the norms of a loaded BERT as gamma and beta."""
+    tensors = load_file(folder / "model.safetensors").values()
+    return (folder / "obc.json").read_bytes(), sorted(tensor.numpy().tobytes() for tensor in tensors)
 
 
 def draw_config(seed):
@@ -70,7 +76,8 @@ def test_any_combination_holds_its_level_and_round_trips_or_is_refused_early(see
         if layer.name in report.layers and not isinstance(layer, EmbeddingTable) and not config.budget:
             assert holds_pattern(layer.matrix(), level_for(config)) and holds_grid(layer.matrix(), level_for(config))
 
-    for format in ("packed", "dense", "compressed-tensors", *["onnx"] * (seed % 7 == 0)):
+    exports = seed % 7 == 0 and (name != "swin" or torch.__version__ >= "2.13")  # 2.10's exporter lacks an operator
+    for format in ("packed", "dense", "compressed-tensors", *["onnx"] * exports):
         try:
             compressor.save_pretrained(tmp_path / format, format)  # an ONNX export checks itself
         except OBCError as error:

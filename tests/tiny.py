@@ -18,6 +18,7 @@ from optimum_obc import Compressor, OBCConfig
 from optimum_obc.data.batch import tensors_in
 
 ROOT = Path(__file__).parent.parent
+ADMM_STEPS = 24
 PAPER = {"method": "exact", "sequential": False, "correction": "none"}
 WORDS = "the a cat dog café sat ran on under mat tree red blue big small who what where is was and but , ?".split()
 _TEXT = {

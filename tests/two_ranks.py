@@ -9,7 +9,7 @@ import torch
 
 from optimum_obc import Budget, OBCError, load
 from optimum_obc.fitting import layer
-from optimum_obc.solvers import cpu
+from optimum_obc.solvers import admm, cpu
 
 from . import tiny
 
@@ -49,6 +49,7 @@ def main(folder, fatal=None):
 
 
 if __name__ == "__main__":
+    admm.STEPS = dict.fromkeys(admm.STEPS, tiny.ADMM_STEPS)
     try:
         main(Path(sys.argv[1]), *map(int, sys.argv[2:]))
     except OBCError as error:

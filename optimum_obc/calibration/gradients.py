@@ -18,6 +18,7 @@ from ..data.calibration import spaced
 from ..errors import OBCError, first_line
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
+from ..layers.wrappers import outermost_transformers
 from ..solvers.hessian import all_finite
 from .closeness import Loss
 from .moments import add_gram, mirrored
@@ -135,8 +136,8 @@ def backward(
         stack.enter_context(_recording(model, resources))
         for layer in layers:
             stack.enter_context(layer.module.register_forward_hook(partial(after_layer, layer), prepend=True))
-        if isinstance(getattr(model, "base_model", None), nn.Module):
-            stack.enter_context(model.base_model.register_forward_hook(after_base_model))  # type: ignore[union-attr]
+        if len(inner := outermost_transformers(model)) == 1:
+            stack.enter_context(inner[0].base_model.register_forward_hook(after_base_model))
         outputs = batch.run(model)
         if any(x.requires_grad for x in tensors_in(outputs)):
             cotangents = prober.cotangents(outputs, next(iter(hidden), None), gradient_at)

@@ -178,7 +178,8 @@ def _sealed(header: Header, sections: list[np.ndarray]) -> Tensor:
 
 
 def _bytes_of(tensor: Tensor) -> np.ndarray:
-    return tensor.flatten().view(torch.uint8).numpy() if tensor.numel() else np.zeros(0, np.uint8)
+    flat = tensor.new_empty(tensor.numel()).copy_(tensor.flatten())  # torch lets a single value keep any stride
+    return flat.view(torch.uint8).numpy() if tensor.numel() else np.zeros(0, np.uint8)
 
 
 def _floats_from(data: np.ndarray, dtype: torch.dtype) -> Tensor:

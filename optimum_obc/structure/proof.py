@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from ..calibration.closeness import relative_error
@@ -73,12 +74,23 @@ def _holds(blocks: Sequence[Block], count_of: Callable[[Block], int], outputs: O
         try:
             for block, kept in zip(blocks, choices, strict=True):
                 block.cut(kept, edits)
-            actual = outputs()
+            with _AttentionGuard():
+                actual = outputs()
         except _FAILURES:
             return False
     # Attention maps, if the model returns them, have an axis of heads.
     pairs = [(a, b) for a, b in zip(actual, expected, strict=False) if a.shape == b.shape or a.ndim != 4]
     return bool(pairs) and len(actual) == len(expected) and all(_agree(a, b) for a, b in pairs)
+
+
+class _AttentionGuard(TorchFunctionMode):
+    """A wrong cut can leave the keys with no head. torch 2.10 then divides by zero, which kills the process."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is nn.functional.scaled_dot_product_attention:
+            if any(x.ndim > 2 and not x.shape[-3] for x in tensors_in((args, kwargs))):
+                raise ValueError("Attention needs a head.")
+        return func(*args, **(kwargs or {}))
 
 
 def _agree(actual: Tensor, expected: Tensor) -> bool:

@@ -28,7 +28,7 @@ def test_the_predicted_loss_is_the_measured_error(kind, sizes, options, sequenti
     data = [
         torch.randn(6, 4, *[{1: 40, 2: 20, 3: 7}[len(conv.stride)]] * len(conv.stride)).cumsum(-1) + 1 for _ in range(2)
     ]
-    compressor, report = tiny.compressed(conv, data, sparsity=0.5, bits=4, sequential=sequential)
+    compressor, report = tiny.compressed(conv, data, sparsity=0.5, bits=4, sequential=sequential, objective="layer")
     assert report.layers[""].relative_loss == pytest.approx(tiny.error(compressor.model, conv, data), rel=1e-3)
 
 
