@@ -4,6 +4,7 @@ from .checkpoint.loading import load
 from .compressor import Compressor
 from .config import Budget, OBCConfig
 from .errors import OBCError, OBCWarning
+from .frozen.freezing import freeze
 from .integrations import quantizer as _quantizer  # noqa: F401  (registers the quantizer with transformers)
 from .layers.zeros import release_zeros
 from .report import Report
@@ -18,6 +19,7 @@ __all__ = [
     "OBCError",
     "OBCWarning",
     "Report",
+    "freeze",
     "load",
     "release_zeros",
     "solve_layer",

@@ -25,6 +25,7 @@ from .fitting.loop import solve_layers
 from .fitting.objective import measure_closeness
 from .fitting.removal import remove_units
 from .fitting.tuning.loop import tune
+from .frozen.freezing import thawed
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer, uncompiled
 from .preparation import PreparedRun, started
 from .report import Report
@@ -160,7 +161,7 @@ class Compressor:
             max_shard_size: A transformers model is split into files of at most this size.
             overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
         """
-        with uncompiled(bare_model(self.model)):
+        with uncompiled(bare_model(self.model)), thawed(self.model):
             save(self._checkpoint(scores, max_shard_size), user_path(directory), format, overwrite)
 
     def push_to_hub(
@@ -183,7 +184,7 @@ class Compressor:
         in a folder that the error names. The repository's own card keeps all but our section, unless `overwrite`.
         """
         target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr, overwrite=overwrite)
-        with uncompiled(bare_model(self.model)):
+        with uncompiled(bare_model(self.model)), thawed(self.model):
             return hub.push(self._checkpoint(scores, max_shard_size), format, target)
 
     def _started(self, data: Any, options: Options) -> AbstractContextManager[PreparedRun]:

@@ -27,6 +27,7 @@ from .fitting.estimate import Estimate, estimate, layer_bytes, room_for
 from .fitting.objective import settle_objective
 from .fitting.run import Run
 from .fitting.tuning.loop import check_tuning
+from .frozen.freezing import is_frozen
 from .layers.calls import observable
 from .layers.edits import EditLog
 from .layers.kinds import Experts, Layer
@@ -146,6 +147,8 @@ def started(
 ) -> Iterator[PreparedRun]:
     """Read the data, watch the model and make the plan. Whatever goes wrong inside, the model is put back."""
     check_has_no_adapters(model)
+    if is_frozen(model):
+        raise OBCError("A frozen model cannot be compressed again. Load it without frozen=True.")
     start, processes = time.perf_counter(), ProcessGroup.launched()
     memory = min(processes.gather(int(options.memory_limit or free_memory())))
     if work_dir:

@@ -14,6 +14,7 @@ from transformers import PreTrainedModel
 
 from ..config.level import Level
 from ..errors import OBCError, first_line, listed, naming
+from ..frozen.freezing import freeze, loading_frozen
 from ..layers import slots
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, all_layers
@@ -32,30 +33,41 @@ from .weights import SINGLE_FILE, packed_tensors
 _AGAIN = "Download or save the checkpoint again."
 
 
-def load(name_or_path: str | os.PathLike[str], model: nn.Module | None = None, **kwargs: Any) -> Any:
+def load(
+    name_or_path: str | os.PathLike[str], model: nn.Module | None = None, *, frozen: bool = False, **kwargs: Any
+) -> Any:
     """Load a compressed model from a folder or the Hub, in evaluation mode.
 
     Args:
         name_or_path: What `save_pretrained` or `push_to_hub` wrote.
         model: A fresh instance to load into. A plain `nn.Module` needs one, having no `config.json`.
+        frozen: Whether to keep the weights packed, as `freeze` does. A transformers model then never has its floats.
         **kwargs: Such as `revision`, `subfolder`, `token` or `dtype`, for the Hub and for transformers.
     """
     if not isinstance(model, nn.Module | None):
         raise OBCError(f"model must be an instance of nn.Module, such as Net(), not {model!r}.")
     options = {key: kwargs.pop(key) for key in (*pretrained.HUB_OPTIONS, "subfolder") if key in kwargs}
     folder = locate(name_or_path, **options)
-    if pretrained.is_adapter(folder) and model is None:
+    if pretrained.is_adapter(folder) and model is None and not frozen:
         base = load(pretrained.base_of_adapter(folder), **kwargs)
         base.load_adapter(str(folder))
         return base
     manifest = read_folder(folder)
     if manifest["format"] == "onnx":
         raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime.InferenceSession.")
-    if model is None or manifest["format_version"] == 1 and not outermost_transformers(model):
-        return _load(folder, manifest, model, kwargs)  # version 1 saved a wrapper's own names
-    with uncompiled(model):
-        _load(folder, manifest, bare_model(model), kwargs)
-    return model.eval()
+    if frozen and manifest["format"] != "packed":
+        raise OBCError(f"frozen=True needs a packed checkpoint, and this one is {manifest['format']}. Save it packed.")
+    if model is None:
+        token = loading_frozen.set(frozen)
+        try:
+            model = _load(folder, manifest, None, kwargs)
+        finally:
+            loading_frozen.reset(token)
+    else:
+        has_own_names = manifest["format_version"] == 1 and not outermost_transformers(model)  # even of a wrapper
+        with uncompiled(model):
+            _load(folder, manifest, model if has_own_names else bare_model(model), kwargs)
+    return freeze(model) if frozen else model.eval()
 
 
 def _load(folder: Path, manifest: Manifest, model: nn.Module | None, kwargs: dict[str, Any]) -> nn.Module:

@@ -13,6 +13,7 @@ from transformers import PreTrainedModel
 
 from ..config import OBCConfig
 from ..errors import OBCError, naming, warn
+from ..frozen.freezing import thawed
 from ..layers.edits import EditLog
 from ..layers.kinds import keys_of
 from ..layers.slots import tensors_of
@@ -65,7 +66,7 @@ def _save_pretrained(
         raise OBCError("A compressed checkpoint has no variants. Save it in a folder of its own.")
     if not _is_writer(model, is_main_process):
         return
-    with uncompiled(model):
+    with uncompiled(model), thawed(model):
         checkpoint, format = _checkpoint_of(model, processor, max_shard_size, state_dict)
         # A caller such as sentence-transformers may just have written its own version of a companion.
         earlier = replacing.earlier_manifest(folder)
@@ -87,7 +88,7 @@ def _push_to_hub(
     target = _target(model, repo_id, **options)
     if not _is_writer(model, True):
         return None
-    with uncompiled(model):
+    with uncompiled(model), thawed(model):
         return hub.upload(*_checkpoint_of(model, processor, max_shard_size, None), target)
 
 

@@ -18,9 +18,11 @@ from ..checkpoint.pretrained import load_processor
 from ..compressor import Compressor
 from ..config import OBCConfig
 from ..errors import OBCError, listed, naming
+from ..frozen.freezing import loading_frozen, will_freeze
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer, keys_of
-from ..layers.state import connect, install
+from ..layers.state import connect, install, install_bytes
+from ..storage.packed import read_header
 from ..structure.shapes import apply_shapes
 
 register_quantization_config("obc")(OBCConfig)
@@ -73,7 +75,8 @@ class OBCQuantizer(HfQuantizer):
                 blank._is_hf_initialized = True  # type: ignore[attr-defined]
                 setattr(layer.module, layer.attribute, blank)
                 with naming(key):
-                    install(layer, packed.to("cpu", copy=True), edits)
+                    stays_packed = loading_frozen.get() and will_freeze(layer, read_header(packed))
+                    (install_bytes if stays_packed else install)(layer, packed.to("cpu", copy=True), edits)
 
         state, tied = model.state_dict(), model.all_tied_weights_keys
         wrong = [

@@ -187,6 +187,8 @@ _KINDS: dict[type[nn.Module], type[Layer]] = {
 
 def layers_in(name: str, module: nn.Module) -> list[Layer]:
     """Return the weights that this module holds itself, if it is of a supported kind."""
+    if hasattr(module, "weight_shape") and "packed" in module._modules:  # it is frozen
+        return []
     if isinstance(module, nn.MultiheadAttention):
         if module.in_proj_weight is not None:
             return [Layer(name, module, "in_proj_weight", (0, 1, 2))]

@@ -42,6 +42,11 @@ def set_state(layer: Layer, state: State | None, edits: EditLog) -> None:
         edits.on_rollback(module.register_forward_pre_hook(_quantize_inputs, prepend=True, with_kwargs=True).remove)
 
 
+def remove_rounding_hook(module: nn.Module) -> None:
+    for key in [key for key, hook in module._forward_pre_hooks.items() if hook is _quantize_inputs]:
+        del module._forward_pre_hooks[key], module._forward_pre_hooks_with_kwargs[key]
+
+
 def compressed_layers(model: nn.Module) -> dict[Layer, State]:
     return {layer: state for layer in all_layers(model) if (state := state_of(layer))}
 
@@ -54,6 +59,14 @@ def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:
     weight = unpack(packed, layer.shape).weight.to(header.dtype)
     edits.set(layer.module, layer.attribute, layer.from_matrix(weight))
     set_state(layer, State(header, packed if header.bits else None, layer.arguments), edits)
+
+
+def install_bytes(layer: Layer, packed: Tensor, edits: EditLog) -> None:
+    """Give a layer a packed matrix without unpacking it. It cannot run until it is frozen."""
+    header = read_header(packed)
+    if header.shape != layer.shape:
+        raise OBCError(f"The packed tensor is {header.shape}, but the layer is {layer.shape}. Is this the right model?")
+    set_state(layer, State(header, packed, layer.arguments), edits)
 
 
 def header_for(layer: Layer, level: Level) -> Header:

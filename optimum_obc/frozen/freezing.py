@@ -1,0 +1,137 @@
+"""`freeze`, and thawing a frozen model for as long as it takes to save it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import OBCError, listed, warn
+from ..layers.edits import EditLog
+from ..layers.kinds import Convolution, EmbeddingTable, Layer, all_layers, has_own_forward
+from ..layers.slots import offloading_hook
+from ..layers.state import (
+    State,
+    compressed_layers,
+    current_header,
+    install,
+    matrix_of,
+    remove_rounding_hook,
+    set_state,
+    state_of,
+)
+from ..layers.wrappers import check_has_no_adapters
+from ..layers.zeros import release_zeros
+from ..storage.packed import Header, unpack
+from .layouts import lay_out
+from .modules import Frozen, FrozenConvolution, FrozenEmbedding, FrozenLinear
+from .weight import PackedWeight
+
+loading_frozen = ContextVar("loading_frozen", default=False)  # tells the quantizer to leave the floats out
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def freeze(model: Model) -> Model:
+    """Make each compressed layer keep its weight packed and compute from it, in place, and return the model.
+
+    It then takes less memory, and is faster where a kernel gains from the compression. It is for inference only.
+    """
+    if not isinstance(model, nn.Module):
+        raise OBCError(f"freeze takes a compressed model, not {type(model).__name__}. Pass compressor.model.")
+    states = compressed_layers(model)
+    if not states and not is_frozen(model) and not any("_obc_history" in vars(module) for module in model.modules()):
+        raise OBCError("The model has not been compressed, so there is nothing to freeze. Call compress first.")
+    check_has_no_adapters(model)
+    if any(offloading_hook(layer.module, layer.attribute) for layer in states):
+        raise OBCError("A model that accelerate has offloaded cannot be frozen. Load it with frozen=True alone.")
+
+    chosen = {layer: state for layer, state in states.items() if state.header.bits or state.header.sparsity}
+    unfit = [layer.name for layer in chosen if not _can_freeze(layer)]
+    if unfit:
+        warn(f"These layers are used in ways that need floats, and are not frozen: {listed(unfit)}.")
+    packed = {x.parameter: _packed(x, state) for x, state in chosen.items() if _can_freeze(x)}
+    for layer in all_layers(model):  # a head that is tied to an embedding shares its packed weight
+        if layer.parameter in packed and _can_freeze(layer):
+            _swap(layer, packed[layer.parameter])
+    return model.eval()
+
+
+def is_frozen(model: nn.Module) -> bool:
+    return any(isinstance(module, Frozen) for module in model.modules())
+
+
+def will_freeze(layer: Layer, header: Header) -> bool:
+    return bool(header.bits or header.sparsity) and _can_freeze(layer)
+
+
+def _can_freeze(layer: Layer) -> bool:
+    is_inside_attention = isinstance(layer.module, nn.modules.linear.NonDynamicallyQuantizableLinear)
+    return layer.attribute == "weight" and not is_inside_attention
+
+
+def _packed(layer: Layer, state: State) -> PackedWeight:
+    if state.codes is not None and not any(layer.parameter.stride()):  # the loader has left the floats out
+        matrix, header = unpack(state.codes, layer.shape), state.header
+    else:
+        matrix = matrix_of(layer, state)
+        header = state.header if matrix.grid else current_header(state, matrix.entries)
+    return lay_out(matrix, header, type(layer)).to(layer.parameter.device)
+
+
+def _swap(layer: Layer, packed: PackedWeight) -> None:
+    """Change the module's class in place, so that its hooks and its other parameters stay."""
+    module, weight, original = layer.module, layer.parameter, type(layer.module)
+    keeps_forward = has_own_forward(module)
+    release_zeros(module)
+    if not keeps_forward:  # a frozen class rounds its inputs itself
+        remove_rounding_hook(module)
+        set_state(layer, None, EditLog())
+    elif state := state_of(layer):
+        set_state(layer, state._replace(codes=None), EditLog())
+    kinds = {Convolution: FrozenConvolution, EmbeddingTable: FrozenEmbedding}
+    del module._parameters["weight"]
+    module.__class__ = _frozen_subclass(original) if keeps_forward else kinds.get(type(layer), FrozenLinear)
+    vars(module).update(kind=type(layer), original=original, weight_shape=weight.shape)
+    module.register_buffer("_dtype", weight.new_empty(0), persistent=False)  # follows the model's casts and moves
+    module.add_module("packed", packed)
+
+
+@cache
+def _frozen_subclass(original: type[nn.Module]) -> type[nn.Module]:
+    def reduce(self: nn.Module, _: int) -> tuple[Any, ...]:
+        return _new_frozen, (original,), vars(self)
+
+    members = {"forward": original.forward, "__reduce_ex__": reduce}
+    return type(f"Frozen{original.__name__}", (Frozen, original), members)
+
+
+def _new_frozen(original: type[nn.Module]) -> nn.Module:
+    return object.__new__(_frozen_subclass(original))
+
+
+@contextmanager
+def thawed(model: nn.Module) -> Iterator[None]:
+    """Give frozen layers their classes and their floats back for a while, so that any format can be written."""
+    frozen = {module: (type(module), dict(vars(module))) for module in model.modules() if isinstance(module, Frozen)}
+    weights: dict[PackedWeight, nn.Parameter] = {}
+    edits = EditLog()
+    try:
+        for module in frozen:
+            packed, layer, is_first = module.packed, module.kind("", module), module.packed not in weights
+            blank: Tensor = module.get_buffer("_dtype").new_empty(()).expand(module.weight_shape)
+            weight = weights.setdefault(packed, nn.Parameter(blank, requires_grad=False))
+            vars(module).update(_parameters={"weight": weight, **module._parameters}, _modules={})
+            module.__class__ = module.original  # type: ignore[assignment]
+            if is_first:
+                with torch.no_grad():
+                    install(layer, packed.packed_bytes(), edits)
+        yield
+    finally:
+        edits.rollback()
+        for module, (kind, attributes) in frozen.items():
+            module.__class__ = kind
+            vars(module).clear()
+            vars(module).update(attributes)

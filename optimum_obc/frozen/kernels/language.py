@@ -1,0 +1,185 @@
+"""A small language for kernels: Python operators that emit LLVM IR.
+
+A vector has 16 lanes on every processor, and LLVM splits it where registers are narrower. Addresses are integers.
+A kernel is one function of an array of 64-bit arguments, which every thread of a team runs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+LANES, WORD = 16, 4  # a word is the four bytes in a lane
+VECTOR = LANES * WORD
+I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+INTS, FLOATS, BYTES = (ir.VectorType(kind, LANES) for kind in (I32, F32, I8))
+COUNTERS = 3  # the arguments start with the next task, the next thread's number, and a flag for the caller
+
+
+def _operator(for_integers: str, for_floats: str = "") -> Callable[["Value", Any], "Value"]:
+    def apply(self: "Value", other: Any) -> "Value":
+        emit = getattr(self.kernel.builder, for_floats if self.is_float else for_integers)
+        return Value(self.kernel, emit(self.ir, self.kernel.value(other, self.ir.type).ir))
+
+    return apply
+
+
+class Value:
+    def __init__(self, kernel: "Kernel", value: Any) -> None:
+        self.kernel, self.ir = kernel, value
+
+    __add__ = __radd__ = _operator("add", "fadd")
+    __mul__ = __rmul__ = _operator("mul", "fmul")
+    __sub__, __floordiv__, __mod__ = _operator("sub", "fsub"), _operator("sdiv"), _operator("srem")
+    __and__, __or__, __lshift__, __rshift__ = map(_operator, ("and_", "or_", "shl", "lshr"))
+
+    @property
+    def is_float(self) -> bool:
+        return bool(getattr(self.ir.type, "element", self.ir.type) == F32)
+
+    def compare(self, operator: str, other: Any) -> "Value":
+        builder = self.kernel.builder
+        emit = builder.fcmp_ordered if self.is_float else builder.icmp_signed
+        return Value(self.kernel, emit(operator, self.ir, self.kernel.value(other, self.ir.type).ir))
+
+    def where(self, condition: "Value", otherwise: Any) -> "Value":
+        other = self.kernel.value(otherwise, self.ir.type)
+        return Value(self.kernel, self.kernel.builder.select(condition.ir, self.ir, other.ir))
+
+    def at_most(self, other: Any) -> "Value":
+        return self.where(self.compare("<", other), other)
+
+    def at_least(self, other: Any) -> "Value":
+        return self.where(self.compare(">", other), other)
+
+    def cast(self, how: str, kind: Any) -> "Value":
+        """Convert with one of LLVM's casts, such as `zext`, `sitofp` or `bitcast`."""
+        return Value(self.kernel, getattr(self.kernel.builder, how)(self.ir, kind))
+
+    def shuffle(self, other: "Value", lanes: Sequence[int]) -> "Value":
+        mask = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
+        return Value(self.kernel, self.kernel.builder.shuffle_vector(self.ir, other.ir, mask))
+
+    def splat(self) -> "Value":
+        empty = ir.Constant(ir.VectorType(self.ir.type, LANES), None)
+        first = Value(self.kernel, self.kernel.builder.insert_element(empty, self.ir, I32(0)))
+        return first.shuffle(first, [0] * LANES)
+
+    def total(self) -> "Value":
+        """Return the sum of a vector's lanes."""
+        value, width = self, LANES
+        while width > 1:
+            width //= 2
+            value = value.shuffle(value, range(width)) + value.shuffle(value, range(width, 2 * width))
+        return Value(self.kernel, self.kernel.builder.extract_element(value.ir, I32(0)))
+
+    def load(self, kind: Any) -> "Value":
+        """Read from this address."""
+        return Value(self.kernel, self.kernel.builder.load(self.cast("inttoptr", kind.as_pointer()).ir, align=1))
+
+    def store(self, value: "Value") -> None:
+        """Write to this address."""
+        self.kernel.builder.store(value.ir, self.cast("inttoptr", value.ir.type.as_pointer()).ir, align=1)
+
+
+class Variable:
+    """A value that changes in a loop. LLVM keeps it in a register."""
+
+    def __init__(self, start: Value) -> None:
+        self._kernel = start.kernel
+        with self._kernel.builder.goto_entry_block():
+            self._slot = self._kernel.builder.alloca(start.ir.type)
+        self.set(start)
+
+    def get(self) -> Value:
+        return Value(self._kernel, self._kernel.builder.load(self._slot))
+
+    def set(self, value: Value) -> None:
+        self._kernel.builder.store(value.ir, self._slot)
+
+
+class Kernel:
+    """A kernel that is being written."""
+
+    def __init__(self) -> None:
+        self.module = ir.Module()
+        function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [I64]), "kernel")
+        self.builder = ir.IRBuilder(function.append_basic_block("entry"))
+        body = function.append_basic_block("body")
+        self.builder.branch(body)
+        self.builder.position_at_end(body)
+        self._arguments = Value(self, function.args[0])
+
+    def arguments(self, count: int) -> list[Value]:
+        return [(self._arguments + 8 * (COUNTERS + index)).load(I64) for index in range(count)]
+
+    def value(self, value: Any, kind: Any = I64) -> Value:
+        if isinstance(value, Value):
+            return value
+        is_repeated = isinstance(kind, ir.VectorType) and not isinstance(value, list)
+        return Value(self, ir.Constant(kind, [value] * kind.count if is_repeated else value))
+
+    def call(self, name: str, result: Any, *arguments: Value) -> Value:
+        kind = ir.FunctionType(result, [argument.ir.type for argument in arguments])
+        function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
+        return Value(self, self.builder.call(function, [argument.ir for argument in arguments]))
+
+    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
+        return self.call(f"llvm.fmuladd.v{LANES}f32", FLOATS, a, b, c)
+
+    @contextmanager
+    def loop(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
+        index = Variable(self.value(start))
+        with self._while(lambda: index.get().compare("<", stop)):
+            yield index.get()
+            index.set(index.get() + step)
+
+    @contextmanager
+    def tasks(self, count: Value) -> Iterator[Value]:
+        """Loop over the tasks that this thread gets. Each goes to whichever thread is free first."""
+        task = Variable(self._count(0))
+        with self._while(lambda: task.get().compare("<", count)):
+            yield task.get()
+            task.set(self._count(0))
+
+    def when(self, condition: Value) -> Any:
+        return self.builder.if_then(condition.ir)
+
+    def thread(self) -> Value:
+        """Return a number that no other thread of the team gets."""
+        return self._count(1)
+
+    def raise_flag(self) -> None:
+        self._count(2)
+
+    def finish(self) -> str:
+        self.builder.ret_void()
+        return str(self.module)
+
+    def _count(self, counter: int) -> Value:
+        address = (self._arguments + 8 * counter).cast("inttoptr", I64.as_pointer())
+        return Value(self, self.builder.atomic_rmw("add", address.ir, I64(1), "monotonic"))
+
+    @contextmanager
+    def _while(self, condition: Callable[[], Value]) -> Iterator[None]:
+        test, body, end = (self.builder.append_basic_block(name) for name in ("test", "loop", "end"))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch(condition().ir, body, end)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(test)
+        self.builder.position_at_end(end)
+
+
+def transposed(rows: list[Value]) -> list[Value]:
+    """Transpose 16 vectors, by swapping ever smaller blocks across the diagonal."""
+    rows = list(rows)
+    for size in (8, 4, 2, 1):
+        upper = [lane if not lane & size else LANES + lane - size for lane in range(LANES)]
+        lower = [lane + size if not lane & size else LANES + lane for lane in range(LANES)]
+        for index in (index for index in range(LANES) if not index & size):
+            a, b = rows[index], rows[index + size]
+            rows[index], rows[index + size] = a.shuffle(b, upper), a.shuffle(b, lower)
+    return rows
