@@ -83,7 +83,8 @@ def _packed(layer: Layer, state: State) -> PackedWeight:
 
 def _swap(layer: Layer, packed: PackedWeight) -> None:
     """Change the module's class in place, so that its hooks and its other parameters stay."""
-    module, weight, original = layer.module, layer.parameter, type(layer.module)
+    module, weight = layer.module, layer.parameter
+    original: Any = type(module)
     keeps_forward = has_own_forward(module)
     release_zeros(module)
     if not keeps_forward:  # a frozen class rounds its inputs itself
@@ -100,7 +101,7 @@ def _swap(layer: Layer, packed: PackedWeight) -> None:
 
 
 @cache
-def _frozen_subclass(original: type[nn.Module]) -> type[nn.Module]:
+def _frozen_subclass(original: Any) -> type[nn.Module]:
     def reduce(self: nn.Module, _: int) -> tuple[Any, ...]:
         return _new_frozen, (original,), vars(self)
 
@@ -108,7 +109,7 @@ def _frozen_subclass(original: type[nn.Module]) -> type[nn.Module]:
     return type(f"Frozen{original.__name__}", (Frozen, original), members)
 
 
-def _new_frozen(original: type[nn.Module]) -> nn.Module:
+def _new_frozen(original: Any) -> nn.Module:
     return object.__new__(_frozen_subclass(original))
 
 

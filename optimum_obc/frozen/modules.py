@@ -101,7 +101,8 @@ class FrozenConvolution(Frozen):
             y = self._by_patches(images) if y is None else y
             if y is not None:
                 return y.to(x.dtype)
-        return conv.original._conv_forward(self, self._rounded(x), self.unpacked().contiguous(), self.bias)
+        weight = self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
+        return conv.original._conv_forward(self, self._rounded(x), weight, self.bias)
 
     def _by_patches(self, images: Tensor) -> Tensor | None:
         """Take each output pixel for a token, which suits any number of channels and of pixels."""
@@ -156,7 +157,7 @@ class LazyWeight(Tensor):
             return func(*args, **(kwargs or {}))
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         if func._schema.is_mutable and isinstance(args[0], cls):
             raise OBCError("A frozen layer's weight cannot be changed. Load the model without frozen.")
         args, kwargs = tree_map_only(cls, lambda weight: weight.layer.unpacked(), (args, kwargs or {}))

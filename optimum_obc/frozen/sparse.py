@@ -68,12 +68,7 @@ class SparseFloats(PackedWeight):
             return None
         y, finish = x.new_empty(tokens, self._rows), self._finish_with(bias)
         if tokens <= _MOST_SINGLY:
-            addresses = (
-                words.data_ptr(),
-                y.data_ptr(),
-                *self._addresses("starts", "places", "values"),
-                finish.data_ptr(),
-            )
+            addresses = self._operands(words, y, finish)
             threads = threads_for(8 * tokens * len(self.values))
             launch(kernels.multiply_rows, (self.rounds_inputs,), threads, *addresses, tokens, self._words, self._rows)
         else:
@@ -93,9 +88,8 @@ class SparseFloats(PackedWeight):
         pixels, axes = windows.shape[2 : x.ndim], x.ndim - 2
         if pixels.numel() < LANES:
             return None
-        patches = windows.movedim(
-            tuple(range(-axes, 0)), tuple(range(1, axes + 1))
-        )  # [images, *kernel, words, *pixels]
+        # [images, *kernel, words, *pixels]
+        patches = windows.movedim(tuple(range(-axes, 0)), tuple(range(1, axes + 1)))
         y, finish = x.new_empty(len(x), self._rows, *pixels), self._finish_with(bias)
         step = max(1, _MOST_PATCHES // patches[0].numel())
         for part, outputs in zip(patches.split(step), y.split(step), strict=True):
@@ -115,16 +109,12 @@ class SparseFloats(PackedWeight):
         chunk = -(-self._rows // (chunks * LANES)) * LANES
         size = (SLAB + LANES + chunk) * vectors * VECTOR + VECTOR
         scratch = torch.empty(threads * size, dtype=torch.uint8, device="cpu")
-        addresses = x.data_ptr(), y.data_ptr(), *self._addresses("starts", "places", "values"), finish.data_ptr()
+        addresses = *self._operands(x, y, finish), scratch.data_ptr()
         sizes = size, images, tokens, self._words, self._rows, chunk
-        launch(
-            kernels.multiply_tiles,
-            (self.rounds_inputs, is_planar, vectors),
-            threads,
-            *addresses,
-            scratch.data_ptr(),
-            *sizes,
-        )
+        launch(kernels.multiply_tiles, (self.rounds_inputs, is_planar, vectors), threads, *addresses, *sizes)
+
+    def _operands(self, x: Tensor, y: Tensor, finish: Tensor) -> tuple[int, ...]:
+        return x.data_ptr(), y.data_ptr(), *self._addresses("starts", "places", "values"), finish.data_ptr()
 
 
 class SparseBytes(SparseFloats):
@@ -142,7 +132,7 @@ class SparseBytes(SparseFloats):
         grid, inputs = matrix.grid, self.header.activation
         assert grid and inputs
         levels = matrix.entries[0].short() - grid.zero[0].short()
-        rest, parts = F.pad(levels, (0, -levels.shape[1] % 4)).unflatten(1, (-1, 2)), []
+        rest, parts = F.pad(levels, (0, -levels.shape[1] % 4)).unflatten(1, (-1, 2)), list[Tensor]()
         while not parts or rest.any():
             first = rest[..., 0].clamp(-128, 127)
             second = rest[..., 1].clamp(-128 - first.clamp(max=0), (128 - first.clamp(min=0)).clamp(max=127))

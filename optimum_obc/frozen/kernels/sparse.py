@@ -5,8 +5,6 @@ and in it each row, `starts` says where the row's entries begin. An entry is a w
 the slab in `places`. `finish` is `[rows, 3]`: an integer to add to the sum, a scale, and a bias.
 """
 
-from typing import Any
-
 from llvmlite import ir
 
 from .forms import Form
@@ -126,11 +124,9 @@ def multiply_rows(kernel: Kernel, form: Form, is_integer: bool) -> None:
 
 def _gather(kernel: Kernel, base: Value, indices: Value, mask: Value) -> Value:
     """Read the words at these indices, and 0 in the lanes that the mask leaves out."""
-    pointers: Any = ir.VectorType(I32.as_pointer(), LANES)
-    start = base.cast("inttoptr", I32.as_pointer())
-    addresses = kernel.builder.gep(start.ir, [indices.ir])
-    addresses.type = pointers  # llvmlite does not know that a vector of indices gives a vector of addresses
-    arguments = Value(kernel, addresses), kernel.value(1, I32), mask, kernel.value(0, INTS)
+    offsets = indices.cast("zext", ir.VectorType(I64, LANES)) * WORD
+    addresses = (base.splat() + offsets).cast("inttoptr", ir.VectorType(I32.as_pointer(), LANES))
+    arguments = addresses, kernel.value(1, I32), mask, kernel.value(0, INTS)
     return kernel.call(f"llvm.masked.gather.v{LANES}i32.v{LANES}p0", INTS, *arguments)
 
 
