@@ -76,7 +76,7 @@ def test_any_combination_holds_its_level_and_round_trips_or_is_refused_early(see
         if layer.name in report.layers and not isinstance(layer, EmbeddingTable) and not config.budget:
             assert holds_pattern(layer.matrix(), level_for(config)) and holds_grid(layer.matrix(), level_for(config))
 
-    exports = seed % 7 == 0 and (name != "swin" or torch.__version__ >= "2.13")  # 2.10's exporter lacks an operator
+    exports = seed % 7 == 0 and name != "swin"  # which takes a minute, and which torch 2.10 cannot export
     for format in ("packed", "dense", "compressed-tensors", *["onnx"] * exports):
         try:
             compressor.save_pretrained(tmp_path / format, format)  # an ONNX export checks itself

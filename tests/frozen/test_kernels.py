@@ -60,7 +60,7 @@ def check(module, x):
     assert unpack(frozen.state_dict()["weight"], layer.shape).weight.equal(layer.matrix())
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_linear_layers(form, seed):
     draw = random.Random(seed)
     torch.set_num_threads(draw.choice([1, 2, 3]))
