@@ -36,7 +36,8 @@ def test_compress_save_load_and_save_again(name, tmp_path):
 def stored(folder):
     """Without the tensors' names: transformers 5.3 saves the norms of a loaded BERT as gamma and beta."""
     tensors = load_file(folder / "model.safetensors").values()
-    return (folder / "obc.json").read_bytes(), sorted(tensor.numpy().tobytes() for tensor in tensors)
+    manifest = json.loads((folder / "obc.json").read_text()) | {"written": None}  # the digests
+    return manifest, sorted(tensor.numpy().tobytes() for tensor in tensors)
 
 
 def draw_config(seed):
