@@ -92,7 +92,7 @@ def main():
             for column in filter(args.columns.__contains__, columns_for(model, SETTINGS[label])):
                 results.cell(f"{model}/{label}/{column}", partial(bench.measure, column, SETTINGS[label]))
     publish("accuracy", table(results.cells, [*OURS, *BASELINES]))
-    publish("rivals", table(results.cells, list(RIVALS)))
+    publish("rivals", table(results.cells, ["defaults", *RIVALS]))
 
 
 if __name__ == "__main__":
