@@ -15,7 +15,7 @@ from ..config.level import Level
 from ..errors import OBCError
 from ..solvers.activations import ActivationGrid
 from ..solvers.matrix import CompressedMatrix
-from ..storage.packed import Header, pack, read_header, unpack
+from ..storage.packed import Header, checked_header, pack, read_header, unpack
 from .calls import locate, open_attention
 from .edits import EditLog
 from .kinds import EmbeddingTable, Experts, Layer, all_layers
@@ -63,10 +63,7 @@ def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:
 
 def install_bytes(layer: Layer, packed: Tensor, edits: EditLog) -> None:
     """Give a layer a packed matrix without unpacking it. It cannot run until it is frozen."""
-    header = read_header(packed)
-    if header.shape != layer.shape:
-        raise OBCError(f"The packed tensor is {header.shape}, but the layer is {layer.shape}. Is this the right model?")
-    set_state(layer, State(header, packed, layer.arguments), edits)
+    set_state(layer, State(checked_header(packed, layer.shape), packed, layer.arguments), edits)
 
 
 def header_for(layer: Layer, level: Level) -> Header:

@@ -135,11 +135,17 @@ def read_header(packed: Tensor) -> Header:
     raise OBCError(f"The packed tensor's header does not describe its contents. {_DAMAGED}")
 
 
-def unpack(packed: Tensor, shape: tuple[int, int, int]) -> CompressedMatrix:
-    """Decode a packed matrix. The caller gives its shape, so that a file cannot decide how much is allocated."""
+def checked_header(packed: Tensor, shape: tuple[int, int, int]) -> Header:
+    """Return the header of a packed matrix that has to have this shape."""
     header = read_header(packed)
     if header.shape != shape:
         raise OBCError(f"The packed tensor is {header.shape}, but the layer is {shape}. Is this the right model?")
+    return header
+
+
+def unpack(packed: Tensor, shape: tuple[int, int, int]) -> CompressedMatrix:
+    """Decode a packed matrix. The caller gives its shape, so that a file cannot decide how much is allocated."""
+    header = checked_header(packed, shape)
     scales, zeros, flags, values = np.split(packed.cpu().numpy()[HEADER_BYTES:], np.cumsum(header.sections)[:-1])
     mask, stored = torch.ones(shape, dtype=torch.bool), header.count
     if header.mask_run:
