@@ -26,6 +26,7 @@ from ..layers.state import (
 from ..layers.wrappers import check_has_no_adapters
 from ..layers.zeros import release_zeros
 from ..storage.packed import Header, unpack
+from .deferred import is_before_norm
 from .layouts import lay_out
 from .modules import Frozen, FrozenConvolution, FrozenEmbedding, FrozenLinear
 from .weight import PackedWeight
@@ -56,6 +57,10 @@ def freeze(model: Model) -> Model:
     for layer in all_layers(model):  # a head that is tied to an embedding shares its packed weight
         if layer.parameter in packed and _can_freeze(layer):
             _swap(layer, packed[layer.parameter])
+    for parent in model.modules():
+        for child in parent.children():
+            if isinstance(child, FrozenConvolution):
+                child.defers = is_before_norm(parent, child)
     return model.eval()
 
 

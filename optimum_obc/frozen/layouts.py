@@ -1,22 +1,59 @@
 """Choosing the layout that runs a compressed matrix fastest."""
 
+import time
+from dataclasses import replace
+from functools import cache
+
 import torch
 
-from ..layers.kinds import EmbeddingTable, Layer
+from ..config.level import Level
+from ..layers.kinds import Convolution, EmbeddingTable, Layer
+from ..solvers.activations import ActivationGrid
+from ..solvers.grid import range_grid
 from ..solvers.matrix import CompressedMatrix
 from ..storage.packed import Header
-from .codes import PackedCodes
-from .sparse import MOST_INTEGER_COLUMNS, SparseBytes, SparseFloats
+from . import onednn
+from .integers import MOST_INTEGER_COLUMNS, levels_of
+from .onednn import DenseBytes
+from .panels import MaskedFloats, PackedCodes
+from .sparse import SparseBytes, SparseFloats
 from .weight import PackedWeight
+
+_LEAST_SPARSITY = 0.7  # of floats. Below it, skipping zeros gains little with many tokens, and loses with few.
+_LEAST_ONEDNN_COLUMNS = 64
+_FIXED_SHARE = 0.1  # of our dense time, which no zeros save
 
 
 def lay_out(matrix: CompressedMatrix, header: Header, kind: type[Layer]) -> PackedWeight:
     groups, _, columns = header.shape
-    if groups > 1 or header.dtype == torch.float64:
+    if header.dtype == torch.float64:
         return PackedWeight(matrix, header)
     if matrix.grid is None:
-        return SparseFloats(matrix, header)
-    has_one_grid_a_row = matrix.grid.scale.shape[-1] == 1
-    if header.activation and has_one_grid_a_row and kind is not EmbeddingTable and columns <= MOST_INTEGER_COLUMNS:
-        return SparseBytes(matrix, header)
-    return PackedCodes(matrix, header)
+        return (SparseFloats if groups == 1 and matrix.sparsity >= _LEAST_SPARSITY else MaskedFloats)(matrix, header)
+    is_one_product = groups == 1 and kind is not EmbeddingTable and matrix.grid.scale.shape[-1] == 1
+    if not (header.activation and is_one_product and columns <= MOST_INTEGER_COLUMNS):
+        return PackedCodes(matrix, header)
+    if kind is not Convolution and columns >= _LEAST_ONEDNN_COLUMNS and onednn.is_exact(levels_of(matrix)):
+        kept = 1 - matrix.sparsity if header.block_size % 4 == 0 else 1
+        if _time_in_onednn() < _FIXED_SHARE + (1 - _FIXED_SHARE) * kept:
+            return DenseBytes(matrix, header)
+    return SparseBytes(matrix, header)
+
+
+@cache
+def _time_in_onednn() -> float:
+    """Time a dense layer in oneDNN and in our kernel, and return the ratio. It depends greatly on the processor."""
+    generator = torch.Generator().manual_seed(0)
+    weight = torch.randn(1, 384, 768, generator=generator, dtype=torch.float32)
+    grid, x = range_grid(weight, 7, True, None, torch.float32), weight[0, :128]
+    matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
+    shape = Header.of((1, 384, 768), torch.float32, Level(bits=7, symmetric=True), weight.numel())
+    header, bias = replace(shape, activation=ActivationGrid(8, 0.1, 128)), x.new_zeros(384)
+    best = dict.fromkeys((DenseBytes(matrix, header), SparseBytes(matrix, header)), float("inf"))
+    for _ in range(12):
+        for layout in best:
+            start = time.perf_counter()
+            layout.multiply(x, bias)
+            best[layout] = min(best[layout], time.perf_counter() - start)
+    theirs, ours = best.values()
+    return theirs / ours

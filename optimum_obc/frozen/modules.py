@@ -1,6 +1,7 @@
 """The frozen layers. Each is the module that it was, with a `PackedWeight` in place of its parameter."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -11,9 +12,12 @@ from torch.utils._pytree import tree_map_only
 from ..errors import OBCError
 from ..layers.kinds import Convolution, Layer
 from ..storage.packed import read_header, unpack
+from .deferred import DeferredOutput
 from .layouts import lay_out
 from .sparse import SparseFloats
 from .weight import PackedWeight
+
+_MOST_PIXELS_PER_ROW = 1  # with more, unpacking a convolution's weight costs less than copying its patches
 
 
 class Frozen(nn.Module):
@@ -34,7 +38,7 @@ class Frozen(nn.Module):
         return self.get_buffer("_dtype").dtype
 
     def unpacked(self) -> Tensor:
-        matrix = self.packed.matrix().weight.to(self.packed.header.dtype)
+        matrix = self.packed.floats().to(self.packed.header.dtype)
         return self.kind("", self).from_matrix(matrix.to(self.dtype))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -54,17 +58,31 @@ class Frozen(nn.Module):
     def _for_inference(self, x: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(Frozen._for_inference)(self, x)
-        bias = getattr(self, "bias", None)
-        if torch.is_grad_enabled() and (x.requires_grad or (bias is not None and bias.requires_grad)):
-            return _WithoutBackward.apply(self._compute, x, bias)
+        if torch.is_grad_enabled():
+            bias = getattr(self, "bias", None)
+            if x.requires_grad or (bias is not None and bias.requires_grad):
+                return _WithoutBackward.apply(self._compute, x, bias)
         return self._compute(x)
 
-    def _float_bias(self) -> Tensor | None:
-        return None if self.bias is None else self.bias.detach().float().contiguous()
+    def _kernel_operands(self, packed: PackedWeight, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the input and the bias as kernels take them."""
+        x = x if packed.rounds_inputs else self._rounded(x, packed)
+        bias, rows = self._parameters.get("bias"), packed.header.shape[1]
+        if bias is None:
+            bias = self.bias if self.bias is not None else _zeros(rows)
+        if not bias.is_cpu or bias.shape != (rows,):
+            raise RuntimeError(f"The frozen layer needs a bias of {rows} values on the CPU.")
+        return x.float().contiguous(), bias.float().contiguous()
 
-    def _rounded(self, x: Tensor) -> Tensor:
-        grid = self.packed.header.activation
+    @staticmethod
+    def _rounded(x: Tensor, packed: PackedWeight) -> Tensor:
+        grid = packed.header.activation
         return grid(x) if grid else x
+
+
+@cache
+def _zeros(count: int) -> Tensor:
+    return torch.zeros(count, dtype=torch.float32, device="cpu")
 
 
 class FrozenLinear(Frozen):
@@ -74,42 +92,54 @@ class FrozenLinear(Frozen):
         return self._for_inference(input)
 
     def _compute(self, x: Tensor) -> Tensor:
-        _, rows, columns = self.packed.header.shape
-        if _suits_kernels(x) and x.shape[-1] == columns:
-            flat = (x if self.packed.rounds_inputs else self._rounded(x)).reshape(-1, columns).float()
-            y = self.packed.multiply(flat, self._float_bias())
+        packed: Any = self._modules["packed"]  # which is quicker than the attribute
+        if _suits_kernels(x) and x.shape[-1] == packed.header.shape[2]:
+            y = packed.multiply(*self._kernel_operands(packed, x))
             if y is not None:
-                return y.view(*x.shape[:-1], rows).to(x.dtype)
-        return F.linear(self._rounded(x), self.kind("", self).to_matrix(self.unpacked())[0], self.bias)
+                return y if y.dtype == x.dtype else y.to(x.dtype)
+        return F.linear(self._rounded(x, packed), self.kind("", self).to_matrix(self.unpacked())[0], self.bias)
 
 
 class FrozenConvolution(Frozen):
+    defers = False  # whether its output waits for a batch norm: see `deferred.py`
+
     def forward(self, input: Tensor) -> Tensor:
-        return self._for_inference(input)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(_at_once)(self, input)
+        return self._for_inference(input.value if isinstance(input, DeferredOutput) else input)
 
     def _compute(self, x: Tensor) -> Tensor:
         conv: Any = self
-        is_batched = x.ndim == len(self.weight_shape)
-        if (
-            isinstance(self.packed, SparseFloats)
-            and _suits_kernels(x)
-            and is_batched
-            and x.shape[1] == conv.in_channels
-        ):
-            images = (x if self.packed.rounds_inputs else self._rounded(x)).float().contiguous()
-            y = self.packed.convolve(images, conv, self._float_bias())
-            y = self._by_patches(images) if y is None else y
+        packed, is_batched = self.packed, x.ndim == len(self.weight_shape)
+        if _suits_kernels(x) and is_batched and conv.groups == 1 and x.shape[1] == conv.in_channels:
+            y = self._by_kernels(packed, x)
             if y is not None:
-                return y.to(x.dtype)
+                return y if x.dtype == torch.float32 else y.to(x.dtype)
         weight = self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
-        return conv.original._conv_forward(self, self._rounded(x), weight, self.bias)
+        return conv.original._conv_forward(self, self._rounded(x, packed), weight, self.bias)
 
-    def _by_patches(self, images: Tensor) -> Tensor | None:
-        """Take each output pixel for a token, which suits any number of channels and of pixels."""
-        windows = Convolution("", self)._windows(images)[0]  # type: ignore[arg-type]
-        shape = windows.shape[: images.ndim - 1]
-        y = self.packed.multiply(windows.reshape(shape.numel(), -1), self._float_bias())
-        return None if y is None else y.view(*shape, -1).movedim(-1, 1).contiguous()
+    def _by_kernels(self, packed: PackedWeight, x: Tensor) -> Tensor | None:
+        layer = Convolution("", self)  # type: ignore[arg-type]
+        if (
+            not isinstance(packed, SparseFloats)
+            and layer.positions([x]) > _MOST_PIXELS_PER_ROW * packed.header.shape[1]
+        ):
+            return None
+        images, bias = self._kernel_operands(packed, x)
+        if (
+            isinstance(packed, SparseFloats)
+            and (y := packed.convolve(images, layer.module, bias, self.defers)) is not None
+        ):
+            return y
+        # Each output pixel is taken for a token, which suits any number of channels and of pixels.
+        windows = layer.windows(images)[0]
+        y = packed.multiply(windows.flatten(x.ndim - 1).contiguous(), bias)
+        return None if y is None else y.movedim(-1, 1).contiguous()
+
+
+def _at_once(convolution: FrozenConvolution, x: Tensor) -> Tensor:
+    y = convolution.forward(x)
+    return y.value if isinstance(y, DeferredOutput) else y
 
 
 class FrozenEmbedding(Frozen):

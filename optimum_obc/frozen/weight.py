@@ -1,6 +1,7 @@
 """`PackedWeight`: what every layout of a frozen weight can do."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,12 +33,16 @@ class PackedWeight(nn.Module):
         file = self.get_buffer("file")
         return unpack(file, self.header.shape).map(lambda tensor: tensor.to(file.device))
 
+    def floats(self) -> Tensor:
+        """Return the matrix's values."""
+        return self.matrix().weight
+
     def rows(self, indices: Tensor) -> Tensor:
         """Look rows up, as an embedding does."""
-        return self.matrix().weight[0][indices]
+        return self.floats()[0][indices]
 
-    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor | None:
-        """Return `x Wᵀ + bias` for float32 `[tokens, columns]` on the CPU, or nothing if no kernel can."""
+    def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
+        """Return `x Wᵀ + bias` for contiguous float32 tensors on the CPU, or nothing if no kernel can."""
         return None
 
     def packed_bytes(self) -> Tensor:
@@ -52,10 +57,10 @@ class PackedWeight(nn.Module):
         return f"bits={self.header.bits}, sparsity={self.header.sparsity:.2f}, bytes={size}"
 
     def _addresses(self, *names: str) -> list[int]:
-        buffers = [self._buffers[name] for name in names]
-        if not all(buffer is not None and buffer.is_cpu for buffer in buffers):
+        buffers: Any = self._buffers  # which is quicker than a module's attributes
+        if not buffers[names[0]].is_cpu:
             raise RuntimeError("The input is on the CPU, and the frozen layer is not.")
-        return [buffer.data_ptr() for buffer in buffers]  # type: ignore[union-attr]
+        return [buffers[name].data_ptr() for name in names]
 
 
 def as_words(floats: Tensor) -> Tensor:

@@ -146,7 +146,7 @@ class Convolution(Layer):
         x = self._batched(inputs[0])
         per_sample = int(self.positions([x[:1]]))
         for samples in x.split(max(1, most // per_sample)):
-            windows = self._windows(samples)
+            windows = self.windows(samples)
             for strip in windows.split(max(1, most * windows.shape[2] // per_sample), 2):
                 yield ALL_GROUPS, strip.reshape(groups, -1, columns)
 
@@ -164,7 +164,7 @@ class Convolution(Layer):
     def _batched(self, x: Tensor) -> Tensor:
         return x if x.ndim == self.parameter.ndim else x[None]
 
-    def _windows(self, x: Tensor) -> Tensor:
+    def windows(self, x: Tensor) -> Tensor:
         """Return a view of the padded input as `[groups, samples, *positions, *kernel, channels]`."""
         conv = self.module
         x = F.pad(x, conv._reversed_padding_repeated_twice, conv.padding_mode.replace("zeros", "constant"))

@@ -1,6 +1,7 @@
 """Frozen layers against the same layers in float64, in every form of the kernels that this processor runs."""
 
 import copy
+import pickle
 import platform
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -10,12 +11,15 @@ import pytest
 import torch
 from torch import nn
 
-from optimum_obc import freeze
+from optimum_obc import OBCError, freeze
 from optimum_obc.config.level import Level
-from optimum_obc.frozen.kernels import codes, forms, launch, sparse
+from optimum_obc.frozen import chains, layouts, onednn, taps
+from optimum_obc.frozen.deferred import DeferredOutput
+from optimum_obc.frozen.kernels import decoders, forms, launch, panels, rounding, sparse
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import all_layers
-from optimum_obc.layers.state import header_for, install
+from optimum_obc.layers.state import header_for, install, remove_rounding_hook
+from optimum_obc.runtimes.stand_ins import install_stand_in
 from optimum_obc.solvers.activations import ActivationGrid
 from optimum_obc.solvers.grid import range_grid
 from optimum_obc.solvers.matrix import CompressedMatrix
@@ -105,8 +109,109 @@ def test_every_form_compiles_to_its_own_instructions(target):
         module, machine = launch.machine_code(kernel[0], target, *kernel[1:])
         return machine.emit_assembly(module)
 
-    for kernel in ((sparse.multiply_tiles, True, True, 4), (sparse.multiply_rows, True)):
+    for kernel in ((sparse.multiply_tiles, 2, True), (sparse.multiply_rows, 1, 2))[: 1 + (target.lanes == 16)]:
         text = assembly(*kernel)
         assert ("vpdpbusd" in text) == target.has_vnni and ("zmm" in text) == (target.lanes == 16)
-    for kernel in ((codes.multiply, 3, 1), (codes.unpack, 4), (sparse.round_inputs, True)):
+    for kernel in (
+        (panels.multiply_few, decoders.Codes(3), 1),
+        (panels.multiply_many, decoders.Masked()),
+        (rounding.round_inputs, True),
+    ):
         assert ("ymm" in assembly(*kernel) or "zmm" in assembly(*kernel)) == bool(target.lanes)
+
+
+def int8(module, sparsity=0.5, bits=8):
+    for layer in all_layers(module):
+        install_stand_in(layer, Level(sparsity, 4, bits, symmetric=True, activation_bits=8), EditLog())
+    return module.eval().requires_grad_(False)
+
+
+@pytest.mark.parametrize("bits", [8, 6, 3])
+@pytest.mark.parametrize("chain", [1, 2, 4])
+def test_chains_are_safe_with_the_largest_inputs(form, chain, bits, monkeypatch):
+    monkeypatch.setattr(chains, "best_length", lambda *_: chain)
+    monkeypatch.setattr(layouts, "_time_in_onednn", lambda: 9)
+    module = nn.Linear(500, 40)
+    module.weight.data[::2].abs_()
+    check(int8(module, bits=bits), torch.full((20, 500), 1e3))
+
+
+@pytest.mark.parametrize("bits", [7, 8])
+def test_onednn_is_used_only_where_it_is_exact(bits, monkeypatch):
+    monkeypatch.setattr(layouts, "_time_in_onednn", lambda: 0.5)
+    module = nn.Linear(130, 40)
+    module.weight.data[::2].abs_()
+    x = torch.cat([torch.full((3, 130), 1e3), torch.randn(30, 130)])
+    check(int8(module, None, bits), x)
+    frozen = freeze(module)
+    assert isinstance(frozen.packed, onednn.DenseBytes) or bits == 8 or platform.machine() not in ("x86_64", "AMD64")
+    expected = frozen(x)
+    for other in (copy.deepcopy(frozen), pickle.loads(pickle.dumps(frozen)), frozen.to("cpu", torch.float32)):
+        assert other(x).equal(expected)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_convolutions_that_keep_their_size(form, seed):
+    draw = random.Random(seed)
+    axes = seed % 3 + 1
+    window, dilation = ([draw.choice(sizes) for _ in range(axes)] for sizes in ([1, 2, 3, 5], [1, 2]))
+    conv = getattr(nn, f"Conv{axes}d")(64, 20, tuple(window), padding="same", dilation=tuple(dilation))
+    module = int8(conv) if seed % 2 else compress_at_random(conv, draw)
+    assert taps.keeps_size(nn.Conv2d(1, 1, (3, 5), padding=(1, 2))) and not taps.keeps_size(nn.Conv2d(1, 1, 3))
+    check(module, torch.randn(3, 64, *(draw.randint(3, [40, 9, 5][axes - 1]) for _ in range(axes))))
+
+
+class Stage(nn.Module):
+    def __init__(self, use):
+        super().__init__()
+        self.conv, self.norm, self.relu = nn.Conv2d(16, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU(inplace=True)
+        for tensor in self.norm.state_dict().values():
+            tensor.copy_(torch.rand(tensor.shape) + 0.5)
+        self.use = use
+
+    def forward(self, x):
+        return self.use(self, self.conv(x), x)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda self, y, x: self.relu(self.norm(y)),
+        lambda self, y, x: self.norm(y) + y,
+        lambda self, y, x: self.norm(self.relu(y)) + y,
+        lambda self, y, x: [z := self.norm(y), self.relu(z), z][2],
+        lambda self, y, x: self.relu(self.norm(y.mul_(-2)).add_(x)),
+        lambda self, y, x: self.relu(self.norm(y).__iadd__(x)),
+        lambda self, y, x: self.norm(y.add_(x).add_(y)),
+        lambda self, y, x: y.add_(x, alpha=2),
+        lambda self, y, x: x.zero_() + self.norm(y),
+        lambda self, y, x: self.norm.train()(y),
+        lambda self, y, x: torch.from_numpy(copy.deepcopy(self.norm(y)).numpy()),
+    ],
+)
+@torch.no_grad()
+def test_a_deferred_output_is_right_whatever_is_done_with_it(use):
+    stage, x = int8(Stage(use)), torch.randn(2, 16, 5, 5)
+    frozen = freeze(copy.deepcopy(stage))
+    assert isinstance(frozen.conv(x), DeferredOutput)
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            torch.testing.assert_close(frozen(x.clone()) + 0, stage(x.clone()), atol=1e-4, rtol=1e-4)
+
+
+@torch.no_grad()
+def test_a_skip_that_changes_too_early_is_an_error():
+    frozen = freeze(int8(Stage(lambda self, y, x: y.add_(x) * x.zero_())))
+    with pytest.raises(OBCError, match="changed before the sum was used"):
+        frozen(torch.randn(2, 16, 5, 5))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_embeddings(form, seed):
+    draw = random.Random(seed)
+    module = compress_at_random(nn.Embedding(draw.choice([5, 37]), draw.choice([3, 16, 50])), draw)
+    remove_rounding_hook(module)
+    frozen, ids = freeze(copy.deepcopy(module)), torch.randint(5, (3, 8)).T[::2]
+    assert frozen(ids).equal(module(ids)) and frozen(ids.int()).equal(module(ids))
+    with pytest.raises(IndexError):
+        frozen(torch.tensor([37]))

@@ -13,7 +13,7 @@ from llvmlite import ir
 LANES, WORD = 16, 4  # a word is the four bytes in a lane
 VECTOR = LANES * WORD
 I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
-INTS, FLOATS, BYTES = (ir.VectorType(kind, LANES) for kind in (I32, F32, I8))
+INTS, FLOATS, BYTES, MASK = (ir.VectorType(kind, LANES) for kind in (I32, F32, I8, ir.IntType(1)))
 COUNTERS = 3  # the arguments start with the next task, the next thread's number, and a flag for the caller
 
 
@@ -66,6 +66,14 @@ class Value:
         first = Value(self.kernel, self.kernel.builder.insert_element(empty, self.ir, I32(0)))
         return first.shuffle(first, [0] * LANES)
 
+    def permuted(self, indices: "Value") -> "Value":
+        """Return the lanes at these indices, which must be in range."""
+        builder, result = self.kernel.builder, self.ir
+        for lane in map(I32, range(self.ir.type.count)):
+            picked = builder.extract_element(self.ir, builder.extract_element(indices.ir, lane))
+            result = builder.insert_element(result, picked, lane)
+        return Value(self.kernel, result)
+
     def total(self) -> "Value":
         """Return the sum of a vector's lanes."""
         value, width = self, LANES
@@ -82,6 +90,24 @@ class Value:
         """Write to this address."""
         self.kernel.builder.store(value.ir, self.cast("inttoptr", value.ir.type.as_pointer()).ir, align=1)
 
+    def load_lanes(self, mask: "Value") -> "Value":
+        """Read floats into the mask's lanes, and touch no other memory."""
+        arguments = self.cast("inttoptr", FLOATS.as_pointer()), self.kernel.value(1, I32), mask
+        return self.kernel.call(f"llvm.masked.load.v{LANES}f32.p0", FLOATS, *arguments, self.kernel.value(0.0, FLOATS))
+
+    def store_lanes(self, value: "Value", mask: "Value") -> None:
+        arguments = self.cast("inttoptr", FLOATS.as_pointer()), self.kernel.value(1, I32), mask
+        self.kernel.call(f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), value, *arguments)
+
+    def prefetch(self) -> None:
+        """Start to fetch this address into the cache. It need not be valid."""
+        options = (self.kernel.value(option, I32) for option in (0, 3, 1))
+        self.kernel.call("llvm.prefetch.p0", ir.VoidType(), self.cast("inttoptr", I8.as_pointer()), *options)
+
+    def opaque(self) -> "Value":
+        """Keep this address in one register. Intel's cores split an instruction that adds two to reach memory."""
+        return Value(self.kernel, self.kernel.builder.asm(ir.FunctionType(I64, [I64]), "", "=r,0", [self.ir], False))
+
 
 class Variable:
     """A value that changes in a loop. LLVM keeps it in a register."""
@@ -97,6 +123,9 @@ class Variable:
 
     def set(self, value: Value) -> None:
         self._kernel.builder.store(value.ir, self._slot)
+
+    def add_product(self, a: Value, b: Value) -> None:
+        self.set(self._kernel.multiply_add(a, b, self.get()))
 
 
 class Kernel:
@@ -125,6 +154,18 @@ class Kernel:
         function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
         return Value(self, self.builder.call(function, [argument.ir for argument in arguments]))
 
+    def table(self, name: str, values: list[int]) -> Value:
+        """Return the address of these 32-bit integers."""
+        if name not in self.module.globals:
+            variable = ir.GlobalVariable(self.module, ir.ArrayType(I32, len(values)), name)
+            variable.initializer, variable.global_constant = variable.value_type(values), True
+            variable.linkage, variable.align = "private", VECTOR
+        return Value(self, self.builder.ptrtoint(self.module.globals[name], I64))
+
+    def first_lanes(self, count: Value) -> Value:
+        """Return the mask of so many lanes. The count may be out of range."""
+        return self.value(list(range(LANES)), INTS).compare("<", count.cast("trunc", I32).splat())
+
     def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
         return self.call(f"llvm.fmuladd.v{LANES}f32", FLOATS, a, b, c)
 
@@ -146,9 +187,9 @@ class Kernel:
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.ir)
 
-    def thread(self) -> Value:
-        """Return a number that no other thread of the team gets."""
-        return self._count(1)
+    def own_part(self, scratch: Value, size: Value) -> Value:
+        """Return a part of the scratch memory that no other thread of the team gets."""
+        return scratch + self._count(1) * size
 
     def raise_flag(self) -> None:
         self._count(2)

@@ -2,160 +2,268 @@
 
 The columns are cut into slabs of `SLAB` words, and a slab's inputs stay in the first-level cache. For each slab,
 and in it each row, `starts` says where the row's entries begin. An entry is a word in `values`, and its place in
-the slab in `places`. `finish` is `[rows, 3]`: an integer to add to the sum, a scale, and a bias.
+the slab in `places`. Entries come in steps of `step_of(chain)`. `finish` is `[rows, 2]`: an integer to add to
+the sum, and a scale.
+
+`chain` is 0 for floats. For bytes, it is how many successive entries can be summed in 16 bits.
 """
 
-from llvmlite import ir
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from .forms import Form
-from .language import BYTES, F32, FLOATS, I8, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, transposed
+from .language import (
+    BYTES,
+    F32,
+    FLOATS,
+    I8,
+    I16,
+    I32,
+    I64,
+    INTS,
+    LANES,
+    MASK,
+    VECTOR,
+    WORD,
+    Kernel,
+    Value,
+    Variable,
+    transposed,
+)
 
 SLAB = 96
-ROUNDED_PER_TASK = 1 << 14
+VECTORS = 4  # of tokens in a tile
+TILE = VECTORS * VECTOR  # the bytes of one word for a whole tile
+ROWS_PER_TASK = 64
+_PLANES_AHEAD = 6  # that are fetched early, since the processor does not foresee such strides
 
 
-def _accumulate(kernel: Kernel, form: Form, is_integer: bool, sums: Value, inputs: Value, weights: Value) -> Value:
-    if is_integer:
-        return form.dot(kernel, sums, inputs, weights)
-    floats = (value.cast("bitcast", FLOATS) for value in (inputs, weights, sums))
-    return kernel.multiply_add(*floats).cast("bitcast", INTS)
+def step_of(chain: int) -> int:
+    return max(chain, 2)
 
 
-def _finished(kernel: Kernel, is_integer: bool, sums: Value, finish: Value) -> Value:
-    offset, scale, bias = (finish.load(I32).splat(), *((finish + WORD * i).load(F32).splat() for i in (1, 2)))
-    if is_integer:
-        return kernel.multiply_add((sums + offset).cast("sitofp", FLOATS), scale, bias)
-    return sums.cast("bitcast", FLOATS) + bias
+class _Operands(NamedTuple):
+    x: Value
+    y: Value
+    bias: Value
+    starts: Value
+    places: Value
+    values: Value
+    finish: Value
+    tokens: Value
+    words: Value
+    rows: Value
+
+    def entries(self, slab: Value, row: Value) -> tuple[Value, Value]:
+        first = self.starts + (slab * self.rows + row) * WORD
+        return first.load(I32).cast("zext", I64), (first + WORD).load(I32).cast("zext", I64)
+
+    def finisher(self, chain: int, row: Value, gain: Value | None = None) -> Callable[[Value], Value]:
+        """Return the function from a row's sums to its outputs."""
+        kernel, own = row.kernel, self.finish + row * 2 * WORD
+        scale = (own + WORD).load(F32) if chain else kernel.value(1.0, F32)
+        scale, bias = (scale * gain if gain else scale).splat(), (self.bias + row * WORD).load(F32).splat()
+        if not chain:
+            return lambda sums: kernel.multiply_add(sums.cast("bitcast", FLOATS), scale, bias)
+        offset = own.load(I32).splat()
+        return lambda sums: kernel.multiply_add((sums + offset).cast("sitofp", FLOATS), scale, bias)
 
 
-def _entries(starts: Value, slab: Value, row: Value, rows: Value) -> tuple[Value, Value]:
-    first = starts + (slab * rows + row) * WORD
-    return first.load(I32).cast("zext", I64), (first + WORD).load(I32).cast("zext", I64)
+def _accumulate(form: Form, chain: int, total: Variable, terms: list[tuple[Value, Value]]) -> None:
+    """Add the products of these inputs and weights."""
+    kernel = terms[0][0].kernel
+    for first in range(0, len(terms), chain or 1):
+        if chain:
+            total.set(form.dot(kernel, total.get(), terms[first : first + chain]))
+        else:
+            floats = (value.cast("bitcast", FLOATS) for value in (*terms[first], total.get()))
+            total.set(kernel.multiply_add(*floats).cast("bitcast", INTS))
 
 
-def multiply_tiles(kernel: Kernel, form: Form, is_integer: bool, is_planar: bool, vectors: int) -> None:
-    """Multiply tiles of `16 × vectors` tokens, which lie in the lanes. Each kept weight is broadcast to them all.
+def multiply_tiles(kernel: Kernel, form: Form, chain: int, is_planar: bool) -> None:
+    """Multiply tiles of up to 64 tokens, which lie in the lanes. Each kept weight is broadcast to them all.
 
-    Inputs are `[tokens, words]` and outputs `[tokens, rows]`. Planar ones are `[images, words or rows, tokens]`.
+    Inputs are `[tokens, words]` and outputs `[tokens, rows]`, unless they are planar: see `_Planes`.
     Each axis in the lanes has 16 entries or more. Where one ends, the last vector overlaps the one before it.
     """
-    x, y, starts, places, values, finish, scratch, scratch_size, *sizes = kernel.arguments(13)
-    images, tokens, words, rows, chunk = sizes
-    tile = vectors * VECTOR  # the bytes of one word for a whole tile
-    tiles = (tokens + vectors * LANES - 1) // (vectors * LANES)
+    own = len(_Operands._fields)
+    arguments = kernel.arguments(own + 4 + is_planar * len(_Planes._fields))
+    operands, (all_vectors, chunk, scratch, scratch_size) = _Operands(*arguments[:own]), arguments[own : own + 4]
+    planes = _Planes(*arguments[own + 4 :]) if is_planar else None
+    words, rows = operands.words, operands.rows
     chunks = (rows + chunk - 1) // chunk
-    inputs = scratch + kernel.thread() * scratch_size + VECTOR - 1 & -VECTOR
-    sums = inputs + (SLAB + LANES) * tile
+    inputs = kernel.own_part(scratch, scratch_size) + LANES * TILE  # an overlap may reach back so far
+    sums = inputs + SLAB * TILE
 
-    with kernel.tasks(images * tiles * chunks) as task:
-        image, first_token = task // (tiles * chunks), task // chunks % tiles * (vectors * LANES)
-        last_row = ((task % chunks + 1) * chunk).at_most(rows)
+    with kernel.tasks((all_vectors + VECTORS - 1) // VECTORS * chunks) as task:
+        first_vector, last_row = task // chunks * VECTORS, ((task % chunks + 1) * chunk).at_most(rows)
         first_row = (task % chunks * chunk).at_most(last_row - LANES).at_least(0)
+        vectors = (all_vectors - first_vector).at_most(VECTORS)
+        tile = _Tile(operands, first_vector, vectors, first_row, last_row, sums - first_row * TILE)
         with kernel.loop(0, (words + SLAB - 1) // SLAB) as slab:
-            first_word, last_word = slab * SLAB, ((slab + 1) * SLAB).at_most(words)
-            slab_inputs = inputs + (first_word * -1 + LANES) * tile  # where word 0 would be
-            with kernel.loop(0, vectors) as vector:
-                token = first_token + vector * LANES
-                if is_planar:
-                    with kernel.loop(first_word, last_word) as word:
-                        source = x + ((image * words + word) * tokens + token.at_most(tokens - LANES)) * WORD
-                        (slab_inputs + word * tile + vector * VECTOR).store(source.load(INTS))
-                else:
-                    with kernel.loop(first_word, last_word, LANES) as start:
-                        word = start.at_most(words - LANES)
-                        sources = (
-                            x + ((token + lane).at_most(tokens - 1) * words + word) * WORD for lane in range(LANES)
-                        )
-                        for offset, column in enumerate(transposed([source.load(INTS) for source in sources])):
-                            (slab_inputs + (word + offset) * tile + vector * VECTOR).store(column)
+            read = partial(planes.read, tile) if planes else tile.read_tokens
+            read(slab * SLAB, ((slab + 1) * SLAB).at_most(words), inputs - slab * SLAB * TILE)
+            for count in range(1, VECTORS + 1):
+                with kernel.when(vectors.compare("==", count)):
+                    tile.add_slab(form, chain, slab, inputs, count)
+        if planes:
+            planes.write(tile, chain)
+        else:
+            tile.write_tokens(chain)
 
+
+class _Tile(NamedTuple):
+    """One task: some rows for some vectors of tokens."""
+
+    operands: _Operands
+    first_vector: Value
+    vectors: Value
+    first_row: Value
+    last_row: Value
+    sums: Value  # where those of row 0 would be
+
+    def read_tokens(self, first: Value, last: Value, inputs: Value) -> None:
+        """Copy these words of each token to the slab. `inputs` is where word 0 would be."""
+        kernel, x, words = first.kernel, self.operands.x, self.operands.words
+        with kernel.loop(0, self.vectors) as vector, kernel.loop(first, last, LANES) as start:
+            word = start.at_most(words - LANES)
+            sources = [x + (token * words + word) * WORD for token in self._tokens_in(vector)]
+            for offset, column in enumerate(transposed([source.load(INTS) for source in sources])):
+                (inputs + (word + offset) * TILE + vector * VECTOR).store(column)
+
+    def add_slab(self, form: Form, chain: int, slab: Value, inputs: Value, vectors: int) -> None:
+        kernel, places, values = slab.kernel, self.operands.places, self.operands.values
+        with kernel.loop(self.first_row, self.last_row) as row:
+            addresses = [self.sums + row * TILE + vector * VECTOR for vector in range(vectors)]
+            totals = [Variable(kernel.value(0, INTS)) for _ in addresses]
+            with kernel.when(slab.compare(">", 0)):
+                for total, address in zip(totals, addresses, strict=True):
+                    total.set(address.load(INTS))
+            with kernel.loop(*self.operands.entries(slab, row), step_of(chain)) as first:
+                entries = [first + index for index in range(step_of(chain))]
+                columns = [inputs + (places + entry).load(I8).cast("zext", I64) * TILE for entry in entries]
+                columns = columns if chain else [column.opaque() for column in columns]
+                weights = [(values + entry * WORD).load(I32).splat() for entry in entries]
+                for vector, total in enumerate(totals):
+                    factors = [(column + vector * VECTOR).load(INTS) for column in columns]
+                    _accumulate(form, chain, total, list(zip(factors, weights, strict=True)))
+            for total, address in zip(totals, addresses, strict=True):
+                address.store(total.get())
+
+    def write_tokens(self, chain: int) -> None:
+        kernel, y, rows = self.sums.kernel, self.operands.y, self.operands.rows
+        with kernel.loop(0, self.vectors) as vector, kernel.loop(self.first_row, self.last_row, LANES) as start:
+            row = start.at_most(self.last_row - LANES)
+            own_rows = [row + offset for offset in range(LANES)]
+            results = transposed([self.operands.finisher(chain, x)(self.sums_of(x, vector)) for x in own_rows])
+            for token, outputs in zip(self._tokens_in(vector), results, strict=True):
+                (y + (token * rows + row) * WORD).store(outputs)
+
+    def _tokens_in(self, vector: Value) -> list[Value]:
+        first = (self.first_vector + vector) * LANES
+        return [(first + lane).at_most(self.operands.tokens - 1) for lane in range(LANES)]
+
+    def sums_of(self, row: Value, vector: Value) -> Value:
+        return (self.sums + row * TILE + vector * VECTOR).load(INTS)
+
+
+class _Planes(NamedTuple):
+    """A convolution's inputs are `[images, planes, tokens]`, and its outputs `[images, rows, tokens]`.
+
+    Each tap stands for as many words as there are planes. `frozen/taps.py` describes `shifts` and `masks`.
+    """
+
+    planes: Value
+    shifts: Value
+    masks: Value
+    fill: Value  # the word outside an image
+    gains: Value  # of each row, before its bias is added
+    skip: Value  # the address of floats to add to the outputs, or 0
+    is_rectified: Value
+
+    def read(self, tile: _Tile, first: Value, last: Value, inputs: Value) -> None:
+        kernel, tokens = first.kernel, tile.operands.tokens
+        fill = self.fill.cast("trunc", I32).splat().cast("bitcast", FLOATS)
+        with kernel.loop(first // self.planes, (last + self.planes - 1) // self.planes) as tap:
+            sources, masks = [], []
+            for image, vector, token in self._places(tile):
+                pixel = (image - tap) * self.planes * tokens + token + (self.shifts + tap * 8).load(I64)
+                sources.append(tile.operands.x + pixel * WORD)
+                mask = (self.masks + (tap * ((tokens + LANES - 1) // LANES) + vector) * 2).load(I16)
+                masks.append(mask.cast("bitcast", MASK))
+            with kernel.loop(first.at_least(tap * self.planes), last.at_most((tap + 1) * self.planes)) as word:
+                for vector, (source, mask) in enumerate(zip(sources, masks, strict=True)):
+                    (source + (word + _PLANES_AHEAD) * tokens * WORD).prefetch()
+                    loaded = (source + word * tokens * WORD).load_lanes(mask).where(mask, fill)
+                    (inputs + word * TILE + vector * VECTOR).store(loaded)
+
+    def write(self, tile: _Tile, chain: int) -> None:
+        kernel, operands, tokens = tile.sums.kernel, tile.operands, tile.operands.tokens
+        floor = kernel.value(0.0, F32).where(self.is_rectified.compare(">", 0), -math.inf).splat()
+        offsets = [(image * operands.rows * tokens + token) * WORD for image, _, token in self._places(tile)]
+        with kernel.loop(tile.first_row, tile.last_row) as row:
+            finish = operands.finisher(chain, row, (self.gains + row * WORD).load(F32))
+            for vector, first in enumerate(offsets):
+                offset, ahead = first + row * tokens * WORD, _PLANES_AHEAD * tokens * WORD
+                result = Variable(finish(tile.sums_of(row, (tile.vectors - 1).at_most(vector))))
+                with kernel.when(self.skip.compare("!=", 0)):
+                    (self.skip + offset + ahead).prefetch()
+                    result.set(result.get() + (self.skip + offset).load(FLOATS))
+                (operands.y + offset + ahead).prefetch()
+                (operands.y + offset).store(floor.at_least(result.get()))
+
+    @staticmethod
+    def _places(tile: _Tile) -> list[tuple[Value, Value, Value]]:
+        """Return each vector's image, its number there, and its first token. A short tile repeats its last one."""
+        tokens = tile.operands.tokens
+        in_image = (tokens + LANES - 1) // LANES
+        vectors = (tile.first_vector + (tile.vectors - 1).at_most(index) for index in range(VECTORS))
+        return [(x // in_image, x % in_image, (x % in_image * LANES).at_most(tokens - LANES)) for x in vectors]
+
+
+def multiply_rows(kernel: Kernel, form: Form, chain: int, tokens: int) -> None:
+    """Multiply a few tokens, with a row's entries in the lanes and a slab's inputs in registers.
+
+    It needs AVX-512, whose permutes reach across two registers. Arrays need 16 spare entries.
+    """
+    *first, scratch, scratch_size = kernel.arguments(len(_Operands._fields) + 2)
+    operands, sums = _Operands(*first), kernel.own_part(scratch, scratch_size)
+    words, rows = operands.words, operands.rows
+
+    def input_at(token: int, word: Value) -> Value:
+        return (operands.x + (words * token + word) * WORD).load_lanes(kernel.first_lanes(words - word))
+
+    with kernel.tasks((rows + ROWS_PER_TASK - 1) // ROWS_PER_TASK) as task:
+        first_row, last_row = task * ROWS_PER_TASK, ((task + 1) * ROWS_PER_TASK).at_most(rows)
+        with kernel.loop(0, ROWS_PER_TASK * tokens) as index:
+            (sums + index * VECTOR).store(kernel.value(0, INTS))
+        with kernel.loop(0, (words + SLAB - 1) // SLAB) as slab:
+            inputs = [[input_at(token, slab * SLAB + i) for i in range(0, SLAB, LANES)] for token in range(tokens)]
             with kernel.loop(first_row, last_row) as row:
-                addresses = [sums + (row - first_row) * tile + vector * VECTOR for vector in range(vectors)]
-                totals = [Variable(kernel.value(0, INTS)) for _ in addresses]
-                with kernel.when(slab.compare(">", 0)):
-                    for total, address in zip(totals, addresses, strict=True):
-                        total.set(address.load(INTS))
-                with kernel.loop(*_entries(starts, slab, row, rows)) as entry:
-                    column = inputs + LANES * tile + (places + entry).load(I8).cast("zext", I64) * tile
-                    weight = (values + entry * WORD).load(I32).splat()
-                    for index, total in enumerate(totals):
-                        operand = (column + index * VECTOR).load(INTS)
-                        total.set(_accumulate(kernel, form, is_integer, total.get(), operand, weight))
+                addresses = [sums + ((row - first_row) * tokens + token) * VECTOR for token in range(tokens)]
+                totals, (start, stop) = [Variable(x.load(INTS)) for x in addresses], operands.entries(slab, row)
+                with kernel.loop(start, stop, LANES) as entry:
+                    (operands.values + entry * WORD + 8 * VECTOR).prefetch()
+                    places = (operands.places + entry).load(BYTES).cast("zext", INTS)
+                    weights = (operands.values + entry * WORD).load(INTS).where(kernel.first_lanes(stop - entry), 0)
+                    for total, own in zip(totals, inputs, strict=True):
+                        _accumulate(form, chain, total, [(_picked(own, places), weights)])
                 for total, address in zip(totals, addresses, strict=True):
                     address.store(total.get())
-
-        def result(row: Value, vector: Value) -> Value:
-            total = (sums + (row - first_row) * tile + vector * VECTOR).load(INTS)
-            return _finished(kernel, is_integer, total, finish + row * 3 * WORD)
-
-        if is_planar:
-            with kernel.loop(first_row, last_row) as row, kernel.loop(0, vectors) as vector:
-                token = (first_token + vector * LANES).at_most(tokens - LANES)
-                (y + ((image * rows + row) * tokens + token) * WORD).store(result(row, vector))
-        else:
-            with kernel.loop(0, vectors) as vector, kernel.loop(first_row, last_row, LANES) as start:
-                row = start.at_most(last_row - LANES)
-                for lane, outputs in enumerate(transposed([result(row + offset, vector) for offset in range(LANES)])):
-                    token = (first_token + vector * LANES + lane).at_most(tokens - 1)
-                    (y + (token * rows + row) * WORD).store(outputs)
+        with kernel.loop(first_row, last_row) as row, kernel.loop(0, tokens) as token:
+            lanes = (sums + ((row - first_row) * tokens + token) * VECTOR).load(INTS if chain else FLOATS)
+            result = operands.finisher(chain, row)(lanes.total().cast("bitcast", I32).splat())
+            (operands.y + (token * rows + row) * WORD).store(result.shuffle(result, [0]))
 
 
-def multiply_rows(kernel: Kernel, form: Form, is_integer: bool) -> None:
-    """Multiply a few tokens one by one, with a row's entries in the lanes. Arrays need 16 spare entries."""
-    x, y, starts, places, values, finish, tokens, words, rows = kernel.arguments(9)
-    with (
-        kernel.tasks((rows + 63) // 64) as task,
-        kernel.loop(0, tokens) as token,
-        kernel.loop(task * 64, ((task + 1) * 64).at_most(rows)) as row,
-    ):
-        total = Variable(kernel.value(0, INTS))
-        with kernel.loop(0, (words + SLAB - 1) // SLAB) as slab:
-            first, last = _entries(starts, slab, row, rows)
-            with kernel.loop(first, last, LANES) as entry:
-                is_own = kernel.value(list(range(LANES)), INTS).compare("<", (last - entry).cast("trunc", I32).splat())
-                indices = (places + entry).load(BYTES).cast("zext", INTS)
-                operand = _gather(kernel, x + (token * words + slab * SLAB) * WORD, indices, is_own)
-                weights = (values + entry * WORD).load(INTS).where(is_own, 0)
-                total.set(_accumulate(kernel, form, is_integer, total.get(), operand, weights))
-        whole = total.get().total() if is_integer else total.get().cast("bitcast", FLOATS).total().cast("bitcast", I32)
-        result = _finished(kernel, is_integer, whole.splat(), finish + row * 3 * WORD)
-        (y + (token * rows + row) * WORD).store(result.shuffle(result, [0]))
-
-
-def _gather(kernel: Kernel, base: Value, indices: Value, mask: Value) -> Value:
-    """Read the words at these indices, and 0 in the lanes that the mask leaves out."""
-    offsets = indices.cast("zext", ir.VectorType(I64, LANES)) * WORD
-    addresses = (base.splat() + offsets).cast("inttoptr", ir.VectorType(I32.as_pointer(), LANES))
-    arguments = addresses, kernel.value(1, I32), mask, kernel.value(0, INTS)
-    return kernel.call(f"llvm.masked.gather.v{LANES}i32.v{LANES}p0", INTS, *arguments)
-
-
-def round_inputs(kernel: Kernel, form: Form, is_planar: bool) -> None:
-    """Round floats to the bytes of an activation grid, and raise the flag at a NaN. There are 16 `values` or more.
-
-    Planar inputs are `[planes, 4, values]`, and become `[planes, values]` words.
-    """
-    x, out, grid, planes, values = kernel.arguments(5)
-    scale, reciprocal, low, high, zero = ((grid + WORD * index).load(F32).splat() for index in range(5))
-    parts, nans = (values + ROUNDED_PER_TASK - 1) // ROUNDED_PER_TASK, Variable(kernel.value(0, INTS))
-
-    def code(address: Value) -> Value:
-        value = address.load(FLOATS)
-        nans.set(nans.get().where(value.compare("==", value), 1))
-        value = value.at_least(low).at_most(high)
-        # One step of Newton's method gives the quotient that a division would, in a fraction of its time.
-        quotient = value * reciprocal
-        quotient = kernel.multiply_add(kernel.multiply_add(quotient * -1.0, scale, value), reciprocal, quotient)
-        return (kernel.call(f"llvm.rint.v{LANES}f32", FLOATS, quotient) + zero).cast("fptosi", INTS)
-
-    with kernel.tasks(planes * parts) as task:
-        plane, first = task // parts, task % parts * ROUNDED_PER_TASK
-        with kernel.loop(first, (first + ROUNDED_PER_TASK).at_most(values), LANES) as start:
-            index = start.at_most(values - LANES)
-            if is_planar:
-                a, b, c, d = (code(x + ((plane * 4 + byte) * values + index) * WORD) << 8 * byte for byte in range(4))
-                (out + (plane * values + index) * WORD).store(a | b | c | d)
-            else:
-                (out + index).store(code(x + index * WORD).cast("trunc", BYTES))
-    with kernel.when(nans.get().total().compare(">", 0)):
-        kernel.raise_flag()
+def _picked(inputs: list[Value], places: Value) -> Value:
+    """Return the words at these places of a slab. A gather would take many times as long."""
+    picked = None
+    for index in range(0, len(inputs), 2):
+        operands = inputs[index], places, inputs[index + 1]
+        pair = places.kernel.call("llvm.x86.avx512.vpermi2var.ps.512", FLOATS, *operands)
+        picked = pair if picked is None else pair.where(places.compare(">=", index * LANES), picked)
+    assert picked
+    return picked.cast("bitcast", INTS)

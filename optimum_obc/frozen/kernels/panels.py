@@ -1,0 +1,155 @@
+"""Float products with 16 output rows in the lanes. A decoder unpacks the weights on the way.
+
+Inputs are `[tokens, columns]`, with as many columns as the words cover.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .decoders import Codes, Decoder, Operands
+from .forms import Form
+from .language import F32, FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable
+
+DEPTH = 128  # words of a panel, which then stays in the second-level cache
+BLOCKS_PER_TASK = 4
+Step = tuple[Value, list[Value]]  # a word's index in its block, and its columns
+
+
+def tile_of(form: Form) -> tuple[int, int]:
+    """Return the tokens, and the blocks of rows, whose sums fill this form's registers."""
+    return (8, 3) if form.lanes == LANES else (6, 1)
+
+
+def _arguments(kernel: Kernel, count: int) -> tuple[Operands, list[Value]]:
+    values = kernel.arguments(len(Operands._fields) + count)
+    return Operands(*values[:-count]), values[-count:]
+
+
+@contextmanager
+def _groups(kernel: Kernel, operands: Operands, first: Value, last: Value) -> Iterator[tuple[Value, Value, Value]]:
+    """Loop over the groups that hold these words. Yield each with the range of its own words among them."""
+    size = operands.group_words
+    with kernel.loop(first // size, (last + size - 1) // size) as group:
+        yield group, (first - group * size).at_least(0), (last - group * size).at_most(size)
+
+
+def multiply_few(kernel: Kernel, form: Form, decoder: Decoder, run: int) -> None:
+    """Multiply at most `run` tokens by weights that are decoded in registers, and never stored."""
+    operands, (x, y, bias, tokens, rows) = _arguments(kernel, 5)
+    blocks, step = (rows + LANES - 1) // LANES, decoder.columns_in_word * WORD
+    own_tokens = [(tokens - 1).at_most(token) for token in range(run)]
+    chains = max(1, 4 // run)  # separate sums, so that no addition waits for the one before it
+    with (
+        kernel.tasks((blocks + BLOCKS_PER_TASK - 1) // BLOCKS_PER_TASK) as task,
+        kernel.loop(task * BLOCKS_PER_TASK, ((task + 1) * BLOCKS_PER_TASK).at_most(blocks)) as block,
+    ):
+        real = kernel.first_lanes(rows - block * LANES)
+        totals = [Variable((bias + block * VECTOR).load_lanes(real)) for _ in range(run)]
+        with _groups(kernel, operands, kernel.value(0), operands.count) as (group, first, last):
+            scale, columns = decoder.open(kernel, form, operands, block * operands.groups + group)
+            sums = [[Variable(kernel.value(0.0, FLOATS)) for _ in range(chains)] for _ in totals]
+            with kernel.loop(first, last) as index:
+                word = group * operands.group_words + index
+                inputs = [(x + (token * operands.count + word) * step).opaque() for token in own_tokens]
+                for place, column in enumerate(columns(index)):
+                    for source, own in zip(inputs, sums, strict=True):
+                        own[place % chains].add_product(column, (source + place * WORD).load(F32).splat())
+            for total, own in zip(totals, sums, strict=True):
+                total.add_product(sum((chain.get() for chain in own[1:]), own[0].get()), scale)
+        for token, total in zip(own_tokens, totals, strict=True):
+            (y + token * rows * WORD + block * VECTOR).store_lanes(total.get(), real)
+
+
+def _decode(
+    kernel: Kernel,
+    form: Form,
+    decoder: Decoder,
+    operands: Operands,
+    block: Value,
+    words: tuple[Value, Value],
+    out: Value,
+    stride: int,
+) -> None:
+    """Store the columns of a range of a block's words, `stride` bytes apart."""
+    with _groups(kernel, operands, *words) as (group, first, last):
+        scale, columns = decoder.open(kernel, form, operands, block * operands.groups + group)
+        with kernel.loop(first, last) as index:
+            target = out + (group * operands.group_words + index - words[0]) * decoder.columns_in_word * stride
+            for place, column in enumerate(columns(index)):
+                (target + place * stride).store(column * scale)
+
+
+def multiply_many(kernel: Kernel, form: Form, decoder: Decoder) -> None:
+    """Decode a panel of weights at a time, and multiply all of a task's tokens by it, as `sgemm` would."""
+    operands, (x, y, bias, tokens, rows, task_tokens, scratch, scratch_size) = _arguments(kernel, 8)
+    (run, width), step = tile_of(form), decoder.columns_in_word
+    blocks, panel = (rows + LANES - 1) // LANES, kernel.own_part(scratch, scratch_size)
+    panels = (blocks + width - 1) // width
+    with (
+        kernel.tasks(panels * ((tokens + task_tokens - 1) // task_tokens)) as task,
+        kernel.loop(0, operands.count, DEPTH) as first_word,
+    ):
+        first_block, first_token = task % panels * width, task // panels * task_tokens
+        last_word, last_token = (
+            (first_word + DEPTH).at_most(operands.count),
+            (first_token + task_tokens).at_most(tokens),
+        )
+        with kernel.loop(0, width) as part:
+            block = (first_block + part).at_most(blocks - 1)
+            _decode(
+                kernel, form, decoder, operands, block, (first_word, last_word), panel + part * VECTOR, width * VECTOR
+            )
+
+        with kernel.loop(first_token, last_token, run) as start:
+            own_tokens = [(start + token).at_most(last_token - 1) for token in range(run)]
+            inputs = [x + (token * operands.count + first_word) * step * WORD for token in own_tokens]
+            sums = _panel_products(kernel, inputs, panel, width, (last_word - first_word) * step)
+            for part in range(width):
+                real, offset = kernel.first_lanes(rows - (first_block + part) * LANES), (first_block + part) * VECTOR
+                targets = [y + token * rows * WORD + offset for token in own_tokens]
+                so_far = [
+                    target.where(first_word.compare(">", 0), bias + offset).load_lanes(real) for target in targets
+                ]
+                for target, before, own in zip(targets, so_far, sums, strict=True):
+                    target.store_lanes(before + own[part].get(), real)
+
+
+def _panel_products(
+    kernel: Kernel, inputs: list[Value], panel: Value, width: int, depth: Value
+) -> list[list[Variable]]:
+    """Return each input's products with the panel's blocks."""
+    sums = [[Variable(kernel.value(0.0, FLOATS)) for _ in range(width)] for _ in inputs]
+    with kernel.loop(0, depth) as column:
+        addresses = [panel + (column * width + part) * VECTOR for part in range(width)]
+        weights = [address.load(FLOATS) for address in addresses]
+        for source, own in zip(inputs, sums, strict=True):
+            value = (source + column * WORD).load(F32).splat()
+            for total, weight in zip(own, weights, strict=True):
+                total.add_product(weight, value)
+    return sums
+
+
+def unpack(kernel: Kernel, form: Form, decoder: Decoder) -> None:
+    """Decode all the weights into floats of `[blocks, columns, 16]`."""
+    operands, (out, blocks) = _arguments(kernel, 2)
+    with kernel.tasks(blocks) as block:
+        target = out + block * operands.count * decoder.columns_in_word * VECTOR
+        _decode(kernel, form, decoder, operands, block, (kernel.value(0), operands.count), target, VECTOR)
+
+
+def look_up(kernel: Kernel, form: Form, decoder: Codes) -> None:
+    """Decode the rows at some indices, on one thread. The output needs 16 spare floats."""
+    operands, (out, indices, count) = _arguments(kernel, 3)
+    shifts = kernel.value([min(lane * decoder.bits, 31) for lane in range(LANES)], INTS)
+    with kernel.loop(0, count) as token:
+        row = (indices + token * 8).load(I64)
+        with _groups(kernel, operands, kernel.value(0), operands.count) as (group, first, last):
+            own_group, lane = row // LANES * operands.groups + group, row % LANES * WORD
+            grid = operands.of_groups + own_group * 2 * VECTOR + lane
+            scale, zero = grid.load(F32).splat(), (grid + VECTOR).load(F32).splat()
+            with kernel.loop(first, last) as index:
+                word = (operands.words + (own_group * operands.group_words + index) * VECTOR + lane).load(I32)
+                place = token * operands.count + group * operands.group_words + index
+                (out + place * decoder.columns_in_word * WORD).store(
+                    decoder.level(word.splat() >> shifts, zero) * scale
+                )

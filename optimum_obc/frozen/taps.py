@@ -1,0 +1,49 @@
+"""Where a convolution's kernel finds each pixel's inputs. A tap is one position of the convolution's window."""
+
+import math
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .kernels.language import LANES
+
+
+class Taps(NamedTuple):
+    shifts: Tensor  # for each tap: how many pixels further on its input lies, in a flattened image
+    masks: Tensor  # for each tap and vector of pixels: 16 bits, set where that input is inside the image
+
+
+def keeps_size(conv: nn.Conv1d) -> bool:
+    """Return whether each output pixel lies on an input pixel, with zeros around the image."""
+    padding = list(reversed(conv._reversed_padding_repeated_twice))
+    reaches = [dilation * (size - 1) / 2 for size, dilation in zip(conv.kernel_size, conv.dilation, strict=True)]
+    return conv.padding_mode == "zeros" and set(conv.stride) == {1} and reaches == padding[::2] == padding[1::2]
+
+
+@lru_cache(256)
+def taps_of(image: tuple[int, ...], window: tuple[int, ...], dilation: tuple[int, ...]) -> Taps:
+    """Return the taps of a convolution that keeps an image's size, which is 16 pixels or more."""
+    pixels, sizes = math.prod(image), torch.tensor(image, device="cpu")
+    firsts = sizes.new_tensor(range(0, pixels, LANES)).clamp(max=pixels - LANES)
+    places = torch.stack(torch.unravel_index(firsts[:, None] + sizes.new_tensor(range(LANES)), image), 2)
+    reaches = (step * (size - 1) // 2 for size, step in zip(window, dilation, strict=True))
+    axes = (range(-reach, reach + 1, step) for reach, step in zip(reaches, dilation, strict=True))
+    moves = sizes.new_tensor(list(product(*axes)))
+    sources = places + moves[:, None, None]
+    is_inside = ((sources >= 0) & (sources < sizes)).all(3)
+    strides = sizes.new_tensor([math.prod(image[axis + 1 :]) for axis in range(len(image))])
+    return Taps(moves @ strides, (is_inside << sizes.new_tensor(range(LANES))).sum(2).short().contiguous())
+
+
+def windows_of(planes: Tensor, conv: nn.Conv1d, fill: int) -> Tensor:
+    """Return a view of padded `[images, words, *pixels]` as `[images, *window, words, *output pixels]`."""
+    padding, mode, axes = conv._reversed_padding_repeated_twice, conv.padding_mode, planes.ndim - 2
+    if any(padding):
+        planes = F.pad(planes, padding, value=fill) if mode == "zeros" else F.pad(planes, padding, mode)
+    for axis, (size, dilation, stride) in enumerate(zip(conv.kernel_size, conv.dilation, conv.stride, strict=True)):
+        planes = planes.unfold(2 + axis, dilation * (size - 1) + 1, stride)[..., ::dilation]
+    return planes.movedim(tuple(range(-axes, 0)), tuple(range(1, axes + 1)))

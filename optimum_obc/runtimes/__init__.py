@@ -1,0 +1,1 @@
+"""Where a model runs: plain torch, frozen torch, onnxruntime or OpenVINO. And how long it takes there."""

@@ -1,0 +1,35 @@
+"""Stand-ins: layers at a level, made without solving them. They compute poorly, but take as long as the real ones."""
+
+from dataclasses import replace
+
+from ..config.level import Level
+from ..distributed import SINGLE_PROCESS
+from ..layers.edits import EditLog
+from ..layers.kinds import Layer
+from ..layers.state import header_for, install
+from ..solvers.activations import ActivationGrid
+from ..solvers.grid import range_grid
+from ..solvers.matrix import CompressedMatrix
+from ..solvers.patterns import project
+from ..storage.packed import Header, pack
+
+_INPUT_RANGE = 16.0
+
+
+def stand_in(layer: Layer, level: Level) -> tuple[CompressedMatrix, Header]:
+    """Prune by magnitude, and round to the nearest code."""
+    weight = layer.matrix().float().cpu()
+    mask = project(weight.square().mT, level, SINGLE_PROCESS).mT.contiguous() if level.sparsity else weight != 0
+    matrix = CompressedMatrix(mask, weight * mask)
+    if level.bits:
+        header = header_for(layer, level)
+        grid = range_grid(matrix.entries, level.bits, level.symmetric, header.group_size, header.dtype)
+        matrix = CompressedMatrix(mask, grid.encode(matrix.entries), grid)
+    bits = level.activation_bits
+    activation = ActivationGrid(bits, _INPUT_RANGE / 2**bits, 2 ** (bits - 1)) if bits else None
+    return matrix, replace(header_for(layer, level), activation=activation)
+
+
+def install_stand_in(layer: Layer, level: Level, edits: EditLog) -> None:
+    if not level.is_dense and layer.parameter.numel():
+        install(layer, pack(*stand_in(layer, level)), edits)

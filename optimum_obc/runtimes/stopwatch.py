@@ -1,0 +1,73 @@
+"""Timing on a noisy machine. The calls that are compared take turns, so that a busy moment slows them all alike."""
+
+import platform
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from statistics import median, quantiles
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+
+K = TypeVar("K")
+LEAST_ROUNDS, MOST_ROUNDS = 7, 200
+_SHORTEST_TURN = 0.01  # seconds. A quicker call is repeated, or the clock and cold caches would decide.
+
+
+class Ratio(NamedTuple):
+    """The median of a ratio over the rounds, and its quartiles."""
+
+    median: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, slower: list[float], faster: list[float]) -> "Ratio":
+        low, middle, high = quantiles([a / b for a, b in zip(slower, faster, strict=True)], method="inclusive")
+        return cls(middle, low, high)
+
+
+def time_in_turns(calls: Mapping[K, Callable[[], Any]], seconds: float) -> dict[K, list[float]]:
+    """Return each call's time in each round. Rounds go on for about so many `seconds`."""
+    repeats = {}
+    for key, call in calls.items():
+        call()  # compiles kernels and touches memory
+        repeats[key] = 1 + int(_SHORTEST_TURN / _seconds(call, 1))
+    times: dict[K, list[float]] = {key: [] for key in calls}
+    order, deadline = list(calls), time.perf_counter() + seconds
+    for rounds in range(MOST_ROUNDS):
+        if rounds >= LEAST_ROUNDS and time.perf_counter() > deadline:
+            break
+        for key in order:
+            times[key].append(_seconds(calls[key], repeats[key]))
+        order.reverse()  # so that no call always finds the caches as one other left them
+    return times
+
+
+def typical_seconds(calls: Mapping[K, Callable[[], Any]], seconds: float) -> dict[K, float]:
+    """Return each call's time in a round of the usual speed. A round's speed is told by its total."""
+    times = time_in_turns(calls, seconds)
+    totals = [sum(row) for row in zip(*times.values(), strict=True)]
+    return {key: Ratio.of(row, totals).median * median(totals) for key, row in times.items()}
+
+
+def now() -> float:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def _seconds(call: Callable[[], Any], repeats: int) -> float:
+    start = now()
+    for _ in range(repeats):
+        call()
+    return max(now() - start, 1e-9) / repeats
+
+
+def processor_name() -> str:
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return " ".join(line.partition(":")[2].split())
+    return platform.processor() or platform.machine()
