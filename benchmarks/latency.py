@@ -1,60 +1,169 @@
-"""minilm-squad under a latency budget, against its float32 export, side by side in onnxruntime."""
+"""Score against measured speed: latency budgets, fixed settings, and onnxruntime's own quantization.
 
-import tempfile
-from functools import partial
+Each model is saved, opened as a user would, scored on the test split, and timed again on test inputs. That second
+timing shares no code with the budget's own.
+"""
+
+import copy
+import statistics
+import timeit
+from functools import cached_property, partial
+from pathlib import Path
 
 import torch
 
-from optimum_obc import Budget
-from optimum_obc.onnx.graph import FlatModel, to_graph
-from optimum_obc.onnx.session import runner, stopwatch
+from optimum_obc import Budget, load
+from optimum_obc.onnx import export
+from optimum_obc.report.curves import Curve, write_plot
+from optimum_obc.runtimes.running import open_graph
 
-from .common import Results, arguments, publish
-from .tasks import MiniLMSquad
+from .common import ROOT, Results, arguments, publish
+from .peers import dynamically_quantized
+from .tasks import TASKS
 
-# The share of feed-forward neurons that go, and the speed-up that is asked for.
-POINTS = ((0.625, 1.65), (0.25, 1.35), (0.0, 1.2))
+GRAPHS = ("onnxruntime", "openvino")
+BUDGETS = {
+    "minilm-squad": [
+        ("frozen", 3),
+        ("frozen", 2),
+        ("frozen", 4),
+        ("torch", 1.5),
+        ("torch", 2),
+        ("openvino", 2),
+        ("openvino", 3),
+    ],
+    "minilm": [("frozen", 2)],
+    "resnet20": [("frozen", 1.5)],
+}
+FIXED = {  # settings of minilm-squad, and the runtimes that they are run in
+    "int8": ({"bits": 7, "symmetric": True, "activation_bits": 8}, GRAPHS),
+    "4 bits": ({"bits": 4, "embedding_bits": 8}, ("frozen",)),
+}
+USUAL_BATCHES = ["8x128", "7x160", "5x224"]
 
 
-class Exported(torch.nn.Module):
-    """So that the score is that of the exported file."""
+def side_by_side(models, batches, rounds=7):
+    """Return how many times as fast as the first model each one is."""
 
-    def __init__(self, run):
-        super().__init__()
-        self.run = run
+    def run(model):
+        for args, kwargs in batches:
+            model(*args, **kwargs)
 
-    def forward(self, **inputs):
-        return dict(zip(("start_logits", "end_logits"), self.run(inputs), strict=True))
+    times = [[timeit.timeit(partial(run, model), number=1) for model in models] for _ in range(rounds + 1)][1:]
+    return [statistics.median(row[0] / row[index] for row in times) for index in range(len(models))]
 
 
-@torch.no_grad()
-def measure(task, share, reduction):
-    settings = {"ffn_sparsity": share or None, "method": "fast", "objective": "layer"}
-    compressor, report = task.compressed(budget=Budget("latency", reduction), **settings)
-    examples = compressor._examples
-    with tempfile.TemporaryDirectory() as folder:
-        compressor.save_pretrained(folder, format="onnx")
-        ours = runner(f"{folder}/model.onnx")
-    dense = runner(to_graph(FlatModel(task.dense, examples[0]), examples[0]).SerializeToString())
-    times = stopwatch({run: lambda run=run: [run(batch.kwargs) for batch in examples] for run in (dense, ours)})
-    return {
-        "predicted": report.reduction["latency"],
-        "measured": times[dense] / times[ours],
-        "f1": task.score(Exported(ours)),
-    }
+class Bench:
+    def __init__(self, name, data, keep):
+        self.task, self.folder = TASKS[name](data), keep / name
+
+    @cached_property
+    def dense_graph(self):
+        folder = self.folder / "dense"
+        if not (folder / export.FILE).exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            export.write(self.task.dense, (), folder)
+        return folder
+
+    def saved(self, name, format, **settings):
+        compressor, report = self.task.compressed(self.folder / "work", **settings)
+        compressor.save_pretrained(self.folder / name, format)
+        report.save_html(self.folder / name / "report.html", overwrite=True)
+        return self.folder / name, report
+
+    def opened(self, folder, runtime):
+        if runtime in GRAPHS:
+            return open_graph(folder, runtime, self.task.dense.config)
+        return load(folder, None if self.task.processor else copy.deepcopy(self.task.dense), frozen=runtime == "frozen")
+
+    @torch.no_grad()
+    def judged(self, folder, runtime, shapes=USUAL_BATCHES):
+        model, task = self.opened(folder, runtime), self.task
+        own_dense = [self.opened(self.dense_graph, runtime)] * (runtime in GRAPHS)
+        batches = [task.test_batch(*map(int, shape.split("x")[:2])) for shape in shapes]
+        ratios = side_by_side([task.dense, model, *own_dense], batches, task.rounds)
+        size = sum(path.stat().st_size for path in folder.glob("model.*")) / 1e6
+        cell = {"score": task.score(model), "megabytes": size, "against_torch": ratios[1]}
+        cell["timed"] = ratios[1] / ratios[2] if own_dense else ratios[1]
+        return cell | ({"cosine": task.cosine(model)} if hasattr(task, "cosine") else {})
+
+    def budget(self, runtime, reduction):
+        format = "onnx" if runtime in GRAPHS else "packed"
+        folder, report = self.saved(
+            f"{runtime}-{reduction}", format, budget=Budget("latency", reduction, runtime=runtime)
+        )
+        facts = {"speed": report.speed, "closeness": report.closeness, "seconds": report.seconds}
+        return self.judged(folder, runtime, report.speed["batches"]) | facts
+
+    def fixed(self, name):
+        settings, runtimes = FIXED[name]
+        folder = self.saved(name, "onnx" if runtimes == GRAPHS else "packed", **settings)[0]
+        return {runtime: self.judged(folder, runtime) for runtime in runtimes}
+
+    @torch.no_grad()
+    def peer(self):
+        """Score onnxruntime's own int8, and time our int8 export against it."""
+        folder = dynamically_quantized(self.task, self.folder / "dynamic")
+        models = [self.opened(path, "onnxruntime") for path in (folder, self.folder / "int8")]
+        batches = [self.task.test_batch(*map(int, shape.split("x"))) for shape in USUAL_BATCHES]
+        return self.judged(folder, "onnxruntime") | {"ours": side_by_side(models, batches)[1]}
+
+
+def budget_rows(cells):
+    rows = [
+        ["Model (dense)", "Runtime", "Asked", "Reported (quartiles)", "Timed again", "Against torch", "Score", "File"]
+    ]
+    for model, budgets in BUDGETS.items():
+        for runtime, reduction in sorted(budgets):
+            if cell := cells.get(f"{model}/{runtime}/{reduction}"):
+                score = f"{cell['score']:.2f}" + (f", cosine {cell['cosine']:.3f}" if "cosine" in cell else "")
+                reported = "{speed_up:.2f}× ({low:.2f} to {high:.2f})".format(**cell["speed"])
+                ratios = (f"{cell[key]:.2f}×" for key in ("timed", "against_torch"))
+                title = f"{model} ({cells[f'{model}/dense']:.2f})"
+                rows.append([title, runtime, f"{reduction}×", reported, *ratios, score, f"{cell['megabytes']:.1f} MB"])
+    return rows
+
+
+def report(cells):
+    publish("latency", budget_rows(cells))
+    found = {(name, runtime): cell for name in FIXED for runtime, cell in cells.get(f"minilm-squad/{name}", {}).items()}
+    if peer := cells.get("minilm-squad/dynamic"):
+        found["onnxruntime's dynamic int8", "onnxruntime"] = peer
+    rows = [["Setting", "Runtime", "Against torch", "F1", "File"]]
+    for (name, runtime), cell in found.items():
+        rows.append(
+            [name, runtime, f"{cell['against_torch']:.2f}×", f"{cell['score']:.2f}", f"{cell['megabytes']:.1f} MB"]
+        )
+    publish("fixed", rows)
+
+    dense, curves = (1, cells["minilm-squad/dense"]), []
+    for runtime in ("frozen", "openvino", "torch"):
+        own = [cell for key, cell in cells.items() if key.startswith(f"minilm-squad/{runtime}/")]
+        points = sorted((cell["against_torch"], cell["score"]) for cell in own)
+        curves.append(Curve(f"Budgets for {runtime}", [dense, *points]))
+    labels = {"int8": "Our int8 in {}", "onnxruntime's dynamic int8": "{}'s own dynamic int8"}
+    for (name, runtime), cell in found.items():
+        if name in labels and runtime == "onnxruntime":
+            curves.append(Curve(labels[name].format(runtime), [(cell["against_torch"], cell["score"])]))
+    write_plot(ROOT / "docs/speed.svg", curves, "Measured speed, against float32 torch", "F1 on SQuAD", overwrite=True)
 
 
 def main():
     parser = arguments(__doc__)
-    parser.add_argument("--points", type=int, default=len(POINTS), help="how many points of the curve to run")
+    parser.add_argument("--keep", type=Path, required=True, help="a folder for the models and the work on them")
+    parser.add_argument("--only", nargs="*", help="the cells to measure, such as minilm/frozen/2 (default: all)")
     args, results = parser.parse_args(), Results("latency")
-    task, rows = MiniLMSquad(args.data), [["`ffn_sparsity`", "Asked", "Predicted", "Measured", "F1 of the export"]]
-    for share, reduction in POINTS[: args.points]:
-        cell = results.cell(f"{share}/{reduction}", partial(measure, task, share, reduction))
-        rows.append(
-            [share, f"{reduction}×", f"{cell['predicted']:.2f}×", f"{cell['measured']:.2f}×", f"{cell['f1']:.2f}"]
-        )
-    publish("latency", rows)
+    torch.set_num_threads(1)
+    for name, budgets in BUDGETS.items():
+        bench = Bench(name, args.data, args.keep)
+        cells = {f"{runtime}/{reduction}": partial(bench.budget, runtime, reduction) for runtime, reduction in budgets}
+        if name == "minilm-squad":
+            cells |= {setting: partial(bench.fixed, setting) for setting in FIXED} | {"dynamic": bench.peer}
+        results.cell(f"{name}/dense", lambda task=bench.task: task.score(task.dense))
+        for key, measure in cells.items():
+            if args.only is None or f"{name}/{key}" in args.only:
+                results.cell(f"{name}/{key}", measure)
+    report(results.cells)
 
 
 if __name__ == "__main__":

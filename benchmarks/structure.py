@@ -1,12 +1,12 @@
 """Shapes alone under a budget in FLOPs: the score, and the speed in plain torch. It resumes where it stopped."""
 
-import tempfile
 from functools import partial
+from pathlib import Path
 
 import torch
 
 from optimum_obc import Budget
-from optimum_obc.onnx.session import stopwatch
+from optimum_obc.runtimes.speed import measure_speed
 
 from .common import Results, arguments, publish
 from .tasks import TASKS
@@ -20,41 +20,48 @@ POINTS = {
 }
 
 
-@torch.no_grad()
-def measure(task, work_dir, reduction):
-    compressor, report = task.compressed(work_dir, budget=Budget("flops", reduction, levels="structured"))
-    models, batches = (task.dense, compressor.model), compressor._examples[::3]
-    times = stopwatch({model: lambda model=model: [batch.run(model) for batch in batches] for model in models}, 5)
-    cell = {
-        "score": task.score(models[1]),
-        "reached": report.reduction["flops"],
-        "speed": times[models[0]] / times[models[1]],
-    }
-    return cell | ({"cosine": task.cosine(models[1])} if hasattr(task, "cosine") else {})
+def measure(task, path, reduction):
+    """Compress and score. The model is kept at `path`, so that it can be timed when the machine is idle."""
+    budget = Budget("flops", reduction, levels="structured")
+    compressor, report = task.compressed(path.parent / "work", budget=budget)
+    torch.save((compressor.model, compressor._examples), path)
+    cell = {"score": task.score(compressor.model), "reached": report.reduction["flops"]}
+    cell["shapes"] = [block["after"] for block in report.shapes.values()]
+    return cell | ({"cosine": task.cosine(compressor.model)} if hasattr(task, "cosine") else {})
+
+
+def speed(task, path):
+    model, examples = torch.load(path, weights_only=False)
+    batches = [next(batch.split(32)) for batch in examples[1::3]]
+    return measure_speed(task.dense, model, batches, "torch", 8)["speed_up"]
 
 
 def table(cells):
     rows = [["Model (dense)", "Fewer FLOPs", "Score", "Faster in torch"]]
     for model, (reductions, _) in POINTS.items():
-        for cell in filter(None, (cells.get(f"{model}/{reduction}") for reduction in sorted(reductions))):
+        for key in filter(cells.__contains__, (f"{model}/{reduction}" for reduction in sorted(reductions))):
+            cell, ratio = cells[key], cells.get(f"{key}/speed")
             score = f"{cell['score']:.2f}" + (f", cosine {cell['cosine']:.3f}" if "cosine" in cell else "")
-            rows.append(
-                [f"{model} ({cells[f'{model}/dense']:.2f})", f"{cell['reached']:.2f}×", score, f"{cell['speed']:.2f}×"]
-            )
+            title = f"{model} ({cells[f'{model}/dense']:.2f})"
+            rows.append([title, f"{cell['reached']:.2f}×", score, f"{ratio:.2f}×" if ratio else "not run"])
     return rows
 
 
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--models", nargs="*", choices=POINTS, default=list(POINTS))
+    parser.add_argument("--keep", type=Path, required=True, help="a folder for the compressed models")
+    parser.add_argument("--without-timing", action="store_true", help="for a machine that is busy")
     args, results = parser.parse_args(), Results("structure")
     for model in args.models:
         task, (reductions, options) = TASKS[model](args.data), POINTS[model]
         task.options = task.options | options
         results.cell(f"{model}/dense", lambda task=task: task.score(task.dense))
-        with tempfile.TemporaryDirectory() as work_dir:
-            for reduction in reductions:
-                results.cell(f"{model}/{reduction}", partial(measure, task, work_dir, reduction))
+        for reduction in reductions:
+            path = args.keep / f"{model}-{reduction}.pt"
+            results.cell(f"{model}/{reduction}", partial(measure, task, path, reduction))
+            if not args.without_timing:
+                results.cell(f"{model}/{reduction}/speed", partial(speed, task, path))
     publish("structure", table(results.cells))
 
 

@@ -31,10 +31,15 @@ def package_folder(name):
     return Path(spec.submodule_search_locations[0])
 
 
+def tokenized(tokenizer, length, *texts):
+    return dict(tokenizer(*texts, padding="max_length", truncation=True, max_length=length, return_tensors="pt"))
+
+
 class Task:
     processor = None
     settings = {}  # for OBCConfig
     options = {}  # for compress
+    rounds = 7  # of a timing, which then takes some ten seconds
 
     def __init__(self, folder):
         self.folder = Path(folder)
@@ -52,6 +57,7 @@ class ResNet20(Task):
     """Top-1 on all 10,000 test images. 1,024 training images, and one augmented copy of each."""
 
     settings, options = {"ignore": ["conv1", "linear"]}, {"augment": 1, "batch_size": 64}
+    rounds = 15
 
     @cached_property
     def dense(self):
@@ -68,6 +74,9 @@ class ResNet20(Task):
         images, labels = self._split("test")
         guesses = torch.cat([model(batch).argmax(1) for batch in images.split(100)])
         return 100 * float((guesses == labels).double().mean())
+
+    def test_batch(self, size, _):
+        return (self._split("test")[0][:size],), {}
 
     def _split(self, name):
         arrays = np.load(self.folder / f"cifar10/{name}.npz")
@@ -126,9 +135,15 @@ class MiniLMSquad(Task):
     def score(self, model):
         return evaluate_squad(model, self.processor, self.questions)["f1"]
 
+    def test_batch(self, size, length):
+        texts = ([row[key] for row in self.questions[::40][:size]] for key in ("question", "context"))
+        return (), tokenized(self.processor, length, *texts)
+
 
 class MiniLM(Task):
     """Spearman's correlation on the STS benchmark's test split. 1,024 training sentences."""
+
+    rounds = 21
 
     @cached_property
     def dense(self):
@@ -154,6 +169,9 @@ class MiniLM(Task):
             inputs = self.processor([texts[i] for i in order[start : start + 64]], padding=True, return_tensors="pt")
             means.append((model(**inputs).last_hidden_state * inputs["attention_mask"][..., None]).sum(1))
         return torch.nn.functional.normalize(torch.cat(means))[torch.tensor(order).argsort()]
+
+    def test_batch(self, size, length):
+        return (), tokenized(self.processor, length, [row["sentence1"] for row in self.pairs[::-1][:size]])
 
     def cosine(self, model):
         return float((self.embeddings(model) * self.embeddings(self.dense)).sum(1).mean())

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,10 +12,10 @@ from torch import nn
 from .calibration.closeness import Loss
 from .checkpoint import hub, pretrained
 from .checkpoint.companions import Companions
-from .checkpoint.history import History, history_of
+from .checkpoint.history import History, config_of, history_of
 from .checkpoint.model_methods import mark_compressed
 from .checkpoint.origin import companions_to_save, read_origin
-from .checkpoint.save import Checkpoint, save
+from .checkpoint.save import MOST_EXAMPLES, Checkpoint, as_plain_model, read_examples, save
 from .config import OBCConfig
 from .config.options import Options
 from .data.batch import Batch
@@ -25,8 +26,7 @@ from .fitting.loop import solve_layers
 from .fitting.objective import measure_closeness
 from .fitting.removal import remove_units
 from .fitting.tuning.loop import tune
-from .frozen.freezing import thawed
-from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer, uncompiled
+from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer
 from .preparation import PreparedRun, started
 from .report import Report
 from .solvers.devices import solving_device
@@ -119,23 +119,18 @@ class Compressor:
         """
         options = Options(num_samples, batch_size, max_length, columns, augment, seed, loss, memory_limit, progress)
         with self._started(data, options) as prepared:
-            run, report = prepared.run, prepared.report
+            run = prepared.run
             prepared.announce()
-            prepared.settle_shapes()
-            remove_units(run, prepared.structure, report)
-            prepared.settle_levels()
-            report.layers |= solve_layers(run, prepared.plan.levels, prepared.plan.tables, prepared.ranking_for)
-            with run.progress.task("correction", "correcting"), run.progress.timed("correction"):
-                correct(run, report)
-            with run.progress.timed("tuning"):
-                tune(run, report)
+            original_config = config_of(run.model)
+            for _ in prepared.attempts():
+                _fit(prepared)
             with run.progress.timed("closeness"):
-                measure_closeness(run, report)
+                measure_closeness(run, prepared.report)
             companions, licence = self._origin or read_origin(run.model)
-            history = History.after(run.model, self.config, prepared.finish(), licence)
+            history = History.after(run.model, self.config, prepared.finish(), licence, original_config)
             mark_compressed(run.model, history, companions, run.edits, self.processor)
-        self._examples = spaced(run.data.unpadded, 8)
-        return report
+        self._examples = spaced(run.data.unpadded, MOST_EXAMPLES)
+        return prepared.report
 
     def estimate(self, data: Any = None, **options: Any) -> str:
         """Return the plan, with its time and memory, for the arguments of `compress`. The model does not change."""
@@ -151,6 +146,7 @@ class Compressor:
         scores: Mapping[str, float] | None = None,
         max_shard_size: int | str = "5GB",
         overwrite: bool = False,
+        data: Any = None,
     ) -> None:
         """Write the model, its processor and its manifest. If that fails, the folder is as it was.
 
@@ -160,9 +156,13 @@ class Compressor:
             scores: What you measured, such as `{"f1": 86.1}`, for the manifest.
             max_shard_size: A transformers model is split into files of at most this size.
             overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
+            data: Samples to trace an ONNX export with. By default those of `compress`, or else made-up ones.
         """
-        with uncompiled(bare_model(self.model)), thawed(self.model):
-            save(self._checkpoint(scores, max_shard_size), user_path(directory), format, overwrite)
+        with as_plain_model(bare_model(self.model)):
+            checkpoint = self._checkpoint(scores, max_shard_size)
+            if data is not None:
+                checkpoint = replace(checkpoint, examples=read_examples(data, checkpoint.model, self.processor))
+            save(checkpoint, user_path(directory), format, overwrite)
 
     def push_to_hub(
         self,
@@ -184,7 +184,7 @@ class Compressor:
         in a folder that the error names. The repository's own card keeps all but our section, unless `overwrite`.
         """
         target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr, overwrite=overwrite)
-        with uncompiled(bare_model(self.model)), thawed(self.model):
+        with as_plain_model(bare_model(self.model)):
             return hub.push(self._checkpoint(scores, max_shard_size), format, target)
 
     def _started(self, data: Any, options: Options) -> AbstractContextManager[PreparedRun]:
@@ -201,6 +201,18 @@ class Compressor:
         if history_of(model) is None:
             raise OBCError("The model has not been compressed yet. Call compress(data) first.")
         return Checkpoint(model, self.processor, companions_to_save(self.model), self._examples, scores, max_shard_size)
+
+
+def _fit(prepared: PreparedRun) -> None:
+    run, report = prepared.run, prepared.report
+    prepared.settle_shapes()
+    remove_units(run, prepared.structure, report)
+    prepared.settle_levels()
+    report.layers |= solve_layers(run, prepared.plan.levels, prepared.plan.tables, prepared.ranking_for)
+    with run.progress.task("correction", "correcting"), run.progress.timed("correction"):
+        correct(run, report)
+    with run.progress.timed("tuning"):
+        tune(run, report)
 
 
 def _check_config(config: OBCConfig) -> None:

@@ -13,9 +13,11 @@ from torch import nn
 from .budget.allocate import SearchSpace, choose_levels, choose_shapes, price_levels
 from .budget.costs import DenseCosts
 from .budget.database import stored_ranking
+from .budget.speed_check import SpeedCheck
 from .calibration.closeness import check_loss, divergence, signature_of
 from .calibration.resources import Resources, free_memory
 from .calibration.survey import survey
+from .checkpoint.history import describe_model
 from .config import OBCConfig
 from .config.level import Level
 from .config.options import Options
@@ -38,6 +40,8 @@ from .layers.wrappers import check_has_no_adapters, uncompiled
 from .report import Report
 from .report.progress import Progress
 from .report.units import table
+from .runtimes.running import check_installed
+from .runtimes.speed import batches_to_time
 from .solvers.exact import Ranking
 from .storage.atomic import check_writable
 from .storage.spill import SpillCache
@@ -60,6 +64,7 @@ class PreparedRun:
     structure: StructurePlan
     search_space: SearchSpace | None
     report: Report
+    speed_check: SpeedCheck | None = None
 
     def estimate(self, scoring: bool = True) -> Estimate:
         run, config = self.run, self.run.config
@@ -68,6 +73,8 @@ class PreparedRun:
         tuned_share = config.tuning_steps * run.resources.processes.size / batches
         passes: dict[Hashable, float] = {block: _NEURON_PASSES / len(blocks) for block in blocks}
         passes["correction"] = _CORRECTION_PASSES * corrected_share
+        if self.speed_check:
+            passes |= self.speed_check.passes()
         passes["tuning"] = _TUNING_PASSES * tuned_share
         levels = self.plan.levels
         if self.search_space and scoring:
@@ -97,18 +104,39 @@ class PreparedRun:
             [*table(rows, 3), "", *lines, str(self.run.data.summary), *filter(None, [expected.advice]), str(expected)]
         )
 
+    def attempts(self) -> Iterator[None]:
+        """Yield for each time that the model is to be fitted: once, or again if it is slower than its budget asks."""
+        run, plan = self.run, self.plan
+        work, levels, skipped, mark = run.work, dict(plan.levels), dict(plan.skipped), len(run.edits)
+        yield
+        while self.speed_check and not self.speed_check.is_finished(self.report):
+            run.edits.rollback(mark)
+            run.work, plan.levels, plan.skipped, self.report = work, dict(levels), dict(skipped), Report()
+            yield
+
     def settle_shapes(self) -> None:
         """Let the budget choose the sizes that the config leaves open."""
-        if self.search_space and self.structure.free:
-            with self.run.progress.timed("budget"), self.run.edits.trial():
-                self.structure.apply_shapes(self.run.edits, self.structure.shares)
-                self.structure.counts |= choose_shapes(self.run, self.search_space)
+        space, edits = self.search_space, self.run.edits
+        if not space or not self.structure.free:
+            return
+
+        def choose() -> None:
+            self.structure.counts |= choose_shapes(self.run, space)
+            self.structure.apply_shapes(edits, self.structure.free)
+
+        with self.run.progress.timed("budget"), edits.trial():
+            self.structure.apply_shapes(edits, self.structure.shares)
+            if self.speed_check:
+                self.speed_check.rehearse(choose, self.plan.tables)
+            choose()
 
     def settle_levels(self) -> None:
         """Let the budget choose, if there is one, and drop the layers that stay dense."""
         budget = self.run.config.budget
         if self.search_space and budget:
             with self.run.progress.timed("budget"):
+                if self.speed_check:
+                    self.speed_check.rehearse(lambda: None, self.plan.tables)
                 self.plan.levels, self.report.reduction[budget.metric] = choose_levels(self.run, self.search_space)
         for layer, level in list(self.plan.levels.items()):
             if level.is_dense or not layer.parameter.numel():
@@ -130,7 +158,8 @@ class PreparedRun:
         report.skipped |= self.structure.refused
         summary = self.run.data.summary
         report.columns, report.samples, report.tokens = summary.columns, summary.samples, summary.tokens
-        report.objective = self.run.objective
+        report.objective, report.settings = self.run.objective, repr(self.run.config)
+        report.model = describe_model(self.run.model)
         report.batches, report.seconds = summary.batches, self.run.progress.seconds
         return report
 
@@ -147,6 +176,8 @@ def started(
 ) -> Iterator[PreparedRun]:
     """Read the data, watch the model and make the plan. Whatever goes wrong inside, the model is put back."""
     check_has_no_adapters(model)
+    if config.budget and config.budget.runtime:
+        check_installed(config.budget.runtime)
     if is_frozen(model):
         raise OBCError("A frozen model cannot be compressed again. Load it without frozen=True.")
     start, processes = time.perf_counter(), ProcessGroup.launched()
@@ -158,7 +189,7 @@ def started(
     originals = SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1])
     edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
     try:
-        with observable(model), edits.all_or_nothing():
+        with observable(model) as observation, edits.all_or_nothing():
             plan = make_plan(model, config)
             calibration = read_calibration_data(data, model, processor, options)
             if any(isinstance(layer, Experts) for layer in plan.levels):
@@ -168,7 +199,7 @@ def started(
             loss, work = options.loss or divergence, WorkStore(work_dir, processes)
             resources = Resources(processes, cache, memory, device)
             run = Run(model, config, calibration, seen, loss, edits, work, resources, progress)
-            yield _planned(run, plan, options.batch_size)
+            yield _planned(run, plan, options.batch_size, observation)
             run.progress.seconds["total"] = time.perf_counter() - start
         with uncompiled(model):
             connect_attention(model, edits)
@@ -185,8 +216,9 @@ def started(
             resource.close()
 
 
-def _planned(run: Run, plan: Plan, batch_size: int | None) -> PreparedRun:
-    uses = run.survey.uses
+def _planned(run: Run, plan: Plan, batch_size: int | None, observation: EditLog) -> PreparedRun:
+    uses, budget = run.survey.uses, run.config.budget
+    timed = batches_to_time(run.model, run.data, batch_size) if budget and budget.runtime else []
     for layer in list(plan.levels):
         is_fused = isinstance(layer, Experts)
         if layer not in uses:
@@ -221,8 +253,9 @@ def _planned(run: Run, plan: Plan, batch_size: int | None) -> PreparedRun:
                     f"After {block.unit.setting}, {block.consumer.name} has a problem: {misfit}. Choose another share."
                 )
         if run.config.budget:
-            search_space = price_levels(run, plan, structure, dense_costs)
-    return PreparedRun(run, plan, dense_costs, structure, search_space, Report())
+            search_space = price_levels(run, plan, structure, dense_costs, timed)
+    speed_check = SpeedCheck(run, search_space, timed, observation) if search_space and timed else None
+    return PreparedRun(run, plan, dense_costs, structure, search_space, Report(), speed_check)
 
 
 def _scoped(run: Run) -> WorkStore:

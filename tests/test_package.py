@@ -15,13 +15,14 @@ fitting structure calibration data layers report storage solvers distributed con
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {
-    "Budget": "metric reduction * levels=None timings=None",
+    "Budget": "metric reduction * levels=None timings=None runtime=None",
     "Compressor": "model config * processor=None device=None work_dir=None",
     "Compressor.from_pretrained": "name_or_path config **kwargs",
     "Compressor.compress": "self data=None * num_samples=1024 batch_size=None max_length=None columns=None augment=0 "
     "seed=0 loss=None memory_limit=None progress=True",
     "Compressor.estimate": "self data=None **options",
-    "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB' overwrite=False",
+    "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB' "
+    "overwrite=False data=None",
     "Compressor.push_to_hub": "self repo_id format='packed' * private=None revision=None token=None "
     "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False",
     "OBCConfig.__init__": "self * sparsity=None block_size=1 bits=None symmetric=False group_size=None "
@@ -30,6 +31,7 @@ PUBLIC = {
     "correction='auto' tuning_steps=0 damping=0.01 targets=None ignore=None overrides=None budget=None dataset=None",
     "OBCConfig.to_dict": "self",
     "OBCConfig.from_dict": "config_dict return_unused_kwargs=False **kwargs",
+    "Report.summary": "self",
     "Report.to_dict": "self",
     "Report.save_html": "self path * overwrite=False",
     "freeze": "model",

@@ -6,6 +6,7 @@ from functools import partial
 
 from ..config.level import Level
 from ..config.settings import wants_shapes_by_budget
+from ..data.batch import Batch
 from ..data.calibration import CalibrationData, spaced
 from ..errors import OBCError
 from ..fitting.run import Run
@@ -17,6 +18,8 @@ from ..structure.plan import StructurePlan
 from . import knapsack
 from .costs import Costs, DenseCosts, Latency
 from .menus import menu_for
+from .onnx_timing import measured_timings
+from .runtime_timing import runtime_latency
 from .scores import SHAPE_ANCHORS, families, score_levels, score_shapes, scoring_batches
 from .shapes import ShapeSearch, offered_counts
 from .torch_timing import torch_timings
@@ -34,7 +37,9 @@ class SearchSpace:
     counts: dict[Block, list[int]]
     costs: Callable[[], Costs]  # at the model's shapes of the moment
     limit: float
-    scores: dict[Layer, list[float]] = field(default_factory=dict)  # for each weight, once shapes are chosen
+    floor: float = 0.0  # the lowest cost that it allows
+    scores: dict[Layer, list[float]] = field(default_factory=dict)  # for each weight
+    harms: dict[Block, dict[int, float]] = field(default_factory=dict)
 
     def prices(self) -> dict[Layer, list[float]]:
         costs = self.costs()
@@ -63,14 +68,22 @@ class SearchSpace:
         return passes | {("scores", block): len(SHAPE_ANCHORS) * one_measurement + collecting for block in self.counts}
 
 
-def price_levels(run: Run, plan: Plan, structure: StructurePlan, dense_costs: DenseCosts) -> SearchSpace:
-    """Price every menu, and refuse a budget that cannot be met. The model must have the config's own shapes."""
+def price_levels(
+    run: Run, plan: Plan, structure: StructurePlan, dense_costs: DenseCosts, batches: list[Batch]
+) -> SearchSpace:
+    """Price every menu, and refuse a budget that cannot be met. The model must have the config's own shapes.
+
+    `batches` are those that a runtime is timed on.
+    """
     budget = run.config.budget
     assert budget
     menus = {layer: menu_for(run.config, layer) for layer in plan.levels}
     costs: Callable[[], Costs]
     if budget.metric == "size":
         costs = partial(dense_costs.bytes, run.model, menus, plan.tables)
+    elif budget.runtime and not budget.timings:
+        latency, menus = runtime_latency(run, menus, list(structure.counts), batches)
+        costs = latency.costs
     elif budget.metric == "latency":
         costs = _latency(run, menus, structure.free).costs
     else:
@@ -78,7 +91,7 @@ def price_levels(run: Run, plan: Plan, structure: StructurePlan, dense_costs: De
 
     dense, counts = costs().dense, {block: offered_counts(block, menus[block.consumer]) for block in structure.free}
     space = SearchSpace(menus, counts, costs, dense / budget.reduction)
-    least = space.least(run.edits, {block: offered[0] for block, offered in counts.items()})
+    space.floor = least = space.least(run.edits, {block: offered[0] for block, offered in counts.items()})
     if least > space.limit * (1 + 1e-12):
         raise OBCError(
             f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
@@ -97,25 +110,33 @@ def _latency(run: Run, menus: dict[Layer, list[Level]], blocks: list[Block]) -> 
         measure = partial(torch_timings, run.model, spaced(run.data.unpadded, _TIMED_BATCHES), menus, blocks)
         table, inside = run.resources.processes.on_main(measure)
         return Latency(table, menus, dict(zip(blocks, inside, strict=True)))
-    from ..onnx.timing import measured_timings
-
     return Latency(measured_timings(run, menus), menus, {})
+
+
+def _score(run: Run, space: SearchSpace) -> None:
+    """Score every layer's levels, unless that has been done."""
+    if space.scores:
+        return
+    has_choices = any(len(menu) > 1 for menu in space.menus.values())
+    scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
+    space.scores = {x: [score / max(1, x.parameter.numel()) for score in row] for x, row in scores.items()}
+
+
+def _scores_at_present_shapes(space: SearchSpace) -> dict[Layer, list[float]]:
+    return {layer: [score * layer.parameter.numel() for score in row] for layer, row in space.scores.items()}
 
 
 def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
     """Return how many units each free block keeps. The model must have the shapes that the config fixes."""
-    harms = score_shapes(run, space.counts)
-    has_choices = any(len(menu) > 1 for menu in space.menus.values())
-    scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
-    space.scores = {layer: [score / layer.parameter.numel() for score in row] for layer, row in scores.items()}
-
+    _score(run, space)
+    space.harms = space.harms or score_shapes(run, space.counts)
     fixed, unit_costs = space.costs().fixed, {}
     for block, offered in space.counts.items():
         fewest = next(filter(None, offered))
         with run.edits.trial():
             StructurePlan({block: fewest}).apply_shapes(run.edits)
             unit_costs[block] = (fixed - space.costs().fixed) / max(1, block.count - fewest)
-    search = ShapeSearch(harms, unit_costs, space.prices(), scores)
+    search = ShapeSearch(space.harms, unit_costs, space.prices(), _scores_at_present_shapes(space))
     room = space.limit - fixed + sum(cost * block.count for block, cost in unit_costs.items())
     for attempt in range(20):  # bytes are not quite in proportion to a shape, so the exact cost has the last word
         counts = search.choose(room)
@@ -128,8 +149,8 @@ def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
 
 def choose_levels(run: Run, space: SearchSpace) -> tuple[dict[Layer, Level], float]:
     """Return the levels, and the reduction that they reach. The model must have its final shapes."""
-    scores = {layer: [score * layer.parameter.numel() for score in row] for layer, row in space.scores.items()}
-    scores = scores or score_levels(run, space.menus)
+    _score(run, space)
+    scores = _scores_at_present_shapes(space)
     costs, prices = space.costs(), list(space.prices().values())
     chosen = knapsack.choose(prices, [scores[layer] for layer in space.menus], space.limit - costs.fixed)
     total = costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))

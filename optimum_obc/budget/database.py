@@ -1,4 +1,4 @@
-"""The level database: any level of one layer, from one greedy run for each kind of pattern."""
+"""The level database: any level of one layer, from one greedy run for each kind of pattern, or from a draft."""
 
 from dataclasses import replace
 
@@ -31,6 +31,10 @@ def stored_ranking(work: WorkStore, layer: Layer, level: Level, device: torch.de
     return entry and Ranking(entry.tensors["order"].to(device, torch.int32), entry.tensors["losses"].to(device))
 
 
+def _is_ranked(problem: Problem) -> bool:
+    return problem.level.method != "fast" and problem.output_hessian is None
+
+
 def _store(work: WorkStore, layer: Layer, level: Level) -> WorkStore:
     return work.under("ranking", layer.name, level.block_size, level.damping)
 
@@ -46,8 +50,10 @@ class LevelDatabase:
     def pruning_losses(self, levels: list[Level]) -> list[float]:
         """Return the layer's loss at levels that differ only in sparsity. This costs next to nothing."""
         problem = self._problem(levels[0])
-        if levels[0].method == "fast":  # no ranking, so take each weight's loss on its own
+        if not _is_ranked(problem):  # so take each weight's loss on its own
             steps = problem.weight.square() * problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None]
+            if problem.output_hessian is not None:
+                steps *= problem.output_hessian.diagonal(dim1=1, dim2=2)[..., None]
             steps = steps.unflatten(2, (-1, levels[0].block_size)).sum(3).flatten().sort().values
         else:
             losses = self._ranking(problem).losses
@@ -73,7 +79,7 @@ class LevelDatabase:
 
     def _pruned(self, problem: Problem) -> CompressedMatrix:
         level = problem.level
-        if is_nested(level) and level.method != "fast":
+        if is_nested(level) and _is_ranked(problem):
             whole = replace(problem, processes=SINGLE_PROCESS)
             mask = exact.mask_from(whole, self._ranking(problem))
             return CompressedMatrix(mask, admm.fit(whole, mask, problem.weight, tolerance=1e-3))
@@ -81,7 +87,9 @@ class LevelDatabase:
             level.sparsity, level.block_size, method=level.method.replace("refined", "exact"), damping=level.damping
         )
         if pattern not in self._patterns:
-            self._patterns[pattern] = solve(replace(problem, level=pattern))
+            self._patterns[pattern] = solve(
+                replace(problem, level=pattern, is_draft=problem.output_hessian is not None)
+            )
         return self._patterns[pattern]
 
     def _ranking(self, problem: Problem) -> Ranking:

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..config import OBCConfig
 from ..config.level import Level, parse_level
-from ..config.settings import level_for
+from ..config.settings import has_runtime_menu, level_for
 from ..layers.kinds import Layer
 
 Choices = list[dict[str, Any]]
@@ -16,14 +16,26 @@ def sparsities(most: float) -> list[float]:
 
 
 _INT8 = {"bits": 8, "symmetric": True, "activation_bits": 8}
+_INT7 = _INT8 | {"bits": 7}  # without VNNI, the fastest kernels overflow on eight bits
+_BLOCK_SHARES = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _INT4 = {"bits": 4, "symmetric": True, "activation_bits": 4}
 MENUS: dict[str, Choices] = {
     "sparse": [{}, *({"sparsity": share} for share in sparsities(0.99))],
     "gpu": [width | pattern for width in (_INT8, _INT4) for pattern in ({}, {"sparsity": "2:4"})],
     "cpu": [_INT8, *(_INT8 | {"sparsity": share, "block_size": 4} for share in sparsities(0.95))],
     "size": [{}, *({"bits": bits} for bits in (8, 6, 5, 4, 3, 2)), *({"bits": 3, "sparsity": s} for s in (0.75, 0.9))],
-    # Seven bits, because without VNNI onnxruntime's fastest kernel overflows on eight.
-    "onnxruntime": [{}, _INT8 | {"bits": 7}, {"bits": 4, "group_size": 32}],
+    "onnxruntime": [{}, _INT7, {"bits": 4, "group_size": 32}],
+}
+RUNTIME_MENUS: dict[str, Choices] = {
+    "torch": [{}],
+    "frozen": [
+        {},
+        _INT7,
+        *(_INT7 | {"sparsity": share, "block_size": 4} for share in _BLOCK_SHARES),
+        {"bits": 4, "group_size": 128},
+    ],
+    "onnxruntime": MENUS["onnxruntime"],
+    "openvino": MENUS["onnxruntime"],
 }
 DEFAULT_MENUS = {"flops": "sparse", "bops": "gpu", "size": "size", "latency": "onnxruntime"}
 
@@ -33,6 +45,8 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     budget = config.budget
     assert budget
     entries: Any = budget.levels or DEFAULT_MENUS[budget.metric]
+    if budget.runtime and has_runtime_menu(config):
+        entries = RUNTIME_MENUS[budget.runtime]
     if isinstance(budget.timings, dict) and not budget.levels:
         entries = [parse_level(name) for name in budget.timings["layers"].get(layer.name, ["dense"])]
     choices: Choices = []

@@ -32,6 +32,7 @@ from ..structure.block import Block
 from .database import LevelDatabase, is_nested
 
 ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the way through a run of sparsities
+_FEW_LEVELS, _FEW_ANCHORS = 8, (0.15, 0.7)  # a run of 6 to 8 is measured at two
 SHAPE_ANCHORS = (0.15, 0.45, 0.75, 1)  # the same, through a block's sizes
 _TINY = 1e-30
 
@@ -52,9 +53,8 @@ def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
     result = []
     for levels in runs.values():
         count = len(levels)
-        places = (
-            range(count) if count <= len(ANCHORS) + 1 else sorted({round(share * (count - 1)) for share in ANCHORS})
-        )
+        anchors = _FEW_ANCHORS if count <= _FEW_LEVELS else ANCHORS
+        places = range(count) if count <= len(ANCHORS) + 1 else sorted({round(x * (count - 1)) for x in anchors})
         result.append((sorted(levels, key=lambda level: level.zero_share), list(places)))
     return result
 
@@ -102,7 +102,7 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
     def harm(layer: Layer, solution: dict[str, Tensor]) -> float:
         return meter.harm(partial(apply, layer, run.survey.uses[layer], solution, run.edits))
 
-    for group, collect in run.collector().independently(groups, menus, unscored):
+    for group, collect in run.collector(is_for_scores=True).independently(groups, menus, unscored):
         observed = cache(collect)
         for layer in group:
             with run.progress.task(("scores", layer), f"scoring {layer.name}"):
@@ -130,7 +130,9 @@ def score_shapes(run: Run, offers: Mapping[Block, list[int]]) -> dict[Block, dic
         run.edits.set(layer.module, layer.attribute, layer.from_matrix(matrix))
         shift_output(layer, run.survey.uses[layer], shift.get("shift"), run.edits)
 
-    for (layer,), collect in run.collector().independently(groups, dict.fromkeys(blocks, ()), unscored):
+    for (layer,), collect in run.collector(is_for_scores=True).independently(
+        groups, dict.fromkeys(blocks, ()), unscored
+    ):
         block, entry = blocks[layer], stores[layer].read()
         with run.progress.task(("scores", block), f"scoring the {block.unit} of {layer.name}"), naming(layer.name):
             if entry is None:
@@ -175,7 +177,11 @@ def _score(database: LevelDatabase, menu: list[Level], harm: Callable[[dict[str,
         if len(places) < len(levels):
             measured = interpolate(database.pruning_losses(levels), places, measured)
         scores.update(zip(levels, measured, strict=True))
-    return [scores.get(level, 0.0) for level in menu]
+    # Zeros cannot mend what rounding spoils, whatever a noisy measurement says.
+    unpruned = (replace(level, sparsity=None, block_size=1) for level in menu)
+    return [
+        max(scores.get(level, 0.0), scores.get(other, -math.inf)) for level, other in zip(menu, unpruned, strict=True)
+    ]
 
 
 def interpolate(losses: list[float], places: list[int], measured: list[float]) -> list[float]:

@@ -1,6 +1,5 @@
 """A table of timings in plain torch, where only a layer's shape makes a difference."""
 
-import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -8,12 +7,12 @@ from functools import partial
 from statistics import median
 from typing import Any
 
-import torch
 from torch import nn
 
 from ..config.level import Level
 from ..data.batch import Batch
 from ..layers.kinds import Layer
+from ..runtimes.stopwatch import now
 from ..structure.block import Block
 
 _ROUNDS = 5
@@ -36,11 +35,6 @@ def _shares(
     seconds: dict[Any, float] = defaultdict(float)
     started: dict[Any, float] = {}
     timed = [layer for layer in layers if layer.attribute == "weight"]
-
-    def now() -> float:
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        return time.perf_counter()
 
     def before(layer: Layer, *_: Any) -> None:
         started[layer] = now()

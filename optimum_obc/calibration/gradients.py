@@ -28,6 +28,7 @@ from .survey import LayerUsage
 
 WIDEST_IN_FULL, RANK = 2048, 1024  # a layer with more outputs keeps only so many directions, and its diagonal
 _LEAST_SAMPLES, _POSITIONS_PER_ROW = 256, 16
+_MOST_KNOWN = 256 << 20  # bytes of finished Hessians that are kept for a later stage
 _MOST_HELD = 2 << 30  # bytes of Hessians that one series of backward passes may fill
 
 
@@ -47,8 +48,18 @@ class GradientCollector:
     """Runs backward passes of the model as it was when this was made, for as many layers at a time as fit."""
 
     def __init__(
-        self, model: nn.Module, edits: EditLog, batches: Sequence[Batch], loss: Loss, resources: Resources, seed: int
+        self,
+        model: nn.Module,
+        edits: EditLog,
+        batches: Sequence[Batch],
+        loss: Loss,
+        resources: Resources,
+        seed: int,
+        known: dict[Layer, Tensor | None] | None = None,
     ) -> None:
+        """`known` holds results for this very model, and gains the new ones while there is room."""
+        self._known = {} if known is None else known
+        self._room_for_known = 0 if known is None else min(room_for_hessians(resources.memory) // 4, _MOST_KNOWN)
         self._model, self._edits, self._loss, self._resources = model, edits, loss, resources
         self._dense_mark, self._samples = len(edits), sum(batch.size for batch in batches)
         self._batches = resources.processes.share_of([(batch, seed + index) for index, batch in enumerate(batches)])
@@ -58,17 +69,23 @@ class GradientCollector:
         """Return `G` for one sample, or nothing if no gradient reaches the layer. `upcoming` are asked for later."""
         if not has_output_hessian(layer):
             return None
+        if layer in self._known:
+            return self._known[layer]
         if layer not in self._ready:
             room, chosen = room_for_hessians(self._resources.memory), [layer]
             for other in filter(has_output_hessian, upcoming):
                 room -= hessian_bytes(other)
-                if room > 0 and other is not layer and other not in self._ready:
+                if room > 0 and other is not layer and other not in self._ready and other not in self._known:
                     chosen.append(other)
             self._collect(chosen)
         hessian = self._ready.pop(layer).finish(self._resources.processes.sum)
         if not all_finite(hessian):
             raise OBCError('Its gradients hold NaN or infinity. Check the data, use float32, or set objective="layer".')
-        return hessian / self._samples if hessian.any() else None
+        result = hessian / self._samples if hessian.any() else None
+        held = sum(x.nbytes for x in (hessian, *self._known.values()) if x is not None)
+        if held < self._room_for_known:
+            self._known[layer] = result
+        return result
 
     def _collect(self, layers: list[Layer]) -> None:
         sums = {layer: _Sums(layer) for layer in layers}

@@ -1,6 +1,6 @@
 """Collecting the statistics of layers' inputs, on the dense model or on the dense and compressed ones together."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -65,9 +65,17 @@ class InputCollector:
         self._dense_mark = len(edits)
 
     def sequentially(
-        self, groups: list[Group], levels: Mapping[Layer, Level], also: Mapping[Layer, list[nn.Module]] | None = None
+        self,
+        groups: list[Group],
+        levels: Mapping[Layer, Level],
+        also: Mapping[Layer, list[nn.Module]] | None = None,
+        weighed: Container[Layer] | None = None,
     ) -> Steps:
-        """Yield groups that are each compressed before the next is observed. `also` change along with a layer."""
+        """Yield groups that are each compressed before the next is observed.
+
+        `also` change along with a layer. `weighed` need an output Hessian: by default, all whose weights change.
+        """
+        weighed = weighed or {layer for layer, level in levels.items() if level.changes_weights}
         if not groups:
             return
         changing = []
@@ -78,7 +86,7 @@ class InputCollector:
             replay = Replay(self._model, self._batches, self._resources.cache, list(chain(*changing)))
         for index, group in enumerate(groups):
             replay.advance(list(chain(*changing[index:])))
-            upcoming = [layer for later in groups[index:] for layer in later if levels[layer].changes_weights]
+            upcoming = [layer for later in groups[index:] for layer in later if layer in weighed]
             yield group, partial(self._from_both_models, replay, group, [levels[layer] for layer in group], upcoming)
 
     def independently(
@@ -218,7 +226,8 @@ class InputCollector:
             raise StopForward
 
         with tapped([layer], see), following([layer], stop):
-            replay.run(index, stream, as_traced=stream == "dense")
+            is_dense = stream == "dense"
+            replay.run(index, stream, as_traced=is_dense, settled=layer.module if is_dense else None)
         return calls
 
     def _new_moments(self, layer: Layer, drift_size: int = 0) -> Moments:

@@ -59,6 +59,7 @@ class Replay:
         self._modules = {module for path in self._calls for module, _ in path} | set(stops)
         self._counts = Counter(path[-1][0] for path in self._calls)
         self._pending: set[nn.Module] = set()
+        self._settled: nn.Module | None = None
         self._to_keep: set[Path] = set()
         self._stack, self._cache, self._is_final, self._is_checked = CallStack(), Cache(), False, False
 
@@ -91,8 +92,12 @@ class Replay:
         warn("This model's blocks cannot be replayed, so each pass starts from its input. That is slower, but exact.")
         return result
 
-    def run(self, index: int, stream: str = "", as_traced: bool = False) -> Any:
-        """Run one batch. `as_traced` says that the model is unchanged, so that the replay can be checked."""
+    def run(self, index: int, stream: str = "", as_traced: bool = False, settled: nn.Module | None = None) -> Any:
+        """Run one batch. `as_traced` says that the model is unchanged, so that the replay can be checked.
+
+        `settled` is a pending module that this stream neither changes nor watches again, so its output is kept.
+        """
+        self._settled = settled
         self._stack, self._cache = CallStack(), self._caches.setdefault((stream, index), {})
         self._is_final, self._is_checked = True, as_traced and index == 0
         try:
@@ -111,11 +116,12 @@ class Replay:
                 inputs = tree_leaves((args, kwargs)) if is_linked else []
                 return tree_unflatten([x.replayed(inputs) if isinstance(x, _Output) else x for x in leaves], structure)
             if module in self._pending:
-                self._is_final = False
+                self._is_final &= module is self._settled
                 if self._is_checked and path in self._calls and self._cache:
                     if not math.isclose(checksum(args, kwargs), self._calls[path].checksum, rel_tol=1e-5):
                         raise RuntimeError("The replayed pass differs from the traced one.")
-            if not self._is_final or path not in self._to_keep:
+            is_settled = module is self._settled and path in self._calls and self._calls[path].replayable
+            if not self._is_final or not (path in self._to_keep or is_settled):
                 return run(*args, **kwargs)
             inputs = tree_leaves((args, kwargs))
             versions = {id(x): (index, version_of(x)) for index, x in enumerate(inputs) if isinstance(x, Tensor)}

@@ -8,6 +8,7 @@ import yaml
 
 from ..config import OBCConfig
 from ..config.settings import changed_fields
+from ..report.units import describe_gains
 from .manifest import Manifest
 
 _START, _END = "<!-- optimum-obc: start -->", "<!-- optimum-obc: end -->"
@@ -61,7 +62,9 @@ def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:
     layers, base = manifest["layers"], manifest["base_model"]
     settings = changed_fields(OBCConfig.from_dict(manifest["config"]))
     if budget := settings.get("budget"):
-        settings["budget"] = f"{budget.reduction:g}x less {budget.metric}"
+        settings["budget"] = f"{budget.reduction:g}x less {budget.metric}" + f" in {budget.runtime}" * bool(
+            budget.runtime
+        )
     layer_rows = [
         (
             name,
@@ -72,14 +75,19 @@ def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:
         )
         for name, x in layers.items()
     ]
-    usage = _LOADING[manifest["format"]].format(repo_id, "" if is_transformers else ", model=fresh_instance")
+    options = "" if is_transformers else ", model=fresh_instance"
+    if manifest["format"] == "packed" and manifest["speed"].get("runtime") == "frozen":
+        options += ", frozen=True"
+    usage = _LOADING[manifest["format"]].format(repo_id, options)
+    gains = describe_gains(manifest["size"], manifest["speed"], manifest["closeness"], manifest["held_out"])
     sections = [
         "## Compression",
         f"{_text(base or 'A model')}, compressed in one shot with optimum-obc, in the {manifest['format']} format.",
+        "\n".join(f"- {_text(line)}" for line in gains),
         f"```python\n{usage}\n```",
         _table("Scores", ("Metric", "Value"), [(name, f"{score:.5g}") for name, score in manifest["scores"].items()]),
         _table("Reduction", ("Cost", "Factor"), [(name, f"{x:.2f}") for name, x in manifest["reduction"].items()]),
-        "Size is that of the packed weights. FLOPs and BOPs are theoretical.",
+        "Size is that of the packed weights. FLOPs count multiplications, and BOPs weigh those by their bits.",
         _table("Settings", ("Field", "Value"), settings.items()),
         _table("Layers", ("Layer", "Sparsity", "Weight bits", "Input bits", "Relative loss"), layer_rows),
         _table("Left alone", ("Module", "Reason"), manifest["skipped"].items()),

@@ -54,7 +54,7 @@ def load(
         return base
     manifest = read_folder(folder)
     if manifest["format"] == "onnx":
-        raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime.InferenceSession.")
+        raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime or OpenVINO.")
     if frozen and manifest["format"] != "packed":
         raise OBCError(f"frozen=True needs a packed checkpoint, and this one is {manifest['format']}. Save it packed.")
     if model is None:

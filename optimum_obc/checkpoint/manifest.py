@@ -23,7 +23,15 @@ NAME, VERSION = "obc.json", 2
 FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
 MOST_BYTES = 16 << 20
 Manifest = dict[str, Any]
-_ADDED_IN_VERSION_2: Manifest = {"written": {}, "beside": None, "licence": {}, "shapes": {}}
+_NOT_MEASURED: Manifest = {"speed": {}, "size": {}, "closeness": {}, "held_out": 0}
+_ADDED_IN_VERSION_2: Manifest = {
+    "written": {},
+    "beside": None,
+    "licence": {},
+    "shapes": {},
+    **_NOT_MEASURED,
+    "dense_config": {},
+}
 
 
 def describe(
@@ -42,7 +50,7 @@ def describe(
         layers[layer.name] = _entry(header, losses.get(layer.name))
         if header != state.header:
             layers[layer.name].pop("relative_loss", None)
-            facts["reduction"] = {}
+            facts |= {"reduction": {}, **_NOT_MEASURED}
     outline = {"format_version": VERSION, "format": format, "files": files, "written": written, "beside": None}
     return outline | facts | {"shapes": shapes_of(model), "layers": layers}
 
@@ -98,7 +106,7 @@ def _checked(manifest: Any, path: Path) -> Manifest:
         raise OBCError(
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade optimum-obc."
         )
-    if version == 1:
+    if is_count(version, 1):
         manifest = _ADDED_IN_VERSION_2 | manifest
     for key, is_sound in _RULES.items():
         if not isinstance(manifest, dict) or key not in manifest or not is_sound(manifest[key]):
@@ -160,6 +168,21 @@ def _is_layer(entry: Any) -> bool:
     return is_whole and all(_LAYER_RULES[key](value) for key, value in entry.items())
 
 
+def _is_speed(speed: Any) -> bool:
+    kinds = {
+        "speed_up": float,
+        "low": float,
+        "high": float,
+        "runtime": str,
+        "processor": str,
+        "threads": int,
+        "batches": list,
+    }
+    return isinstance(speed, dict) and (
+        not speed or all(isinstance(speed.get(key), kind) for key, kind in kinds.items())
+    )
+
+
 def _each(rule: Callable[[Any], bool]) -> Callable[[Any], bool]:
     return lambda values: isinstance(values, Mapping) and all(map(rule, values.values()))
 
@@ -177,6 +200,11 @@ _RULES: dict[str, Callable[[Any], bool]] = {
     "resized": _each(_is_shape),
     "skipped": _each(lambda reason: isinstance(reason, str)),
     "reduction": _each(is_score),
+    "speed": _is_speed,
+    "size": lambda size: _each(lambda count: is_count(count, 1))(size) and size.keys() in (set(), {"dense", "packed"}),
+    "closeness": _each(is_score),
+    "held_out": is_count,
+    "dense_config": lambda values: isinstance(values, dict),
     "correction": lambda name: isinstance(name, str),
     "tuned": lambda flag: isinstance(flag, bool),
     "scores": _each(is_score),

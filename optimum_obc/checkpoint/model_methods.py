@@ -13,17 +13,16 @@ from transformers import PreTrainedModel
 
 from ..config import OBCConfig
 from ..errors import OBCError, naming, warn
-from ..frozen.freezing import thawed
 from ..layers.edits import EditLog
 from ..layers.kinds import keys_of
 from ..layers.slots import tensors_of
 from ..layers.state import compressed_layers, current_header, install
-from ..layers.wrappers import check_has_no_adapters, uncompiled
+from ..layers.wrappers import check_has_no_adapters
 from ..storage.atomic import user_path
 from . import hub, replacing, weights
 from .companions import Companions
 from .history import ATTRIBUTE, History
-from .save import Checkpoint, write
+from .save import Checkpoint, as_plain_model, write
 
 _COMPANIONS = "_obc_companions"
 
@@ -55,9 +54,10 @@ def _save_pretrained(
     max_shard_size: int | str = "50GB",
     variant: str | None = None,
     overwrite: bool = False,
+    format: str | None = None,
     **kwargs: Any,
 ) -> None:
-    """Save a packed checkpoint. As in transformers, only the first process writes, and others need not call."""
+    """Save a checkpoint. As in transformers, only the first process writes, and others need not call."""
     folder = user_path(save_directory)
     if _has_own_adapter(model):
         type(model).save_pretrained(model, folder, is_main_process, state_dict, push_to_hub=push_to_hub, **kwargs)
@@ -66,8 +66,9 @@ def _save_pretrained(
         raise OBCError("A compressed checkpoint has no variants. Save it in a folder of its own.")
     if not _is_writer(model, is_main_process):
         return
-    with uncompiled(model), thawed(model):
-        checkpoint, format = _checkpoint_of(model, processor, max_shard_size, state_dict)
+    with as_plain_model(model):
+        checkpoint, default = _checkpoint_of(model, processor, max_shard_size, state_dict)
+        format = format or default
         # A caller such as sentence-transformers may just have written its own version of a companion.
         earlier = replacing.earlier_manifest(folder)
         theirs = [
@@ -88,7 +89,7 @@ def _push_to_hub(
     target = _target(model, repo_id, **options)
     if not _is_writer(model, True):
         return None
-    with uncompiled(model), thawed(model):
+    with as_plain_model(model):
         return hub.upload(*_checkpoint_of(model, processor, max_shard_size, None), target)
 
 

@@ -94,7 +94,7 @@ def load_model(name_or_path: str | os.PathLike[str], strict: bool = False, **kwa
         raise OBCError(f"{folder} has no config.json, so it holds no transformers model. Pass the folder that does.")
     try:
         config = transformers.AutoConfig.from_pretrained(name_or_path, **_source_options(kwargs))
-        model, info = _task_class(config, kwargs).from_pretrained(name_or_path, output_loading_info=True, **kwargs)
+        model, info = task_class(config, kwargs).from_pretrained(name_or_path, output_loading_info=True, **kwargs)
     except OBCError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError, ImportError, SafetensorError) as error:
@@ -106,7 +106,7 @@ def load_model(name_or_path: str | os.PathLike[str], strict: bool = False, **kwa
     return model
 
 
-def _task_class(config: Any, options: dict[str, Any]) -> Any:
+def task_class(config: Any, options: dict[str, Any]) -> Any:
     if "gguf_file" in options:
         return transformers.AutoModelForCausalLM
     name = (config.architectures or ["AutoModel"])[0]

@@ -1,7 +1,8 @@
 """Writing a checkpoint in any format, all or nothing."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -9,9 +10,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..config.options import DataOptions
 from ..data.batch import Batch
+from ..data.calibration import read_calibration_data, spaced
 from ..distributed import ProcessGroup
 from ..errors import OBCError, check_keys, require, warn
+from ..frozen.freezing import thawed
+from ..layers.calls import evaluating
+from ..layers.wrappers import uncompiled
 from ..storage.atomic import BACKUP, files_in, staged
 from ..structure.shapes import shapes_of
 from ..structure.stock_config import needs_plugin
@@ -19,6 +25,7 @@ from . import compressed_tensors_format, manifest, replacing, weights
 from .companions import PROCESSOR, Companions, matches_any
 from .history import history_of
 
+MOST_EXAMPLES, _EXAMPLE_SAMPLES = 8, 128  # batches that an export is traced and checked with, and their samples
 _OWN_SHAPES = "The model's config cannot describe its new shapes"
 _EXTRAS = {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}
 
@@ -34,6 +41,20 @@ class Checkpoint:
     scores: Mapping[str, float] | None = None
     max_shard_size: int | str = "5GB"
     tensors: dict[str, Tensor] | None = None  # to save as floats, in place of the model's own
+
+
+def read_examples(data: Any, model: nn.Module, processor: Any) -> list[Batch]:
+    """Return a few batches, for an export."""
+    with evaluating(model):
+        batches = read_calibration_data(data, model, processor, DataOptions(_EXAMPLE_SAMPLES)).unpadded
+    return spaced(batches, MOST_EXAMPLES)
+
+
+@contextmanager
+def as_plain_model(model: nn.Module) -> Iterator[None]:
+    """Show a model without its compiled parts and with its frozen layers thawed, so that it can be written."""
+    with uncompiled(model), thawed(model):
+        yield
 
 
 def save(checkpoint: Checkpoint, folder: Path, format: str, overwrite: bool) -> None:

@@ -10,6 +10,7 @@ from ..checkpoint.compressed_tensors_format import check_config
 from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
+from ..config.level import GRAPH_RUNTIMES
 from ..data.sources import open_source
 from ..errors import OBCError
 from ..report.units import table
@@ -24,6 +25,8 @@ _OPTIONS = ("num_samples", "batch_size", "max_length", "columns", "augment", "se
 
 def run(args: Namespace) -> str:
     config = config_from(args, args.reduction)
+    is_for_graphs = config.budget and config.budget.runtime in GRAPH_RUNTIMES
+    args.format = args.format or ("onnx" if is_for_graphs else "packed")
     _check_destinations(args)
     if args.format == "compressed-tensors":
         check_config(config)

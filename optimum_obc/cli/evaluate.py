@@ -6,11 +6,13 @@ from typing import Any
 
 from torch import nn
 
-from ..checkpoint import manifest, pretrained
-from ..checkpoint.loading import fetch, load
+from ..checkpoint import pretrained
+from ..config.level import GRAPH_RUNTIMES
 from ..data.sources import open_source
 from ..errors import OBCError
+from ..runtimes.running import check_installed, in_runtimes
 from .devices import place
+from .source import ModelSource
 
 _TASKS = {
     "ForQuestionAnswering": "squad",
@@ -27,17 +29,27 @@ def run(args: Namespace) -> str:
     rows = open_source(args.dataset, args.split)
     if args.num_samples:
         rows = rows.subset(args.num_samples)
-    is_ours = (fetch(args.model, [manifest.NAME]) / manifest.NAME).exists()
-    options = {"device_map": args.device_map, "dtype": args.dtype}
-    model = load(args.model, **options) if is_ours else pretrained.load_model(args.model, strict=True, **options)
-    if not args.device_map:
-        place(model)
-    scores = _scores(args.task or task_of(model), pretrained.load_processor(args.model, model), rows, args, model)
+    source = ModelSource(args.model)
+    runtime = args.runtime or ("onnxruntime" if source.is_graph else "torch")
+    check_installed(runtime)
+    if source.has_graph and runtime in GRAPH_RUNTIMES:
+        model = like = source.graph(runtime)
+        task = args.task or task_named((source.config.architectures or ["model"])[0])
+    else:
+        like = source.model(frozen=runtime == "frozen", device_map=args.device_map, dtype=args.dtype)
+        if runtime == "torch" and not args.device_map:
+            place(like)
+        model, task = in_runtimes(like, [runtime], ())[runtime], args.task or task_of(like)
+    scores = _scores(task, pretrained.load_processor(args.model, like), rows, args, model)
     return json.dumps(scores) if args.json else "\n".join(f"{name}: {value:.2f}" for name, value in scores.items())
 
 
 def task_of(model: nn.Module) -> str:
-    name = type(model).__name__
+    return task_named(type(model).__name__)
+
+
+def task_named(name: str) -> str:
+    """Return the task of a model class."""
     for ending, task in _TASKS.items():
         if ending in name:
             return task

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from ..checkpoint.loading import locate, read_folder
 from ..config import OBCConfig
-from ..report.units import megabytes, table
+from ..report.units import describe_gains, megabytes, table
 
 
 def run(args: Namespace) -> str:
@@ -26,6 +26,7 @@ def run(args: Namespace) -> str:
         f"Format: {manifest['format']}, version {manifest['format_version']}, {megabytes(size)} of weights.",
         f"Settings: {OBCConfig.from_dict(manifest['config'])!r}",
         "Reduction: " + ", ".join(f"{factor:.2f}x {name}" for name, factor in manifest["reduction"].items()),
+        *describe_gains({}, manifest["speed"], manifest["closeness"], manifest["held_out"]),
         *(f"Score: {name} = {score:.5g}" for name, score in manifest["scores"].items()),
     ]
     return "\n".join([*table(rows), "", *lines])

@@ -11,9 +11,16 @@ import datasets
 import transformers
 
 from ..errors import OBCError, first_line
-from . import compress, evaluate, inspect
+from . import benchmark, compress, evaluate, export, inspect
 
-_COMMANDS = {"compress": compress.run, "sweep": compress.run_sweep, "evaluate": evaluate.run, "inspect": inspect.run}
+_COMMANDS = {
+    "compress": compress.run,
+    "sweep": compress.run_sweep,
+    "evaluate": evaluate.run,
+    "benchmark": benchmark.run,
+    "export": export.run,
+    "inspect": inspect.run,
+}
 
 
 def main(command: str, args: Namespace) -> int:

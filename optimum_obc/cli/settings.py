@@ -21,6 +21,8 @@ def config_from(args: Namespace, reduction: float | None) -> OBCConfig:
         values["overrides"] = _parsed(args.overrides, "--overrides")
 
     budget = {"metric": flags.get("budget"), "reduction": reduction, "timings": flags.get("timings")}
+    if "runtime" in flags:
+        budget |= {"metric": flags.get("budget", "latency"), "runtime": args.runtime}
     if "levels" in flags:
         budget["levels"] = args.levels if args.levels.isalpha() else _parsed(args.levels, "--levels")
     if given := {key: value for key, value in budget.items() if value is not None}:

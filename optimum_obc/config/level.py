@@ -13,6 +13,8 @@ METHODS = ("exact", "refined", "fast")
 MENU_NAMES = ("sparse", "gpu", "cpu", "size", "onnxruntime")
 STRUCTURED = "structured"  # in a budget's levels: it chooses shapes too
 STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
+GRAPH_RUNTIMES = ("onnxruntime", "openvino")  # which run an ONNX export
+RUNTIMES = ("torch", "frozen", *GRAPH_RUNTIMES)
 OBJECTIVES = ("auto", "layer", "model")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
 

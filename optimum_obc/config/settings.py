@@ -13,6 +13,7 @@ from ..errors import OBCError, check_keys, naming
 from .level import (
     LEVEL_FIELDS,
     MENU_NAMES,
+    RUNTIMES,
     SIMPLE_FIELDS,
     STRUCTURE_FIELDS,
     STRUCTURED,
@@ -49,7 +50,9 @@ class Budget:
             `"gpu"`, `"cpu"`, `"size"` or `"onnxruntime"`. Each metric has a default. With `"structured"`, the
             budget chooses each block's heads, neurons and channels. A list may mix names and dicts.
         timings: For `"latency"`, a table of measured times or the path of its JSON file. Without
-            one, layers are timed here with onnxruntime.
+            one, layers are timed here.
+        runtime: For `"latency"`, where the model will run: `"torch"`, `"frozen"`, `"onnxruntime"` or
+            `"openvino"`. The default menu is then all that this runtime gains from, and the result is timed there.
     """
 
     metric: str
@@ -57,6 +60,7 @@ class Budget:
     _: KW_ONLY
     levels: Sequence[Mapping[str, Any] | str] | str | None = None
     timings: Mapping[str, Any] | str | os.PathLike[str] | None = None
+    runtime: str | None = None
 
     def __post_init__(self) -> None:
         check_keys([self.metric], METRICS, "budget metric")
@@ -76,6 +80,10 @@ class Budget:
             if self.metric != "latency":
                 raise OBCError('timings only go with the metric "latency". Leave them out.')
             self.timings = read_timings(self.timings)
+        if self.runtime is not None:
+            check_keys([self.runtime], RUNTIMES, "runtime")
+            if self.metric != "latency":
+                raise OBCError('A runtime only goes with the metric "latency". Leave it out.')
 
 
 def _checked_level(level: Any) -> dict[str, Any] | str:
@@ -230,9 +238,14 @@ def structure_settings(config: OBCConfig) -> set[str]:
     return {name for name in STRUCTURE_FIELDS for values in sources if values.get(name)}
 
 
+def has_runtime_menu(config: OBCConfig) -> bool:
+    """Return whether the budget's runtime decides what it may choose from."""
+    return bool(config.budget and config.budget.runtime and not config.budget.levels and not config.budget.timings)
+
+
 def wants_shapes_by_budget(config: OBCConfig) -> bool:
     levels = config.budget and config.budget.levels
-    return levels == STRUCTURED or (isinstance(levels, list) and STRUCTURED in levels)
+    return has_runtime_menu(config) or levels == STRUCTURED or (isinstance(levels, list) and STRUCTURED in levels)
 
 
 def wants_model_objective(config: OBCConfig) -> bool:

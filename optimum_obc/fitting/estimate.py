@@ -17,6 +17,7 @@ from ..errors import OBCError
 from ..layers.kinds import Experts, Layer
 from ..report.units import duration, megabytes
 from ..solvers import admm, batched
+from ..solvers.coupled_rounding import is_gptq_enough
 from ..solvers.devices import free_bytes
 from .run import Run
 
@@ -79,7 +80,7 @@ def coupled_flops(shape: tuple[int, int, int], level: Level) -> float:
     groups, rows, d = shape
     both_sides = 2 * groups * rows * d * (rows + d + _ADMM_OVERHEAD)  # a product with each Hessian
     flops = _EIGENVECTORS * groups * (d**3 + rows**3) * level.changes_weights
-    for kind in admm.kinds(level):
+    for kind in admm.kinds(replace(level, bits=None) if is_gptq_enough(level) else level):
         stages, steps = admm.schedule(d, level.method, kind, is_coupled=True)
         flops += (2 * stages * steps + _POLISHING_PRODUCTS) * both_sides
     return flops + _GRID_SEARCH * groups * rows * d * bool(level.bits)

@@ -1,19 +1,22 @@
 """Removing heads, neurons and channels, block by block in the order in which they run."""
 
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
+from ..calibration.inputs import ObservedInputs
 from ..config.level import Level
 from ..config.settings import level_for
 from ..errors import naming
-from ..layers.kinds import all_layers
+from ..layers.kinds import Layer, all_layers
 from ..layers.state import set_state, state_of
 from ..report import Report
 from ..report.record import LayerReport
+from ..solvers import exact
 from ..solvers.units import refit_columns, removal_order
 from ..storage.work import Entry
 from ..structure.block import Block
@@ -22,6 +25,8 @@ from ..structure.stock_config import describe_in_config, tensor_shapes
 from .layer import shift_output
 from .problem import LayerProblem
 from .run import Run
+
+_NO_SHARE = 1e-9  # a level with this share of zeros asks for a refit alone
 
 
 def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
@@ -34,11 +39,18 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
         return
     original, collector, groups = tensor_shapes(run.model), run.collector(), [[layer] for layer in order]
     if run.config.sequential:
-        steps = collector.sequentially(groups, levels, {layer: block.modules for layer, block in blocks.items()})
+        producers = _producers_to_refit(run, blocks, order)
+        groups = sorted(groups + run.survey.groups(producers), key=lambda group: run.survey.uses[group[0]].first)
+        companions = {layer: block.modules for layer, block in blocks.items()}
+        steps = collector.sequentially(groups, levels | producers, companions, weighed=blocks)
     else:
         steps = collector.independently(groups, {layer: [] for layer in blocks}, groups)
 
-    for (consumer,), collect in steps:
+    for group, collect in steps:
+        if group[0] not in blocks:
+            _refit(run, {layer: producers[layer] for layer in group}, cache(collect))
+            continue
+        (consumer,) = group
         block, store = blocks[consumer], run.work.under("neurons", consumer.name)
         with run.progress.task(block, f"{block.unit} of {consumer.name}"), run.progress.timed("neurons"):
             entry = store.read()
@@ -64,9 +76,35 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
     describe_in_config(run.model, plan.counts, original, run.data.typical, run.edits)
 
 
+REFIT = True
+
+
+def _producers_to_refit(run: Run, blocks: Mapping[Layer, Block], order: list[Layer]) -> dict[Layer, Level]:
+    """Return the layers that feed a block and read what an earlier cut has changed, each with a level to refit it."""
+    if run.objective != "model" or not REFIT:
+        return {}
+    uses, first_cut = run.survey.uses, run.survey.uses[order[0]].first
+    producers = [layer for block in blocks.values() for layer in block.producers if layer not in blocks]
+    plain = [layer for layer in producers if uses[layer].first > first_cut and not state_of(layer)]
+    return {layer: Level(_NO_SHARE, damping=level_for(run.config, layer.name).damping) for layer in plain}
+
+
+def _refit(run: Run, levels: Mapping[Layer, Level], observed: Callable[[], ObservedInputs]) -> None:
+    """Give layers the weights that come closest to their dense outputs, on the inputs that they now get."""
+    for layer, level in levels.items():
+        store = run.work.under("refit", layer.name)
+        with run.progress.timed("neurons"), naming(layer.name):
+            if (entry := store.read()) is None:
+                layer_problem = run.problems().build(layer, level, observed())
+                weight = exact.refit(layer_problem.problem, layer_problem.problem.support).to(layer.parameter.dtype)
+                store.write(entry := Entry({"weight": weight, **layer_problem.shift(weight)}, {}))
+        run.edits.set(layer.module, layer.attribute, layer.from_matrix(entry.tensors["weight"]))
+        shift_output(layer, run.survey.uses[layer], entry.tensors.get("shift"), run.edits)
+
+
 def _level(block: Block, plan: StructurePlan, damping: float) -> Level:
-    """Return a level that stands for the cut in the work directory. Its tiny least share asks for a refit."""
-    return Level(plan.shares.get(block) or max(1e-9, 1 - plan.counts[block] / block.count), damping=damping)
+    """Return a level that stands for the cut in the work directory."""
+    return Level(plan.shares.get(block) or max(_NO_SHARE, 1 - plan.counts[block] / block.count), damping=damping)
 
 
 def choose_units(block: Block, count: int, layer_problem: LayerProblem) -> Tensor:

@@ -1,9 +1,9 @@
 """What the stages of one call of `compress` share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..calibration.closeness import DivergenceMeter, Loss
 from ..calibration.gradients import GradientCollector, probed_batches
@@ -14,6 +14,7 @@ from ..config import OBCConfig
 from ..data.batch import Batch
 from ..data.calibration import CalibrationData
 from ..layers.edits import EditLog
+from ..layers.kinds import Layer
 from ..report.progress import Progress
 from ..storage.work import WorkStore
 from .problem import ProblemBuilder
@@ -33,13 +34,18 @@ class Run:
     resources: Resources
     progress: Progress
     objective: str = "layer"  # the config's, once "auto" is settled
+    dense_hessians: dict[Layer, Tensor | None] = field(default_factory=dict)  # `G`s of the unchanged model
 
-    def collector(self) -> InputCollector:
-        """Return a collector for which the model, as it is now, is the dense one."""
+    def collector(self, is_for_scores: bool = False) -> InputCollector:
+        """Return a collector for which the model, as it is now, is the dense one. Scores need fewer samples."""
         batches, gradients = self.data.batches, None
         if self.objective == "model":
             probed = probed_batches(batches, self.survey.uses)
-            gradients = GradientCollector(self.model, self.edits, probed, self.loss, self.resources, self.data.seed)
+            known = self.dense_hessians if self.config.budget and not len(self.edits) else None
+            gradients = GradientCollector(
+                self.model, self.edits, probed, self.loss, self.resources, self.data.seed, known
+            )
+            batches = probed if is_for_scores else batches
         return InputCollector(self.model, self.edits, batches, self.survey, self.resources, gradients)
 
     def problems(self) -> ProblemBuilder:

@@ -50,12 +50,12 @@ def freeze(model: Model) -> Model:
         raise OBCError("A model that accelerate has offloaded cannot be frozen. Load it with frozen=True alone.")
 
     chosen = {layer: state for layer, state in states.items() if state.header.bits or state.header.sparsity}
-    unfit = [layer.name for layer in chosen if not _can_freeze(layer)]
+    unfit = [layer.name for layer in chosen if not can_freeze(layer)]
     if unfit:
         warn(f"These layers are used in ways that need floats, and are not frozen: {listed(unfit)}.")
-    packed = {x.parameter: _packed(x, state) for x, state in chosen.items() if _can_freeze(x)}
+    packed = {x.parameter: _packed(x, state) for x, state in chosen.items() if can_freeze(x)}
     for layer in all_layers(model):  # a head that is tied to an embedding shares its packed weight
-        if layer.parameter in packed and _can_freeze(layer):
+        if layer.parameter in packed and can_freeze(layer):
             _swap(layer, packed[layer.parameter])
     for parent in model.modules():
         for child in parent.children():
@@ -69,10 +69,10 @@ def is_frozen(model: nn.Module) -> bool:
 
 
 def will_freeze(layer: Layer, header: Header) -> bool:
-    return bool(header.bits or header.sparsity) and _can_freeze(layer)
+    return bool(header.bits or header.sparsity) and can_freeze(layer)
 
 
-def _can_freeze(layer: Layer) -> bool:
+def can_freeze(layer: Layer) -> bool:
     is_inside_attention = isinstance(layer.module, nn.modules.linear.NonDynamicallyQuantizableLinear)
     return layer.attribute == "weight" and not is_inside_attention
 

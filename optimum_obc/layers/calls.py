@@ -74,8 +74,11 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def observable(model: nn.Module) -> Iterator[None]:
-    """Run in evaluation mode and full precision, without gradients, compiled code or fused paths that skip hooks."""
+def observable(model: nn.Module) -> Iterator[EditLog]:
+    """Run in evaluation mode and full precision, without gradients, compiled code or fused paths that skip hooks.
+
+    It yields the edits that this takes.
+    """
     with ExitStack() as stack, torch.inference_mode(False), uncompiled(model), evaluating(model), full_precision():
         edits = EditLog()
         stack.callback(edits.rollback)
@@ -87,4 +90,4 @@ def observable(model: nn.Module) -> Iterator[None]:
         for module in model.modules():
             open_attention(module, edits)
             use_plain_products(module, edits)
-        yield
+        yield edits

@@ -7,50 +7,76 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import onnx
 import torch
+from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
 from ..calibration.closeness import relative_error
 from ..data.batch import Batch
+from ..data.made_up import made_up_batch
 from ..errors import OBCError, first_line, listed, warn
 from ..layers.calls import observable
 from ..layers.edits import EditLog
+from ..layers.kinds import EmbeddingTable, Layer, all_layers
 from ..layers.state import compressed_layers, matrix_of, set_state
-from .graph import FlatModel, in_float32, to_graph
-from .nodes import LayerSpec, has_nodes
+from .flat import FlatDecoder, FlatModel, flattened
+from .graph import in_float32, to_graph
+from .nodes import LayerSpec, has_nodes, use_float_products
 from .session import runner
 
-FILE = "model.onnx"
-_MOST_INLINE = 1 << 30
+FILE, DATA_FILE = "model.onnx", "model.onnx_data"
+_MOST_INLINE, _PAGE = 1 << 30, 4096
 _HEADROOM = 0.1  # of the range of a convolution's output that the examples show, on each side
 
 
-def write(model: nn.Module, examples: Sequence[Batch], folder: Path) -> None:
-    if not examples:
-        raise OBCError('format="onnx" needs example inputs, so save from the Compressor that ran compress(data).')
-    model, example = in_float32(model), examples[len(examples) // 2]
+def write(model: nn.Module, examples: Sequence[Batch], folder: Path, is_checked: bool = True) -> None:
+    """Export the model. Without `examples` it is traced on made-up inputs, and convolutions then compute in floats."""
+    model = in_float32(model)
     with observable(model):
-        states = {
-            x: state for x, state in compressed_layers(model).items() if state.header.bits or state.header.activation
-        }
-        if floats := [layer.name for layer in states if not has_nodes(layer)]:
-            warn(f"In ONNX these layers keep their values, but are stored and run as floats: {listed(floats)}.")
-        specs = [
-            LayerSpec(x, matrix_of(x, state), state.header.activation) for x, state in states.items() if has_nodes(x)
-        ]
-        specs = _with_output_ranges(model, specs, examples)
-        flat = FlatModel(model, example)
+        specs = _with_output_ranges(model, _specs_of(model), examples)
+        examples = examples or [made_up_batch(model, 2, 16), made_up_batch(model, 3, 11)]
+        example = examples[len(examples) // 2]
+        flat = flattened(model, example)
         graph = to_graph(flat, example, specs)
-        is_large = sum(len(tensor.raw_data) for tensor in graph.graph.initializer) > _MOST_INLINE
-        onnx.save(graph, folder / FILE, save_as_external_data=is_large, location=f"{FILE}.data")
-        batches = list(dict.fromkeys([example, examples[-1]]))
-        for batch, actual in zip(batches, _exported_outputs(flat, batches, folder / FILE), strict=True):
-            _check(flat, batch, specs, actual)
+        checks = [flat.inputs(batch) for batch in dict.fromkeys([example, examples[-1]])] if is_checked else []
+        if checks and isinstance(flat, FlatDecoder) and checks[0][0].shape[1] > 1:
+            checks.append(flat.continued(checks[0], checks[0][0].shape[1] - 1))
+
+        _save(graph, folder)
+        problem = _problem(flat, checks, specs, folder / FILE)
+        if problem and use_float_products(graph):
+            _save(graph, folder)
+            problem = _problem(flat, checks, specs, folder / FILE)
+        if problem:
+            raise OBCError(f"{problem} Use another format.")
+
+
+def _specs_of(model: nn.Module) -> list[LayerSpec]:
+    states = {x: state for x, state in compressed_layers(model).items() if state.header.bits or state.header.activation}
+    if floats := [layer.name for layer in states if not has_nodes(layer)]:
+        warn(f"In ONNX these layers keep their values, but are stored and run as floats: {listed(floats)}.")
+    specs = [LayerSpec(x, matrix_of(x, state), state.header.activation) for x, state in states.items() if has_nodes(x)]
+    tables = {spec.layer.parameter: spec.matrix for spec in specs if isinstance(spec.layer, EmbeddingTable)}
+    heads = [x for x in all_layers(model) if type(x) is Layer and x.parameter in tables and x not in states]
+    return specs + [LayerSpec(head, tables[head.parameter]) for head in heads]
+
+
+def _save(graph: Any, folder: Path) -> None:
+    """Write the graph. Large weights go into a file of their own, under the name that the Hub's users look for."""
+    if sum(len(tensor.raw_data) for tensor in graph.graph.initializer) > _MOST_INLINE:
+        with (folder / DATA_FILE).open("wb") as file:
+            for tensor in (tensor for tensor in graph.graph.initializer if len(tensor.raw_data) >= _PAGE):
+                file.write(bytes(-file.tell() % _PAGE))
+                set_external_data(tensor, DATA_FILE, file.tell(), len(tensor.raw_data))
+                file.write(tensor.raw_data)
+                tensor.ClearField("raw_data")
+    (folder / FILE).write_bytes(graph.SerializeToString())
 
 
 def _with_output_ranges(model: nn.Module, specs: list[LayerSpec], examples: Sequence[Batch]) -> list[LayerSpec]:
     seen: dict[int, list[Tensor]] = {index: [] for index, spec in enumerate(specs) if spec.is_integer_convolution}
+    if seen and not examples:
+        warn("Without data, the export's convolutions compute in floats. For integer ones, pass a few samples as data.")
 
     def note(index: int, _: Any, __: Any, output: Tensor) -> None:
         seen[index] += specs[index].layer.output_rows(output).aminmax(dim=0)
@@ -69,27 +95,28 @@ def _with_output_ranges(model: nn.Module, specs: list[LayerSpec], examples: Sequ
     return result
 
 
-def _exported_outputs(flat: FlatModel, batches: list[Batch], path: Path) -> list[list[Tensor]]:
+def _problem(flat: FlatModel, checks: list[tuple[Tensor, ...]], specs: list[LayerSpec], path: Path) -> str | None:
+    """Return what is wrong with the export's outputs, if anything is."""
     try:
-        run = runner(str(path))
-        return [run(dict(zip(flat.input_names, flat.inputs(batch), strict=True))) for batch in batches]
+        session = runner(str(path)) if checks else None
+        outputs = [session(dict(zip(flat.input_names, inputs, strict=True))) for inputs in checks if session]
     except Exception as error:  # onnxruntime's errors have no common base
-        raise OBCError(
-            f"onnxruntime cannot run the exported model ({first_line(error)}). Use another format."
-        ) from error
+        return f"onnxruntime cannot run the exported model ({first_line(error)})."
+    floor = 0.08 if any(spec.output_range for spec in specs) else 0.02
+    return next(filter(None, map(partial(_difference, flat, floor), checks, outputs)), None)
 
 
-def _check(flat: FlatModel, batch: Batch, specs: list[LayerSpec], actual: list[Tensor]) -> None:
-    """Refuse outputs that differ from torch's. An activation may round either way, which widens the tolerance."""
-    expected, edits = flat(*flat.inputs(batch)), EditLog()
+def _difference(flat: FlatModel, floor: float, inputs: tuple[Tensor, ...], actual: list[Tensor]) -> str | None:
+    """Compare with torch's outputs. An activation may round either way, which widens the tolerance."""
+    expected, edits = flat(*inputs), EditLog()
     with edits.trial():
         for layer in compressed_layers(flat.model):
             set_state(layer, None, edits)
-        unrounded = flat(*flat.inputs(batch))
-    floor = 0.08 if any(spec.output_range for spec in specs) else 0.02
+        unrounded = flat(*inputs)
     for name, theirs, ours, smooth in zip(flat.output_names, actual, expected, unrounded, strict=True):
         difference, noise = (
             float(relative_error(x, ours)) ** 0.5 if x.shape == ours.shape else torch.inf for x in (theirs, smooth)
         )
         if ours.is_floating_point() and not difference <= floor + 2 * noise:
-            raise OBCError(f"In onnxruntime, {name} differs from torch's by {difference:.1%}. Use another format.")
+            return f"In onnxruntime, {name} differs from torch's by {difference:.1%}."
+    return None

@@ -3,53 +3,25 @@
 import copy
 import logging
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import chain
 from typing import Any
 
-import onnx
 import torch
+from onnx import TensorProto, helper
 from torch import Tensor, nn
 from torch.export import Dim
 
-from ..data.batch import Batch, tensors_in
+from ..data.batch import Batch
 from ..errors import OBCError, first_line
 from ..layers.calls import inputs_of
 from ..layers.edits import EditLog
 from ..layers.state import set_state
-from .guards import drop_idle_guards
+from .flat import FlatModel
 from .nodes import OPSET, Builder, LayerSpec
-
-
-class FlatModel(nn.Module):
-    """The model, as a function from tensors to tensors."""
-
-    def __init__(self, model: nn.Module, example: Batch) -> None:
-        super().__init__()
-        self.model, self.training = model, False
-        args, kwargs = example.inputs(model)
-        self._positional = len(args)
-        self._keys = [key for key, value in kwargs.items() if isinstance(value, Tensor)]
-        self._constants = {key: value for key, value in kwargs.items() if key not in self._keys}
-        self.input_names = (["input"] if len(args) == 1 else [f"input_{i}" for i in range(len(args))]) + self._keys
-        outputs = model(*args, **kwargs)
-        count = len(tensors_in(outputs))
-        named = (
-            [str(key) for key, x in outputs.items() if isinstance(x, Tensor)] if isinstance(outputs, Mapping) else []
-        )
-        self.output_names = (
-            named if len(named) == count else ["output"] if count == 1 else [f"output_{i}" for i in range(count)]
-        )
-
-    def inputs(self, batch: Batch) -> tuple[Tensor, ...]:
-        args, kwargs = batch.inputs(self.model)
-        return *args, *(kwargs[key] for key in self._keys)
-
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        named = dict(zip(self._keys, inputs[self._positional :], strict=True))
-        return tuple(tensors_in(self.model(*inputs[: self._positional], **named, **self._constants)))
+from .rewrites import drop_idle_guards, keep_norms_apart
 
 
 def in_float32(model: nn.Module) -> nn.Module:
@@ -64,13 +36,9 @@ def in_float32(model: nn.Module) -> nn.Module:
 
 def to_graph(flat: FlatModel, example: Batch, specs: Sequence[LayerSpec] = ()) -> Any:
     """Export the model, with a dynamic axis wherever it lets a size vary."""
-    inputs = flat.inputs(example)
-    if example.size == 1:  # the tracer takes a size of 1 to be fixed
-        inputs = tuple(torch.cat([x, x]) if x.shape[:1] == (1,) else x for x in inputs)
-    shapes = tuple(
-        {axis: Dim.AUTO for axis in range(x.ndim) if axis == 0 or x.ndim > 2 or not x.is_floating_point()}
-        for x in inputs
-    )
+    inputs = flat.inputs_to_trace(example)
+    axes = map(flat.varying_axes, flat.input_names, inputs)
+    shapes = tuple(dict.fromkeys(own, Dim.AUTO) for own in axes)
 
     def placeholder(index: int, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
         x = inputs_of(specs[index].layer, args, kwargs)
@@ -83,6 +51,7 @@ def to_graph(flat: FlatModel, example: Batch, specs: Sequence[LayerSpec] = ()) -
         warnings.simplefilter("ignore")
         stack.callback(logging.disable, logging.root.manager.disable)
         logging.disable(logging.WARNING)
+        edits.set(flat, "fuses_attention", True)
         for index, spec in enumerate(specs):
             set_state(spec.layer, None, edits)
             stack.enter_context(
@@ -113,13 +82,27 @@ def _filled_in(model: Any, specs: Sequence[LayerSpec]) -> Any:
     graph.node.extend(builder.nodes)
     graph.initializer.extend(builder.constants.values())
     drop_idle_guards(graph)
-    opsets = [(opset.domain, opset.version) for opset in model.opset_import if opset.domain != "obc"]
+    keep_norms_apart(graph)
+    opsets = [
+        (opset.domain, opset.version) for opset in model.opset_import if opset.domain not in ("obc", "com.microsoft")
+    ]
     if any(node.domain == "com.microsoft" for node in graph.node):
         opsets.append(("com.microsoft", 1))
     del model.opset_import[:]
-    model.opset_import.extend(onnx.helper.make_opsetid(*opset) for opset in opsets)
+    model.opset_import.extend(helper.make_opsetid(*opset) for opset in opsets)
     # The exporter notes stack traces, which hold local paths.
     for item in chain([model, graph], graph.node, graph.input, graph.output, graph.value_info, graph.initializer):
         item.ClearField("metadata_props")
         item.ClearField("doc_string")
     return model
+
+
+def layer_graph(spec: LayerSpec, shape: Sequence[int]) -> bytes:
+    """Build one layer's graph, from `x` to `y`. Its batch axis is dynamic, so that it is fused as in an export."""
+    builder = Builder()
+    builder.add(spec, "x", "y", len(shape))
+    sizes: list[Any] = ["batch", *shape[1:]] if len(shape) > 1 else list(shape)
+    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, size) for name, size in (("x", sizes), ("y", None)))
+    graph = helper.make_graph(builder.nodes, "layer", [x], [y], list(builder.constants.values()))
+    opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("com.microsoft", 1)]
+    return bytes(helper.make_model(graph, opset_imports=opsets, ir_version=10).SerializeToString())

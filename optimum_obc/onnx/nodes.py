@@ -17,6 +17,7 @@ from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 
 OPSET = 21
+_INTEGER_PRODUCTS = 4  # the accuracy level at which MatMulNBits rounds each block of inputs to bytes
 _PADDING_MODES = {"reflect": "reflect", "replicate": "edge", "circular": "wrap"}
 
 
@@ -38,6 +39,14 @@ class LayerSpec:
 def has_nodes(layer: Layer) -> bool:
     """Return whether we write this layer's nodes. Attention's input projections and special embeddings are traced."""
     return layer.attribute == "weight" and not (isinstance(layer, EmbeddingTable) and has_own_forward(layer.module))
+
+
+def use_float_products(model: Any) -> bool:
+    """Make every `MatMulNBits` leave its inputs unrounded, and return whether there is any."""
+    levels = [item for node in model.graph.node for item in node.attribute if item.name == "accuracy_level"]
+    for level in levels:
+        level.i = 0
+    return bool(levels)
 
 
 class Builder:
@@ -66,7 +75,8 @@ class Builder:
 
     def _constant(self, name: str, value: Any, dtype: Any = np.float32) -> str:
         name = f"{self._prefix}.{name}"
-        value = value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
+        value = value.detach().cpu() if isinstance(value, Tensor) else value
+        value = value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
         self.constants[name] = numpy_helper.from_array(np.asarray(value).astype(dtype), name)
         return name
 
@@ -85,42 +95,56 @@ class Builder:
         inputs = self._constant("codes", codes.short() - shift, dtype), self._constant("scale", scale)
         return self._op("DequantizeLinear", *inputs, self._constant("zero", zero - shift, dtype), **attributes)
 
+    def _in_groups(self, grid: Grid, codes: Tensor, scale: Tensor, zero: Tensor, axis: int) -> str:
+        """Dequantize a matrix whose groups run along an axis. OpenVINO needs the last group to be whole."""
+        length = codes.shape[axis]
+        size = min(grid.group_size or length, length)
+        padded = F.pad(codes.movedim(axis, 1), (0, -length % size)).movedim(1, axis)
+        weight = self._dequantized(grid, padded, scale, zero, axis=axis, block_size=size)
+        if length % size == 0:
+            return weight
+        bounds = {"start": 0, "end": length, "axis": axis}
+        return self._op("Slice", weight, *(self._constant(name, [x], np.int64) for name, x in bounds.items()))
+
     def _linear(self, spec: LayerSpec, x: str, rank: int) -> None:
         x, grid, entries = self._rounded(x, spec.activation), spec.matrix.grid, spec.matrix.entries[0]
         if grid is None:
             y = self._op("MatMul", x, self._constant("weight", entries.T))
-        elif (
-            grid.bits <= 4
-            and not (spec.activation and _per_row(grid))
-            and (_per_row(grid) or (grid.group_size or 0) % 16 == 0)
-        ):
-            y = self._nibbles(x, grid, entries)
+        elif not spec.activation if _per_row(grid) else (grid.group_size or 0) % 16 == 0:
+            y = self._packed_product(x, grid, entries)
         elif _per_row(grid):
             y = self._op(
                 "MatMul", x, self._dequantized(grid, entries.T, grid.scale.flatten(), grid.zero.flatten(), axis=1)
             )
         else:
-            blocks = {"axis": 0, "block_size": grid.group_size or 0}
-            y = self._op("MatMul", x, self._dequantized(grid, entries.T, grid.scale[0].T, grid.zero[0].T, **blocks))
+            weight = self._in_groups(grid, entries.T, grid.scale[0].T, grid.zero[0].T, axis=0)
+            y = self._op("MatMul", x, weight)
         if spec.layer.bias_name and grid and rank == 2:  # onnxruntime would make an Add part of a float Gemm
             self._op("Sub", y, self._constant("negated_bias", -_bias(spec.layer)))
         elif spec.layer.bias_name:
             self._op("Add", y, self._constant("bias", _bias(spec.layer)))
 
-    def _nibbles(self, x: str, grid: Grid, codes: Tensor) -> str:
+    def _packed_product(self, x: str, grid: Grid, codes: Tensor) -> str:
         """Multiply with `MatMulNBits`. Its blocks are powers of two, so a longer group's scale is repeated."""
-        rows, columns = codes.shape
+        (rows, columns), bits = codes.shape, 4 if grid.bits <= 4 else 8
         block = math.gcd(128, 128 if _per_row(grid) else grid.group_size or 0)
         scale, zero = (tensor[0].expand(rows, columns)[:, ::block] for tensor in grid.spread(columns))
 
-        def paired(values: Tensor, multiple: int) -> Tensor:
+        def as_bytes(values: Tensor, multiple: int) -> Tensor:
             values = F.pad(values.byte(), (0, -values.shape[1] % multiple))
-            return values[:, ::2] | values[:, 1::2] << 4
+            return values if bits == 8 else values[:, ::2] | values[:, 1::2] << 4
 
-        weight = self._constant("codes", paired(codes, block).view(rows, -1, block // 2), np.uint8)
-        grids = self._constant("scale", scale.flatten()), self._constant("zero", paired(zero, 2).flatten(), np.uint8)
+        weight = self._constant("codes", as_bytes(codes, block).view(rows, -1, block * bits // 8), np.uint8)
+        zeros = self._constant("zero", as_bytes(zero, 8 // bits).flatten(), np.uint8)
+        attributes = {"K": columns, "N": rows, "bits": bits, "block_size": block, "accuracy_level": _INTEGER_PRODUCTS}
         return self._op(
-            "MatMulNBits", x, weight, *grids, domain="com.microsoft", K=columns, N=rows, bits=4, block_size=block
+            "MatMulNBits",
+            x,
+            weight,
+            self._constant("scale", scale.flatten()),
+            zeros,
+            domain="com.microsoft",
+            **attributes,
         )
 
     def _convolution(self, spec: LayerSpec, layer: Convolution, x: str) -> None:
@@ -158,8 +182,8 @@ class Builder:
         if grid is None:
             weight = self._constant("weight", layer.from_matrix(entries))
         else:
-            parts = (tensor.flatten(0, 1) for tensor in (entries, grid.scale, grid.zero))
-            weight = self._dequantized(grid, *parts, axis=1, block_size=grid.group_size or entries.shape[2])
+            codes, scale, zero = (tensor.flatten(0, 1) for tensor in (entries, grid.scale, grid.zero))
+            weight = self._in_groups(grid, codes, scale, zero, axis=1)
             weight = self._op(
                 "Reshape", weight, self._constant("shape", [conv.out_channels, *conv.kernel_size, -1], np.int64)
             )

@@ -1,51 +1,57 @@
-"""Running and timing graphs in onnxruntime."""
+"""Running graphs in onnxruntime and in OpenVINO, with as many threads as torch has."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+import os
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import NamedTuple
+from unittest import mock
 
-import onnxruntime
+import numpy as np
 import torch
-from onnx import TensorProto, helper
 from torch import Tensor
 
-from .nodes import OPSET, Builder, LayerSpec
-
-K = TypeVar("K")
+from ..errors import require
 
 
-def runner(graph: bytes | str) -> Callable[[Mapping[str, Tensor]], list[Tensor]]:
-    """Return a function that runs a serialized graph, or a file, with as many threads as torch has."""
+class Session(NamedTuple):
+    inputs: dict[str, list[int | None]]  # the shape of each, with None for a dynamic axis
+    outputs: list[str]
+    run: Callable[[dict[str, np.ndarray]], list[np.ndarray]]
+
+    def __call__(self, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        return list(map(torch.from_numpy, self.run({name: inputs[name].cpu().numpy() for name in self.inputs})))
+
+
+def runner(graph: bytes | str, runtime: str = "onnxruntime") -> Session:
+    """Open a serialized graph, or a file."""
+    return _in_openvino(graph) if runtime == "openvino" else _in_onnxruntime(graph)
+
+
+def _in_onnxruntime(graph: bytes | str) -> Session:
+    onnxruntime = require("onnxruntime", "onnx")
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
     options.add_session_config_entry("session.force_spinning_stop", "1")  # idle sessions must not take a core
     session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
-    names = [item.name for item in session.get_inputs()]
-
-    def run(inputs: Mapping[str, Tensor]) -> list[Tensor]:
-        return [torch.from_numpy(x) for x in session.run(None, {name: inputs[name].cpu().numpy() for name in names})]
-
-    return run
+    inputs = {x.name: [size if isinstance(size, int) else None for size in x.shape] for x in session.get_inputs()}
+    return Session(inputs, [x.name for x in session.get_outputs()], lambda feed: session.run(None, feed))
 
 
-def layer_graph(spec: LayerSpec, shape: Sequence[int]) -> bytes:
-    """Build one layer's graph, from `x` to `y`. Its batch axis is dynamic, so that it is fused as in an export."""
-    builder = Builder()
-    builder.add(spec, "x", "y", len(shape))
-    sizes: list[Any] = ["batch", *shape[1:]] if len(shape) > 1 else list(shape)
-    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, size) for name, size in (("x", sizes), ("y", None)))
-    graph = helper.make_graph(builder.nodes, "layer", [x], [y], list(builder.constants.values()))
-    opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("com.microsoft", 1)]
-    return bytes(helper.make_model(graph, opset_imports=opsets, ir_version=10).SerializeToString())
+def import_openvino() -> ModuleType:
+    """Import OpenVINO without its report of usage, which it sends on import unless it believes that it is in CI."""
+    with mock.patch.dict(os.environ, CI="true"):
+        return require("openvino", "openvino")
 
 
-def stopwatch(calls: Mapping[K, Callable[[], Any]], rounds: int = 15) -> dict[K, float]:
-    """Return the median seconds of each call. They take turns, so that a busy moment slows them all alike."""
-    times: dict[K, list[float]] = {key: [] for key in calls}
-    for _ in range(rounds):
-        for key, call in calls.items():
-            call()  # warms the caches and wakes the threads
-            start = time.perf_counter()
-            call()
-            times[key].append(time.perf_counter() - start)
-    return {key: sorted(values)[rounds // 2] for key, values in times.items()}
+def _in_openvino(graph: bytes | str) -> Session:
+    core = import_openvino().Core()
+    options = {
+        "INFERENCE_NUM_THREADS": torch.get_num_threads(),
+        "INFERENCE_PRECISION_HINT": "f32",  # or some processors would compute in 16 bits
+        "ENABLE_CPU_PINNING": False,
+    }
+    model = core.read_model(graph)
+    inputs = {x.any_name: [len(size) if size.is_static else None for size in x.partial_shape] for x in model.inputs}
+    outputs = [x.get_friendly_name().removesuffix("/sink_port_0") for x in model.get_results()]
+    request = core.compile_model(model, "CPU", options).create_infer_request()
+    return Session(inputs, outputs, lambda feed: list(request.infer(feed, share_inputs=True).values()))

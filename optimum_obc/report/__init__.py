@@ -10,7 +10,7 @@ from ..errors import listed
 from ..storage.atomic import user_path, write_page
 from .page import render
 from .record import LayerReport
-from .units import describe_closeness, duration, megabytes, table
+from .units import describe_gains, duration, table
 
 
 @dataclass(repr=False)
@@ -21,7 +21,8 @@ class Report:
         layers: A record for each compressed module, by name.
         skipped: For every other candidate, why it was left alone.
         reduction: The factor by which `"flops"`, `"bops"` and `"size"` fell. The first two are
-            theoretical. Size is the bytes of the packed file. A latency budget adds its prediction.
+            theoretical. Size is the bytes of the packed file. A latency budget adds `"latency"`:
+            measured if it names a runtime, and otherwise predicted.
         size: The bytes of the `"dense"` and the `"packed"` weights file.
         correction: The statistics correction that was kept: `"match"`, `"batchnorm"` or `"none"`.
         tuned: Whether global reconstruction was run and kept.
@@ -38,6 +39,10 @@ class Report:
         shapes: For each block that was cut, by the name of its last layer: its `"unit"`, and how many
             of those it had `"before"` and `"after"`.
         held_out: On how many unseen samples that was measured. With 0, it was on calibration samples.
+        speed: What the stopwatch found, if the budget names a runtime: the `"speed_up"` with its quartiles `"low"`
+            and `"high"`, the `"runtime"`, the `"processor"`, its `"threads"`, and the shapes of the `"batches"`.
+        model: The model's name and class.
+        settings: The config, as text.
     """
 
     layers: dict[str, LayerReport] = field(default_factory=dict)
@@ -56,6 +61,9 @@ class Report:
     closeness: dict[str, float] = field(default_factory=dict)
     held_out: int = 0
     shapes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    speed: dict[str, Any] = field(default_factory=dict)
+    model: str = ""
+    settings: str = ""
 
     __setstate__ = restore
 
@@ -68,9 +76,12 @@ class Report:
 
     def save_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained page with plots. Another file of that name is moved aside, unless `overwrite`."""
-        write_page(
-            user_path(path), render(self.layers, self.shapes, self.skipped, self._summary()), "the report", overwrite
-        )
+        facts = {"Model": self.model, "Settings": self.settings} | dict(x.split(": ", 1) for x in self._details())
+        write_page(user_path(path), render(self, facts), "the report", overwrite)
+
+    def summary(self) -> str:
+        """Return the last lines of the table: size, speed and closeness, and what the run took."""
+        return "\n".join([*describe_gains(self.size, self.speed, self.closeness, self.held_out), *self._details()])
 
     def __str__(self) -> str:
         rows = [["layer", "level", "sparsity", "bits", "loss", "damping", "seconds"]]
@@ -83,24 +94,21 @@ class Report:
         skipped = [f"Skipped {listed(names, 3)}: {reason}." for reason, names in by_reason.items()]
         blocks = [[name, x["unit"], str(x["before"]), str(x["after"])] for name, x in self.shapes.items()]
         shapes = [*table([["block", "unit", "before", "after"], *blocks], 2), ""] if blocks else []
-        return "\n".join([*table(rows, 2), "", *shapes, *skipped, *self._summary()])
+        return "\n".join([*table(rows, 2), "", *shapes, *skipped, self.summary()])
 
     __repr__ = __str__
 
-    def _summary(self) -> list[str]:
+    def _details(self) -> list[str]:
         lines = []
-        if self.reduction and self.size:
-            dense, packed = megabytes(self.size["dense"]), megabytes(self.size["packed"])
-            lines.append(f"Size: {dense} -> {packed} packed, {self.reduction['size']:.2f}x smaller.")
-            lines.append(
-                f"In theory: {self.reduction['flops']:.2f}x fewer FLOPs, {self.reduction['bops']:.2f}x fewer BOPs."
-            )
-        if "latency" in self.reduction:
+        if "latency" in self.reduction and not self.speed:
             lines.append(f"Predicted speed-up: {self.reduction['latency']:.2f}x.")
-        if self.closeness:
-            lines.append(describe_closeness(self.closeness, self.held_out))
+        if "flops" in self.reduction:
+            flops, bops = self.reduction["flops"], self.reduction["bops"]
+            lines.append(
+                f"In theory: {flops:.2f}x fewer FLOPs (multiplications), {bops:.2f}x fewer BOPs (weighted by bits)."
+            )
         tuning = f" Tuning: {'kept' if self.tuned else 'did not help'}." if "tuned" in self.divergence else ""
-        lines.append(f"Correction: {self.correction}.{tuning}")
+        lines.append(f"Correction of the norms: {self.correction}.{tuning}")
         tokens = f", {self.tokens:,} tokens" if self.tokens else ""
         columns = f", from {listed(self.columns)}" if self.columns else ""
         lines.append(f"Data: {self.samples:,} samples{tokens}{columns}.")

@@ -1,11 +1,15 @@
 """The report as an HTML page that needs no script and no network."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .record import LayerReport
+from .units import describe_closeness, describe_speed, describe_stopwatch, megabytes
+
+if TYPE_CHECKING:
+    from . import Report
 
 _STYLE = """
 :root { color-scheme: light dark; font: 14px/1.5 system-ui, sans-serif }
@@ -16,18 +20,63 @@ thead th { position: sticky; top: 0; background: Canvas }
 td:first-child { font-family: ui-monospace, monospace; font-size: 12px; overflow-wrap: anywhere }
 td.plot { width: 13.5%; white-space: nowrap; font-variant-numeric: tabular-nums }
 td.plot svg { width: calc(100% - 4.6em); height: .8em; background: #8882; margin-right: .4em }
+.cards { display: flex; flex-wrap: wrap; gap: 1rem }
+.cards section { flex: 1 1 16rem; padding: .8rem 1rem; border-radius: .5rem; background: #8882 }
+.cards h2 { margin: 0; font-size: 1rem; font-weight: normal }
+.cards b { font-size: 2rem }
+.cards p { margin: 0 }
+.facts td:first-child { font: inherit; font-weight: bold; width: 13rem }
 .shapes td.plot { width: 45% }
 .shapes td.plot svg { width: calc(100% - 8em) }
 """
 _COLOURS = ("#3b82c4", "#3f9e6e", "#d9763c", "#8b6cc1")
+_ABOUT_LAYERS = """A level is short for a layer's settings. 75% is a share of zeros, and /4 says that they come in
+blocks of four. 2:4 keeps two weights in every four. w4 means 4-bit weights, s a grid centred on zero, g128 a scale
+for every 128 inputs, and a8 8-bit inputs.</p><p>The loss is the squared error of the layer's own output, as a share
+of that output's energy: 1e-02 is an error of about a tenth of the output's size. A large loss is harmless if little
+of it reaches the model's output, so judge the result by its closeness."""
 
 
-def render(
-    layers: Mapping[str, LayerReport],
-    shapes: Mapping[str, Mapping[str, Any]],
-    skipped: Mapping[str, str],
-    summary: Iterable[str],
-) -> str:
+def render(report: "Report", facts: Mapping[str, str]) -> str:
+    """`facts` are what the page says about the run, each under its heading."""
+    title = escape(f"Compression of {report.model or 'a model'}")
+    return "\n".join([
+        '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+        f'<div class="cards">{"".join(_card(*card) for card in _gains(report))}</div>',
+        _pairs("The run", {name: fact for name, fact in facts.items() if fact}, "facts"),
+        _shapes(report.shapes),
+        _layers(report.layers),
+        _pairs("Left alone", report.skipped, "skipped"),
+        "</html>",
+    ])  # fmt: skip
+
+
+def _gains(report: "Report") -> Iterator[tuple[str, str, str]]:
+    """Yield each card's heading, figure and explanation."""
+    if size := report.size:
+        files = f"{megabytes(size['dense'])} before, and {megabytes(size['packed'])} in the packed format"
+        yield "Size", f"{size['dense'] / size['packed']:.1f}× smaller", files
+    if speed := report.speed:
+        yield "Speed", f"{speed['speed_up']:.2f}× as fast", f"{describe_speed(speed)}, {describe_stopwatch(speed)}"
+    else:
+        yield "Speed", "Not measured", "to time the saved model, run optimum-cli obc benchmark"
+    if closeness := report.closeness:
+        figures = {"agreement": "{:.1%} agree", "cosine": "Cosine {:.3f}", "kl": "KL {:.3g}"}
+        figure = next(form.format(closeness[name]) for name, form in figures.items() if name in closeness)
+        yield "Closeness", figure, describe_closeness(closeness, report.held_out)
+
+
+def _card(heading: str, figure: str, text: str) -> str:
+    return f"<section><h2>{heading}</h2><b>{figure}</b><p>{escape(text[0].upper() + text[1:])}.</p></section>"
+
+
+def _pairs(heading: str, pairs: Mapping[str, str], style: str) -> str:
+    rows = "".join(f"<tr><td>{escape(name)}</td><td>{escape(text)}</td></tr>" for name, text in pairs.items())
+    return f'<h2>{heading}</h2><table class="{style}">{rows}</table>' if rows else ""
+
+
+def _layers(layers: Mapping[str, LayerReport]) -> str:
     losses = [math.log10(layer.relative_loss) for layer in layers.values() if layer.relative_loss > 0] or [0.0]
     low, high = math.floor(min(losses) - 0.01), math.ceil(max(losses))
     longest = max((layer.seconds for layer in layers.values()), default=0) or 1
@@ -43,20 +92,9 @@ def render(
         )
         cells = "".join(_bar(*bar, colour) for bar, colour in zip(bars, _COLOURS, strict=True))
         rows.append(f"<tr><td>{escape(name)}</td><td>{escape(layer.level)}</td>{cells}</tr>")
-    headings = ("Layer", "Level", "Sparsity", "Bits", f"Loss (log scale, 1e{low} to 1e{high})", "Time")
-    left_alone = "".join(f"<tr><td>{escape(name)}</td><td>{escape(why)}</td></tr>" for name, why in skipped.items())
-    return "\n".join([
-        '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-        f"<title>Compression report</title><style>{_STYLE}</style><h1>Compression report</h1>",
-        f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in summary)}</ul>",
-        _shapes(shapes),
-        "<h2>Layers</h2>",
-        f"<table><thead><tr>{''.join(f'<th>{heading}</th>' for heading in headings)}</tr></thead>",
-        *rows,
-        "</table>",
-        f"<h2>Left alone</h2><table>{left_alone}</table>" if skipped else "",
-        "</html>",
-    ])  # fmt: skip
+    headings = ("Layer", "Level", "Zeros", "Bits", f"Loss (log scale, 1e{low} to 1e{high})", "Time")
+    head = f"<thead><tr>{''.join(f'<th>{heading}</th>' for heading in headings)}</tr></thead>"
+    return "\n".join([f"<h2>Layers</h2><p>{_ABOUT_LAYERS}</p><table>{head}", *rows, "</table>"])
 
 
 def _shapes(shapes: Mapping[str, Mapping[str, Any]]) -> str:

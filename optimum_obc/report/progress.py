@@ -1,11 +1,14 @@
 """A progress bar whose length is the estimated work, not the number of layers."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 
 from tqdm.auto import tqdm
+
+_SILENCE = 15  # the most seconds between two lines in a log
 
 
 class Progress:
@@ -14,6 +17,8 @@ class Progress:
         self._shown = shown
         self._left: dict[Hashable, float] = {}
         self._bar = tqdm(disable=True)
+        self._title, self._done, self._start = "", 0.0, time.perf_counter()
+        self._closed, self._heartbeat = threading.Event(), threading.Thread(target=self._beat, daemon=True)
 
     def say(self, text: str) -> None:
         if self._shown:
@@ -22,11 +27,19 @@ class Progress:
     def expect(self, seconds: Mapping[Hashable, float]) -> None:
         """Set the estimate of each task that is still to do."""
         self._left = dict(seconds)
-        total = self._bar.n + sum(seconds.values()) + 1e-6
+        total = self._done + sum(seconds.values()) + 1e-6
         if self._bar.disable:  # with None, it shows on a terminal and in a notebook, but not in a log
             layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}"
             self._bar = tqdm(total=total, disable=None if self._shown else True, bar_format=layout, smoothing=0)
-        self._bar.total = total
+        self._bar.total = self._total = total
+        if self._shown and self._bar.disable and self._heartbeat.ident is None:
+            self._heartbeat.start()
+
+    def _beat(self) -> None:
+        """Write a line now and then, where no bar can be shown."""
+        while not self._closed.wait(_SILENCE):
+            minutes, seconds = divmod(int(time.perf_counter() - self._start), 60)
+            self.say(f"{minutes}:{seconds:02} {min(self._done / self._total, 0.99):4.0%} {self._title}")
 
     @contextmanager
     def task(self, key: Hashable, title: str) -> Iterator[Callable[[float], None]]:
@@ -36,8 +49,10 @@ class Progress:
         def advance(share: float) -> None:
             step = min(share * whole, self._left.get(key, 0.0))
             self._left[key] = self._left.get(key, 0.0) - step
+            self._done += step
             self._bar.update(step)
 
+        self._title = title
         if not self._bar.disable:
             self._bar.set_description_str(title)
         yield advance
@@ -50,6 +65,7 @@ class Progress:
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
 
     def close(self) -> None:
+        self._closed.set()
         if not self._bar.disable:
             self._bar.set_description_str("", refresh=False)
             self._bar.leave = False

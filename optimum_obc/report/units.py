@@ -1,5 +1,8 @@
 """Numbers as people read them."""
 
+from collections.abc import Mapping
+from typing import Any
+
 
 def duration(seconds: float) -> str:
     for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
@@ -23,7 +26,33 @@ def table(rows: list[list[str]], left: int = 1) -> list[str]:
     ]
 
 
-def describe_closeness(closeness: dict[str, float], held_out: int) -> str:
+def describe_gains(
+    size: Mapping[str, int], speed: Mapping[str, Any], closeness: Mapping[str, float], held_out: int
+) -> list[str]:
+    """Return a line each on size, speed and closeness, as far as they are known."""
+    lines = []
+    if size:
+        dense, packed = size["dense"], size["packed"]
+        lines.append(f"Size: {megabytes(dense)} -> {megabytes(packed)} packed, {dense / packed:.2f}x smaller.")
+    if speed:
+        lines.append(f"Speed: {describe_speed(speed)}, {describe_stopwatch(speed)}.")
+    if closeness:
+        lines.append(f"Closeness: {describe_closeness(closeness, held_out)}.")
+    return lines
+
+
+def describe_speed(speed: Mapping[str, Any]) -> str:
+    place = "when frozen" if speed["runtime"] == "frozen" else f"in {speed['runtime']}"
+    spread = f"half of the rounds gave {speed['low']:.2f}x to {speed['high']:.2f}x"
+    return f"{speed['speed_up']:.2f}x as fast {place} ({spread})"
+
+
+def describe_stopwatch(speed: Mapping[str, Any]) -> str:
+    threads = f"{speed['threads']} thread{'s' * (speed['threads'] > 1)}"
+    return f"on batches of {', '.join(map(str, speed['batches']))}, with {threads} of {speed['processor']}"
+
+
+def describe_closeness(closeness: Mapping[str, float], held_out: int) -> str:
     phrases = {
         "agreement": "{:.1%} of the predictions agree",
         "cosine": "the outputs' cosine is {:.4f}",
@@ -31,4 +60,4 @@ def describe_closeness(closeness: dict[str, float], held_out: int) -> str:
     }
     found = [phrase.format(closeness[name]) for name, phrase in phrases.items() if name in closeness]
     samples = f"{held_out} unseen sample{'s' * (held_out > 1)}" if held_out else "calibration samples"
-    return f"Against the original model, on {samples}: {', and '.join(found)}."
+    return f"against the original model, on {samples}, {', and '.join(found)}"

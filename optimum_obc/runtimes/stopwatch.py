@@ -71,3 +71,8 @@ def processor_name() -> str:
             if line.startswith("model name"):
                 return " ".join(line.partition(":")[2].split())
     return platform.processor() or platform.machine()
+
+
+def machine() -> list[object]:
+    """Return what a stored timing depends on, besides the work."""
+    return [platform.node(), processor_name(), torch.get_num_threads(), torch.__version__]

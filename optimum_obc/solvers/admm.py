@@ -15,6 +15,7 @@ FIRST_PENALTY, LAST_PENALTY = 0.06, 0.9
 STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle
 COUPLED_STEPS = 98  # of four products each
 _FEWEST_STEPS = 24
+_DRAFT = 6, 3  # stages, and steps in each
 _FAST_EFFORT = 80_000  # steps times columns
 
 
@@ -78,6 +79,8 @@ def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tenso
     """
     is_coupled = problem.output_hessian is not None
     stages, steps = schedule(problem.weight.shape[-1], problem.level.method, kind, is_coupled)
+    if problem.is_draft:
+        stages, steps = min(stages, _DRAFT[0]), min(steps, _DRAFT[1])
     norms = _norms(problem)
     ridge = _CoupledRidge(problem) if is_coupled else _RowRidge(problem)
     dense = (problem.weight.mT * norms).contiguous()
@@ -131,7 +134,7 @@ def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tol
     diagonal, axes = problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None], [2]
     if problem.output_hessian is not None:  # then a group's rows take their steps together
         diagonal, axes = _norms(problem).mT.square(), [1, 2]
-        most_steps, tolerance = most_steps // 2, 5 * tolerance
+        most_steps, tolerance = most_steps // (8 if problem.is_draft else 2), 5 * tolerance
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(axes, keepdim=True)

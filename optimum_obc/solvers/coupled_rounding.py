@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..config.level import Level
 from . import admm, rounding
 from .grid import Grid, grouped
 from .matrix import CompressedMatrix
@@ -16,10 +17,17 @@ _SCALE_STEPS = 6
 _SHRINK = 0.95  # of GPTQ's best scale. Other rows make up for what is clipped, so a finer grid pays.
 
 
+def is_gptq_enough(level: Level) -> bool:
+    """Return whether the weights' grid is so fine that ADMM would gain little beside the rounding of the inputs."""
+    return bool(level.activation_bits and level.bits and level.bits >= 7)
+
+
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
     """Quantize `start` on a grid near `grid`. The result is never worse than GPTQ's."""
     by_gptq = rounding.round_on_grids(problem, Sweeper.by_diagonal(problem.curvature.damped), start, grid)
     assert by_gptq.grid
+    if is_gptq_enough(problem.level):
+        return by_gptq
     finer = by_gptq.grid.rescaled(by_gptq.grid.scale * _SHRINK, problem.storage)
     matrix = min(by_gptq, admm.quantize(problem, replace(by_gptq, grid=finer)), key=problem.loss)
     return min(matrix, descend(problem, refit_scales(problem, matrix)), key=problem.loss)

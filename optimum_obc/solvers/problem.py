@@ -30,6 +30,7 @@ class Problem:
     processes: ProcessGroup = SINGLE_PROCESS
     progress: Callable[[float], None] = lambda share: None  # told of finished shares of a greedy run
     output_hessian: Tensor | None = None  # G: [groups, rows, rows]
+    is_draft: bool = False  # whether a rough solution will do, as for scoring a level
 
     @cached_property
     def group(self) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import nn
 
-from ..config.settings import OBCConfig, matches, structure_settings, wants_shapes_by_budget
+from ..config.settings import OBCConfig, has_runtime_menu, matches, structure_settings, wants_shapes_by_budget
 from ..data.batch import Batch
 from ..errors import OBCError, first_line, listed, warn
 from ..layers.edits import EditLog
@@ -45,6 +45,19 @@ def plan_structure(
     model: nn.Module, config: OBCConfig, seen: Sequence[Layer], chosen: Collection[Layer], batch: Batch, edits: EditLog
 ) -> StructurePlan:
     """Find and prove the blocks among the `chosen` layers. `seen` are all the layers that run."""
+    try:
+        return _planned(model, config, seen, chosen, batch, edits)
+    except OBCError as error:
+        is_optional = has_runtime_menu(config) and config.budget and config.budget.runtime != "torch"
+        if structure_settings(config) or not is_optional:
+            raise
+        warn(f"No matrix can shrink, so only zeros and bits are left to the budget. {str(error).partition('. ')[0]}.")
+        return StructurePlan()
+
+
+def _planned(
+    model: nn.Module, config: OBCConfig, seen: Sequence[Layer], chosen: Collection[Layer], batch: Batch, edits: EditLog
+) -> StructurePlan:
     by_budget = wants_shapes_by_budget(config)
     asked = [unit for unit in Unit if unit.setting in structure_settings(config)]
     if not asked and not by_budget:

@@ -7,6 +7,8 @@ import pytest
 from optimum.commands.optimum_cli import main
 
 from optimum_obc import OBCConfig, load
+from optimum_obc.cli.source import ModelSource
+from optimum_obc.runtimes import stopwatch
 
 from .. import tiny
 
@@ -45,6 +47,24 @@ def test_compress_inspect_and_evaluate(obc, tmp_path, model, data, keys):
     for folder in (model, tmp_path):
         code, text, _ = obc(f"evaluate --dataset {data} --num-samples 9 --json --model", folder)
         assert code == 0 and list(json.loads(text)) == keys
+
+
+def test_export_evaluate_and_benchmark_in_each_runtime(obc, tmp_path, monkeypatch):
+    monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 2)
+    packed, graph = tmp_path / "packed", tmp_path / "graph"
+    assert obc("compress -m lm -d texts.txt --bits 8 --ffn-sparsity 0.5 -o", packed)[0] == 0
+    assert obc("export -m", packed, "-o", graph)[0] == 0
+    line = "evaluate -d texts.txt --json --runtime"
+    places = {"torch": packed, "frozen": packed, "onnxruntime": graph, "openvino": graph}
+    scores = [json.loads(obc(line, runtime, "-m", folder)[1])["perplexity"] for runtime, folder in places.items()]
+    assert scores == pytest.approx([scores[0]] * 4, rel=0.01)
+    assert "is an ONNX export" in obc(line, "frozen", "-m", graph)[2]
+
+    assert ModelSource(str(packed)).dense_architecture().model.layers[0].mlp.up_proj.out_features == 32
+    results = json.loads(obc("benchmark --runtime torch frozen --batch-size 2 --max-length 9 --json -m", packed)[1])
+    assert [(x["runtime"], x["batches"]) for x in results] == [("torch", ["2x9"]), ("frozen", ["2x9"])]
+    code, text, _ = obc("benchmark --dense lm -d texts.txt -m", graph)
+    assert code == 0 and [line.split()[0] for line in text.splitlines()[1:3]] == ["onnxruntime", "openvino"]
 
 
 def test_flags_override_a_config_file(obc, tmp_path):
@@ -90,6 +110,9 @@ def test_dry_run_and_sweep(obc, tmp_path):
         ("compress -m qa -d texts.txt --bits 4 -o out --report ./texts.txt", "take the place of --dataset"),
         ("compress -m qa -d texts.txt --bits 4 -o out --report qa/config.json", "take the place of --model"),
         ("sweep -m qa -d texts.txt --budget flops --reductions 2 --plot texts.txt", "take the place of --dataset"),
+        ("compress -m qa -d texts.txt --runtime frozen -o out", "--reduction"),
+        ("evaluate -m qa -d squad.jsonl --runtime frozen", "not been compressed"),
+        ("benchmark -m qa", "no compressed checkpoint"),
         ("inspect qa", "no obc.json"),
     ],
 )

@@ -5,15 +5,20 @@ from typing import Any
 
 from optimum.commands.base import BaseOptimumCLICommand, CommandInfo
 
+_FORMATS = ["packed", "dense", "compressed-tensors", "onnx"]
+_RUNTIMES = ["torch", "frozen", "onnxruntime", "openvino"]
 _DATASET = "a Hub id, a text, CSV, JSON, Parquet or Excel file, or a folder of images, sounds or documents"
 
 
-def _add_model_and_data(parser: ArgumentParser, split: str) -> None:
+def _add_model_and_data(parser: ArgumentParser, split: str, needs_data: bool = True) -> None:
     parser.add_argument("--model", "-m", required=True, help="a folder or a Hub id")
-    parser.add_argument("--dataset", "-d", required=True, help=_DATASET)
+    parser.add_argument("--dataset", "-d", required=needs_data, help=_DATASET)
     parser.add_argument("--split", default=split, help="of a Hub dataset or a folder (default: %(default)s)")
     parser.add_argument("--columns", nargs="+", help="the one or two columns that hold the input")
     parser.add_argument("--max-length", type=int, help="the most tokens in a sample")
+
+
+def _add_placement(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--device-map", help="where transformers puts the model, such as cpu or auto (default: a GPU, if it fits)"
     )
@@ -21,6 +26,7 @@ def _add_model_and_data(parser: ArgumentParser, split: str) -> None:
 
 
 def _add_settings(parser: ArgumentParser) -> None:
+    _add_placement(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace other files, and do not move them aside")
     parser.add_argument("--config", help="a JSON file of OBCConfig fields; flags override it")
     group = parser.add_argument_group("OBCConfig", argument_default=SUPPRESS)
@@ -44,6 +50,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--ignore", nargs="+", metavar="PATTERN", help="the modules to leave alone")
     group.add_argument("--overrides", metavar="JSON", help='such as \'{"*.output.dense": {"bits": 8}}\'')
     group.add_argument("--budget", choices=["flops", "bops", "size", "latency"], help="choose levels to meet this cost")
+    group.add_argument("--runtime", choices=_RUNTIMES, help="where the model will run, for a latency budget")
     group.add_argument("--levels", metavar="MENU", help="a menu's name, such as structured, or a JSON list")
     group.add_argument("--timings", metavar="FILE", help="a latency budget's table of layer times")
 
@@ -73,12 +80,16 @@ class _Compress(_Subcommand):
     def parse_args(parser: ArgumentParser) -> None:
         _add_model_and_data(parser, "train")
         parser.add_argument("--output", "-o", help="the folder to save to")
-        parser.add_argument("--format", choices=["packed", "dense", "compressed-tensors", "onnx"], default="packed")
+        parser.add_argument(
+            "--format", choices=_FORMATS, help="default: onnx for a runtime that needs it, and otherwise packed"
+        )
         parser.add_argument("--push-to-hub", metavar="REPO_ID", help="upload the result")
         parser.add_argument("--private", action="store_true", help="create the Hub repository as private")
         parser.add_argument("--report", metavar="FILE", help="write the report as an HTML page")
         parser.add_argument("--dry-run", action="store_true", help="print the plan and the estimate, and stop")
-        parser.add_argument("--reduction", type=float, help="with --budget: 4 is a quarter of the dense cost")
+        parser.add_argument(
+            "--reduction", type=float, help="with --budget or --runtime: 2 is half the cost, or twice as fast"
+        )
         _add_settings(parser)
 
 
@@ -100,9 +111,35 @@ class _Evaluate(_Subcommand):
     @staticmethod
     def parse_args(parser: ArgumentParser) -> None:
         _add_model_and_data(parser, "validation")
+        _add_placement(parser)
+        parser.add_argument("--runtime", choices=_RUNTIMES, help="default: torch, or onnxruntime for an ONNX folder")
         parser.add_argument("--task", choices=["squad", "classification", "perplexity"], help="default: the model's")
         parser.add_argument("--num-samples", type=int, help="use only this many rows, evenly spread")
         parser.add_argument("--json", action="store_true", help="print the scores alone, as JSON")
+
+
+class _Benchmark(_Subcommand):
+    NAME = "benchmark"
+
+    @staticmethod
+    def parse_args(parser: ArgumentParser) -> None:
+        _add_model_and_data(parser, "train", needs_data=False)
+        parser.add_argument("--dense", help="the original model (default: its architecture, with random weights)")
+        parser.add_argument("--runtime", nargs="+", choices=_RUNTIMES, help="default: each one that is installed")
+        parser.add_argument("--batch-size", type=int, help="the samples in a batch")
+        parser.add_argument("--json", action="store_true", help="print the measurements as JSON")
+
+
+class _Export(_Subcommand):
+    NAME = "export"
+
+    @staticmethod
+    def parse_args(parser: ArgumentParser) -> None:
+        parser.add_argument("--model", "-m", required=True, help="a compressed checkpoint: a folder or a Hub id")
+        parser.add_argument("--output", "-o", required=True, help="the folder to save to")
+        parser.add_argument("--format", choices=_FORMATS, default="onnx", help="default: %(default)s")
+        parser.add_argument("--dataset", "-d", help="samples to trace the model with (default: made-up ones)")
+        parser.add_argument("--overwrite", action="store_true", help="replace other files, and do not move them aside")
 
 
 class _Inspect(_Subcommand):
@@ -121,6 +158,8 @@ class OBCCommand(BaseOptimumCLICommand):
     SUBCOMMANDS = (
         CommandInfo(name="compress", help="Compress a model, and save or upload it.", subcommand_class=_Compress),
         CommandInfo(name="evaluate", help="Score a dense or compressed model.", subcommand_class=_Evaluate),
+        CommandInfo(name="benchmark", help="Time a checkpoint against its original.", subcommand_class=_Benchmark),
+        CommandInfo(name="export", help="Write a checkpoint in another format.", subcommand_class=_Export),
         CommandInfo(name="inspect", help="Show what a checkpoint holds.", subcommand_class=_Inspect),
         CommandInfo(name="sweep", help="Meet several budgets, and plot the trade-off.", subcommand_class=_Sweep),
     )

@@ -1,8 +1,4 @@
-"""Removing the guard against NaN that torch exports after an attention's softmax, where it can never act.
-
-It is meant for rows that are masked out with infinities. With finite masks it only costs time: in
-onnxruntime, about as much as the attention's two products and its softmax together.
-"""
+"""Rewrites of a traced graph that leave its outputs as they are, and make it faster in onnxruntime."""
 
 from typing import Any
 
@@ -11,7 +7,11 @@ from onnx import helper, numpy_helper
 
 
 def drop_idle_guards(graph: Any) -> None:
-    """Turn `Where(IsNaN(y), 0, y)` into `y`, if `y` is `Softmax(scores + Where(mask, finite, finite))`."""
+    """Turn `Where(IsNaN(y), 0, y)` into `y`, if `y` is `Softmax(scores + Where(mask, finite, finite))`.
+
+    torch exports this guard for rows that are masked out with infinities. With finite masks it only costs
+    time: about as much as the attention's two products and its softmax together.
+    """
     makers = {name: node for node in graph.node for name in node.output}
     scalars = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer if not tensor.dims}
 
@@ -30,3 +30,14 @@ def drop_idle_guards(graph: Any) -> None:
     read = {name for node in graph.node for name in node.input} | {output.name for output in graph.output}
     for node in [node for node in graph.node if node.op_type == "IsNaN" and node.output[0] not in read]:
         graph.node.remove(node)
+
+
+def keep_norms_apart(graph: Any) -> None:
+    """Write the addition before each layer norm as a `Sum`.
+
+    onnxruntime would fuse an `Add` into `SkipLayerNormalization`, whose CPU kernel is three times as slow as the two.
+    """
+    normalized = {node.input[0] for node in graph.node if node.op_type == "LayerNormalization"}
+    for node in graph.node:
+        if node.op_type == "Add" and node.output[0] in normalized:
+            node.op_type = "Sum"

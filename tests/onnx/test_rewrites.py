@@ -3,7 +3,7 @@ import pytest
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from optimum_obc.onnx.guards import drop_idle_guards
+from optimum_obc.onnx.rewrites import drop_idle_guards
 from optimum_obc.onnx.session import runner
 
 

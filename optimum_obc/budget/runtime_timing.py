@@ -1,0 +1,58 @@
+"""The costs of a latency budget that names its runtime.
+
+A layer's share of the dense model's time is measured in torch, in its place. What a level makes of that share
+is measured in the runtime, on the layer alone. `speed_check.py` then corrects the total.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from ..config.level import Level
+from ..config.settings import has_runtime_menu
+from ..data.batch import Batch
+from ..fitting.run import Run
+from ..layers.kinds import Layer
+from ..runtimes.layers import time_layers
+from ..runtimes.stopwatch import machine
+from ..storage.work import Entry
+from ..structure.block import Block
+from .costs import Latency
+from .torch_timing import torch_timings
+
+_LEAST_GAIN = 0.85  # a level must take at most this share of a layer's dense time, or it is not worth scoring
+Menus = Mapping[Layer, list[Level]]
+
+
+def runtime_latency(
+    run: Run, menus: Menus, blocks: Sequence[Block], batches: Sequence[Batch]
+) -> tuple[Latency, dict[Layer, list[Level]]]:
+    """Return the costs, and the menus without the levels of our own that gain nothing here."""
+    runtime = run.config.budget and run.config.budget.runtime
+    assert runtime
+    batch = batches[len(batches) // 2]
+    problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in blocks]
+    store = run.work.under("timings", runtime, problem, batch.form(), machine())
+    with run.edits.undone(), run.progress.task("timing layers", "timing the layers"):
+        if (entry := store.read()) is None:
+            measure = partial(_measure, run, menus, blocks, batch, runtime)
+            store.write(entry := Entry({}, run.resources.processes.on_main(measure)))
+        table = entry.facts["table"]
+        if has_runtime_menu(run.config):
+            menus = {layer: _worth_scoring(menu, table["layers"][layer.name]) for layer, menu in menus.items()}
+        return Latency(table, menus, dict(zip(blocks, entry.facts["inside"], strict=True))), dict(menus)
+
+
+def _measure(run: Run, menus: Menus, blocks: Sequence[Block], batch: Batch, runtime: str) -> dict[str, Any]:
+    table, inside = torch_timings(run.model, [batch], menus, blocks)
+    varied = {layer: menu for layer, menu in menus.items() if not all(level.is_dense for level in menu)}
+    for layer, seconds in time_layers(run.model, batch, varied, runtime)[0].items():
+        share, dense = table["layers"][layer.name]["dense"], seconds[Level()]
+        if dense:
+            table["layers"][layer.name] = {str(level): share * time / dense for level, time in seconds.items()}
+    return {"table": table, "inside": inside}
+
+
+def _worth_scoring(menu: list[Level], times: Mapping[str, float]) -> list[Level]:
+    """The first level is the config's own, and always stays."""
+    return menu[:1] + [level for level in menu[1:] if times[str(level)] < _LEAST_GAIN * times[str(menu[0])]]

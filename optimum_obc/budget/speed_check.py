@@ -1,0 +1,126 @@
+"""Holding a latency budget to the stopwatch: on stand-ins before the work, and on the result after it."""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..config.level import GRAPH_RUNTIMES, Level
+from ..data.batch import Batch
+from ..data.calibration import spaced
+from ..errors import OBCError, warn
+from ..fitting.run import Run
+from ..layers.edits import EditLog
+from ..layers.kinds import Layer
+from ..layers.state import connect
+from ..report import Report
+from ..runtimes import speed
+from ..runtimes.running import in_runtimes
+from ..runtimes.stand_ins import install_stand_in
+from ..structure.shapes import connect_attention
+from .allocate import SearchSpace, choose_levels
+
+MOST_ATTEMPTS = 3
+_REHEARSALS, _REHEARSALS_OF_GRAPHS = 4, 2  # each of the latter takes an export
+_MARGIN, _TOLERANCE = 1.04, 0.03  # the aim lies this far above the budget, and a rehearsal may miss it by so much
+_SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
+_PASSES = 25  # over the timed batches, for one measurement
+
+
+class SpeedCheck:
+    """It moves the search space's `limit` until the model that this leads to is as fast as the budget asks."""
+
+    def __init__(self, run: Run, space: SearchSpace, batches: list[Batch], observation: EditLog) -> None:
+        """`observation` holds the edits that make the model observable, which would slow it down."""
+        budget = run.config.budget
+        assert budget and budget.runtime
+        self._run, self._space, self._batches, self._observation = run, space, batches, observation
+        self._runtime, self._wanted = budget.runtime, budget.reduction
+        self._is_rehearsed, self._attempts = False, 0
+        self._last: tuple[float, float] | None = None  # a limit, and the time that it led to
+
+    def passes(self) -> dict[Hashable, float]:
+        """Return what the timings take, in passes over all the data."""
+        share = sum(batch.size for batch in self._batches) / self._run.data.samples
+        return {"rehearsal": 2 * _PASSES * share, "speed": _PASSES * share}
+
+    def rehearse(self, choose_shapes: Callable[[], None], tables: Mapping[Layer, Level]) -> None:
+        """Time stand-ins for the budget's choices, which need no solving. Only the first call does anything."""
+        if self._is_rehearsed:
+            return
+        run, space, self._is_rehearsed = self._run, self._space, True
+        for _ in range(_REHEARSALS_OF_GRAPHS if self._runtime in GRAPH_RUNTIMES else _REHEARSALS):
+            with run.edits.trial():
+                choose_shapes()
+                levels = choose_levels(run, space)[0]
+                with run.progress.task("rehearsal", "timing a draft"):
+                    for layer, level in (levels | dict(tables)).items():
+                        install_stand_in(layer, level, run.edits)
+                    measured = self._measure(speed.SECONDS / 3)
+            if self._is_at_floor and measured["high"] < self._wanted:
+                raise OBCError(
+                    f"{self._wanted:g}x as fast in {self._runtime} is out of reach: the best with these levels is "
+                    f"{measured['speed_up']:.2f}x. Ask for less, ignore fewer layers, or use larger batches."
+                )
+            self._steer(measured["speed_up"])
+            if abs(measured["speed_up"] / (self._wanted * _MARGIN) - 1) <= _TOLERANCE:
+                return
+
+    def is_finished(self, report: Report) -> bool:
+        """Time the result. If it falls short and another attempt is left, tighten the limit and return `False`."""
+        with self._run.progress.task("speed", "timing the result"), self._run.progress.timed("timing"):
+            report.speed = self._measure(speed.SECONDS)
+        reached = report.reduction["latency"] = report.speed["speed_up"]
+        self._attempts += 1
+        if reached >= self._wanted:
+            return True
+        if self._attempts == MOST_ATTEMPTS or self._is_at_floor:
+            warn(f"The model is {reached:.2f}x as fast in {self._runtime}, and not the {self._wanted:g}x asked for.")
+            return True
+        self._run.progress.say(f"That is only {reached:.2f}x as fast, so the budget is tightened.")
+        if self._attempts == 1:
+            self._last = None  # the stand-ins were unlike the result
+        self._steer(reached)
+        return False
+
+    @property
+    def _is_at_floor(self) -> bool:
+        return self._space.limit <= self._space.floor
+
+    def _steer(self, speed_up: float) -> None:
+        """Move the limit toward the aim. Time is taken to be linear in it, along the last two measurements."""
+        limit, time, share = self._space.limit, 1 / speed_up, _SHRINKING_SHARE
+        if self._last and abs(self._last[0] / limit - 1) > 0.1:  # nearer ones differ mostly by noise
+            share = min(max((self._last[1] / time - 1) / (self._last[0] / limit - 1), 0.1), 1.5)
+        self._last = limit, time
+        change = 1 / (self._wanted * _MARGIN * time) - 1
+        self._space.limit = min(max(self._space.floor, limit * (1 + change / share)), self._space.costs().dense)
+
+    def _measure(self, seconds: float) -> dict[str, Any]:
+        return self._run.resources.processes.on_main(partial(self._measure_here, seconds))
+
+    def _measure_here(self, seconds: float) -> dict[str, Any]:
+        dense, model, was_enabled = self._dense, self._as_served(), torch.backends.mha.get_fastpath_enabled()
+        torch.backends.mha.set_fastpath_enabled(True)
+        try:
+            return speed.measure_speed(dense, model, self._batches, self._runtime, seconds)
+        finally:
+            torch.backends.mha.set_fastpath_enabled(was_enabled)
+
+    @cached_property
+    def _dense(self) -> nn.Module:
+        with self._run.edits.undone():
+            return self._as_served("torch" if self._runtime == "frozen" else None)
+
+    def _as_served(self, runtime: str | None = None) -> nn.Module:
+        """Return a float32 copy of the model as it is now, in the runtime."""
+        runtime = runtime or self._runtime
+        with self._observation.undone():
+            twin = copy.deepcopy(self._run.model).float()
+        connect_attention(twin, EditLog())
+        connect(twin, EditLog(), pruned=())
+        twin = twin if self._runtime == "torch" else twin.cpu()
+        return in_runtimes(twin, [runtime], spaced(self._run.data.unpadded, 3), is_checked=False)[runtime]

@@ -1,0 +1,76 @@
+"""`benchmark`."""
+
+import json
+import sys
+from argparse import Namespace
+
+import torch
+from torch import nn
+
+from ..checkpoint import pretrained
+from ..config.level import GRAPH_RUNTIMES, RUNTIMES
+from ..config.options import DataOptions
+from ..data.batch import Batch
+from ..data.calibration import read_calibration_data, spaced
+from ..data.made_up import made_up_batch
+from ..data.sources import open_source
+from ..errors import OBCError, warn
+from ..report.units import describe_stopwatch, table
+from ..runtimes import speed
+from ..runtimes.running import check_installed, in_runtimes
+from .source import ModelSource
+
+_SAMPLES, _MADE_UP_SAMPLES, _MADE_UP_TOKENS = 256, 4, 128
+
+
+@torch.no_grad()
+def run(args: Namespace) -> str:
+    options = DataOptions(_SAMPLES, args.batch_size, args.max_length, args.columns)
+    source = ModelSource(args.model)
+    if not source.manifest:
+        raise OBCError(f"{args.model} is no compressed checkpoint. Pass one as --model, and its original as --dense.")
+    runtimes = _runtimes(args.runtime, GRAPH_RUNTIMES if source.is_graph else RUNTIMES)
+    dense = ModelSource(args.dense).model(dtype=torch.float32) if args.dense else source.dense_architecture()
+    batches, examples = _batches(args, options, dense)
+
+    print("Preparing the models.", file=sys.stderr)
+    models = {x: source.graph(x) for x in runtimes if source.has_graph and x in GRAPH_RUNTIMES}
+    if others := [runtime for runtime in runtimes if runtime not in models]:
+        models |= in_runtimes(source.model().float(), others, examples, is_checked=False)
+    originals, results = in_runtimes(dense, runtimes, examples, is_checked=False), []
+    for runtime in runtimes:
+        print(f"Timing {runtime}.", file=sys.stderr)
+        results.append(speed.measure_speed(originals[runtime], models[runtime], batches, runtime, speed.SECONDS))
+    if args.json:
+        return json.dumps(results)
+
+    rows = [[x["runtime"], f"{x['speed_up']:.2f}x", f"{x['low']:.2f}x to {x['high']:.2f}x"] for x in results]
+    original = args.dense or "the original architecture with random weights"
+    note = (
+        f"Against {original}, in float32 and in the same runtime (torch for frozen), {describe_stopwatch(results[0])}."
+    )
+    return "\n".join([*table([["runtime", "speed-up", "half of the rounds"], *rows]), "", note])
+
+
+def _runtimes(asked: list[str] | None, possible: tuple[str, ...]) -> list[str]:
+    """Return the runtimes that were asked for, or else those that are installed."""
+    found = []
+    for runtime in dict.fromkeys(asked or possible):
+        try:
+            check_installed(runtime)
+            found.append(runtime)
+        except OBCError as error:
+            if asked or (runtime == possible[-1] and not found):
+                raise
+            warn(f"{runtime} is not timed. {error}")
+    return found
+
+
+def _batches(args: Namespace, options: DataOptions, dense: nn.Module) -> tuple[list[Batch], list[Batch]]:
+    """Return the batches to time, and those to trace an export with."""
+    if not args.dataset:
+        batch = made_up_batch(dense, options.batch_size or _MADE_UP_SAMPLES, options.max_length or _MADE_UP_TOKENS)
+        return [batch], [batch]
+    processor = pretrained.load_processor(args.model, dense)
+    data = read_calibration_data(open_source(args.dataset, args.split), dense, processor, options)
+    return speed.batches_to_time(dense, data, options.batch_size), spaced(data.unpadded, 3)

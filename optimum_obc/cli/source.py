@@ -1,0 +1,53 @@
+"""What `--model` names: a plain model, a compressed checkpoint or an ONNX export."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+import transformers
+from torch import nn
+
+from ..checkpoint import manifest, pretrained
+from ..checkpoint.loading import fetch, load
+from ..errors import OBCError
+from ..runtimes.running import open_graph
+
+
+class ModelSource:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        path = fetch(name, [manifest.NAME]) / manifest.NAME
+        self.manifest = manifest.read(path) if path.exists() else {}
+        self.has_graph = self.manifest.get("format") == "onnx"
+        self.is_graph = self.has_graph and not self.manifest["beside"]  # and nothing else
+
+    @cached_property
+    def config(self) -> Any:
+        folder = fetch(self.name, ["config.json"])
+        if not (folder / "config.json").exists():
+            raise OBCError(f"{self.name} has no config.json, so it holds no transformers model. Use it from Python.")
+        return transformers.AutoConfig.from_pretrained(folder)
+
+    def graph(self, runtime: str) -> nn.Module:
+        return open_graph(fetch(self.name, self.manifest["files"]), runtime, self.config)
+
+    def model(self, frozen: bool = False, **options: Any) -> nn.Module:
+        if self.is_graph:
+            raise OBCError(f"{self.name} is an ONNX export. Pass --runtime onnxruntime or --runtime openvino.")
+        if frozen and not self.manifest:
+            raise OBCError(f"{self.name} has not been compressed, so it cannot be frozen. Pass --runtime torch.")
+        if not self.manifest:
+            return pretrained.load_model(self.name, strict=True, **options)  # type: ignore[no-any-return]
+        model: nn.Module = load(self.name, frozen=frozen and self.manifest["format"] == "packed", **options)
+        return model
+
+    def dense_architecture(self) -> nn.Module:
+        """Return the model as it was before it was compressed, but with random weights. That serves for timing."""
+        if self.manifest["resized"]:
+            raise OBCError("This checkpoint does not say what its shapes were. Pass the original model as --dense.")
+        values = self.config.to_dict() | self.manifest["dense_config"]
+        values.pop("quantization_config", None)
+        config = type(self.config).from_dict(values)
+        kind = pretrained.task_class(config, {})
+        model: nn.Module = kind.from_config(config) if hasattr(kind, "from_config") else kind(config)
+        return model.to(torch.float32).eval()

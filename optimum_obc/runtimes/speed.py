@@ -1,0 +1,59 @@
+"""Timing a whole model against its original."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..data.batch import Batch, Inputs, Sample, tensors_in
+from ..data.batching import comfortable_size
+from ..data.calibration import CalibrationData, spaced
+from ..data.signature import Signature
+from .stopwatch import Ratio, processor_name, time_in_turns
+
+_BATCHES, _MOST_SAMPLES = 3, 32
+SECONDS = 10.0  # for a speed-up that is reported
+
+
+def batches_to_time(model: nn.Module, data: CalibrationData, batch_size: int | None) -> list[Batch]:
+    """Return a few batches like those that will be served: the user's own, or else modest ones of its samples."""
+    own = [batch for batch in data.read if not isinstance(batch, Sample)]
+    if own and len(own) == len(data.read):
+        chosen = spaced(sorted(own, key=lambda batch: sum(x.numel() for x in batch.tensors())), _BATCHES)
+        chosen = [replace(batch, kwargs=Signature(model).accepted(batch.kwargs)) for batch in chosen]
+        return [next(batch.split(batch_size or batch.size)) for batch in chosen]
+    # Each sample has the same chance to be met, so lengths are timed as often as they occur.
+    chosen = spaced([batch for batch in data.full for _ in range(batch.size)], _BATCHES)
+    sizes = (min(_MOST_SAMPLES, math.ceil(comfortable_size(next(batch.split(1))) / 4)) for batch in chosen)
+    return [next(batch.split(batch_size or size)) for batch, size in zip(chosen, sizes, strict=True)]
+
+
+@torch.no_grad()
+def measure_speed(
+    dense: nn.Module, model: nn.Module, batches: Sequence[Batch], runtime: str, seconds: float
+) -> dict[str, Any]:
+    """Return `Report.speed`, for two models that are ready to run in this runtime."""
+    inputs = [[batch.inputs(x) for batch in batches] for x in (dense, model)]
+    calls = {"dense": partial(_run, dense, inputs[0]), "compressed": partial(_run, model, inputs[1])}
+    times = time_in_turns(calls, seconds)
+    speed_up, low, high = (round(x, 3) for x in Ratio.of(times["dense"], times["compressed"]))
+    on_gpu = any(weight.is_cuda for weight in model.parameters())
+    return {
+        "runtime": runtime,
+        "speed_up": speed_up,
+        "low": low,
+        "high": high,
+        "processor": torch.cuda.get_device_name() if on_gpu else processor_name(),
+        "threads": torch.get_num_threads(),
+        "batches": list(dict.fromkeys("x".join(map(str, batch.tensors()[0].shape)) for batch in batches)),
+    }
+
+
+def _run(model: nn.Module, inputs: list[Inputs]) -> None:
+    for args, kwargs in inputs:
+        for output in tensors_in(model(*args, **kwargs)):
+            output.data_ptr()  # a frozen convolution's output may not have been computed yet

@@ -1,0 +1,146 @@
+"""Latency budgets that name a runtime. A model of the time stands in for the clock, so that no test is timed."""
+
+import json
+
+import pytest
+import torch
+from torch import nn
+
+from optimum_obc import Budget, OBCConfig, OBCError, OBCWarning, load
+from optimum_obc.budget import runtime_timing, speed_check
+from optimum_obc.checkpoint.card import model_card
+from optimum_obc.config.level import Level
+from optimum_obc.config.options import DataOptions
+from optimum_obc.data.calibration import read_calibration_data
+from optimum_obc.frozen.freezing import is_frozen
+from optimum_obc.layers.kinds import all_layers
+from optimum_obc.runtimes import layers, speed, stopwatch
+
+from .. import tiny
+
+
+def work(model):
+    """The weights that are not zero, where a quantized one counts half."""
+    total = 0
+    for module in model.modules():
+        if hasattr(module, "packed"):
+            total += module.packed.header.bits and int(module.weight.count_nonzero()) / 2
+        elif isinstance(module, nn.Linear):
+            total += module.weight.numel()
+    return total
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Levels are priced by their work, but the stopwatch adds a cost that the prices leave out."""
+    state = {"overhead": 300, "final": 1, "calls": []}
+
+    def prices(run, menus, blocks, batch, runtime):
+        def price(layer, level):
+            return layer.parameter.numel() * (1 - level.zero_share) * (0.5 if level.activation_bits else 1)
+
+        table = {x.name: {str(level): price(x, level) for level in (Level(), *menu)} for x, menu in menus.items()}
+        return {"table": {"other": 1, "layers": table}, "inside": [0] * len(blocks)}
+
+    def times(calls, seconds):
+        dense, model = (call.args[0] for call in calls.values())
+        slowness = state["final"] if seconds == speed.SECONDS else 1
+        state["calls"].append((seconds == speed.SECONDS, is_frozen(dense), is_frozen(model)))
+        return {
+            "dense": [work(dense) + state["overhead"]] * 7,
+            "compressed": [slowness * (work(model) + state["overhead"])] * 7,
+        }
+
+    monkeypatch.setattr(runtime_timing, "_measure", prices)
+    monkeypatch.setattr(speed, "time_in_turns", times)
+    return state
+
+
+@pytest.mark.parametrize("runtime, reduction", [("torch", 2), ("frozen", 3)])
+def test_rehearsals_correct_the_prices_so_that_one_solve_is_enough(clock, runtime, reduction, tmp_path):
+    model, data = tiny.bert(intermediate_size=64), tiny.tokens()
+    compressor, report = tiny.compressed(model, data, budget=Budget("latency", reduction, runtime=runtime))
+    assert [call for call in clock["calls"] if call[0]] == [(True, False, runtime == "frozen")]
+    assert reduction <= report.speed["speed_up"] == report.reduction["latency"] < 1.25 * reduction
+    assert report.speed["batches"] == ["8x12"] and not is_frozen(compressor.model)
+    assert any(block["after"] < block["before"] for block in report.shapes.values())
+
+    compressor.save_pretrained(tmp_path)
+    served = load(tmp_path, frozen=runtime == "frozen")
+    assert (work(model) + 300) / (work(served) + 300) == pytest.approx(report.speed["speed_up"], abs=1e-3)
+    card = model_card(json.loads((tmp_path / "obc.json").read_text()), "me/model", "transformers")
+    report.save_html(tmp_path / "report.html")
+    for text in (card, str(report), (tmp_path / "report.html").read_text()):
+        assert f"{report.speed['speed_up']:.2f}x as fast" in text and "unseen samples" in text
+    assert ("frozen=True" in card) == (runtime == "frozen")
+
+
+def test_a_result_that_falls_short_is_solved_again_from_the_dense_model(clock, monkeypatch):
+    model, data, budget = tiny.mlp(16, 128, 8), tiny.vectors(), Budget("latency", 2, runtime="torch")
+    clock["final"] = 1.3
+    compressor, report = tiny.compressed(model, data, budget=budget)
+    assert report.speed["speed_up"] >= 2 and sum(call[0] for call in clock["calls"]) > 1
+    share = 1 - compressor.model[0].out_features / 128
+    assert tiny.same_weights(compressor.model, tiny.compressed(model, data, ffn_sparsity=share)[0].model)
+
+    monkeypatch.setattr(speed_check, "MOST_ATTEMPTS", 1)
+    with pytest.warns(OBCWarning, match="and not the 2x asked for"):
+        assert tiny.compressed(model, data, budget=budget)[1].reduction["latency"] < 2
+
+
+def test_a_speed_that_the_stopwatch_denies_is_refused_before_any_layer_is_solved(clock):
+    clock["overhead"] = 2500
+    with pytest.raises(OBCError, match=r"out of reach: the best with these levels is [12]\.\d\dx"):
+        tiny.compressed(tiny.mlp(16, 128, 8), tiny.vectors(), budget=Budget("latency", 4, runtime="frozen"))
+    assert not any(call[0] for call in clock["calls"])
+
+
+def test_a_model_without_blocks_still_gets_zeros_and_bits(clock):
+    clock["overhead"] = 0
+    with pytest.warns(OBCWarning, match="No matrix can shrink"):
+        report = tiny.compressed(tiny.mlp(16, 64), tiny.vectors(), budget=Budget("latency", 4, runtime="frozen"))[1]
+    assert "/4+w7s+a8" in report.layers["0"].level and report.speed["speed_up"] >= 4
+
+
+@pytest.mark.parametrize("runtime", ["frozen", "onnxruntime", "openvino"])
+def test_the_real_stopwatch_runs_in_each_runtime(runtime, monkeypatch):
+    monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 2)
+    monkeypatch.setattr(speed_check.SpeedCheck, "rehearse", lambda *_: None)
+    monkeypatch.setattr(speed_check, "MOST_ATTEMPTS", 1)
+    model, data = tiny.build("convnet")
+    report = tiny.compressed(model, data, budget=Budget("latency", 1, runtime=runtime))[1]
+    assert report.speed["runtime"] == runtime and 0 < report.speed["low"] <= report.speed["high"]
+    menus = {layer: [Level(0.5, 4, 7, True, None, 8)] for layer in all_layers(model)}
+    batch = read_calibration_data(data, model, None, DataOptions()).typical
+    with torch.no_grad():
+        assert all(min(row.values()) > 0 for row in layers.time_layers(model, batch, menus, runtime)[0].values())
+
+
+def test_the_stopwatch_sees_through_a_machine_that_changes_its_pace(monkeypatch):
+    elapsed, draw = [0.0], torch.Generator().manual_seed(0)
+
+    def taking(seconds):
+        stall = 20 * (float(torch.rand((), generator=draw)) < 0.1)
+        elapsed[0] += seconds * (1 + int(elapsed[0] / 10) % 3 + stall)
+
+    monkeypatch.setattr(stopwatch, "now", lambda: elapsed[0])
+    times = stopwatch.time_in_turns({"slow": lambda: taking(0.3), "fast": lambda: taking(0.1)}, 1)
+    assert stopwatch.Ratio.of(times["slow"], times["fast"]).median == pytest.approx(3)
+
+
+def test_the_batches_that_are_timed_are_the_users_own(folders):
+    def shapes(data, batch_size=None):
+        calibration = read_calibration_data(data, tiny.bert(), tiny.tokenizer(), DataOptions(batch_size=batch_size))
+        return [x.kwargs["input_ids"].shape for x in speed.batches_to_time(tiny.bert(), calibration, batch_size)]
+
+    padded = tiny.tokenizer()(tiny.texts(5), padding="max_length", max_length=20, return_tensors="pt")
+    assert shapes([dict(padded)] * 2) == [(5, 20)] * 2
+    assert {shape[0] for shape in shapes(tiny.texts(), 1)} == {1}
+
+
+def test_a_runtime_is_checked_and_stored():
+    for arguments, message in ((("flops", "torch"), "only goes with"), (("latency", "onnx"), "Unknown runtime")):
+        with pytest.raises(OBCError, match=message):
+            Budget(arguments[0], 2, runtime=arguments[1])
+    config = OBCConfig(budget=Budget("latency", 2, runtime="openvino"))
+    assert OBCConfig.from_dict(config.to_dict()).budget == config.budget
