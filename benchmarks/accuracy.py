@@ -62,7 +62,7 @@ class Bench:
 
 
 def table(cells, columns):
-    rows = [["Model (dense)", "Setting", *(HEADINGS.get(column, column) for column in columns)]]
+    rows = [["Model (original)", "Setting", *(HEADINGS.get(column, column) for column in columns)]]
     for model in (name for name in MODELS if f"{name}/dense" in cells):
         title, sign = f"{model} ({cells[f'{model}/dense']:.2f})", -1 if model == "smollm2" else 1
         for label, settings in SETTINGS.items():

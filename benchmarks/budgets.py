@@ -50,7 +50,7 @@ def report(cells):
     def text(key):
         return "{score:.2f} ({reached:.2f}×, {seconds:.0f} s)".format(**cells[key]) if key in cells else "not run"
 
-    flops, bops, curves = [["Model (dense)", "Asked", "Budget", "Uniform"]], [["Model", "At a 2.5% drop"]], []
+    flops, bops, curves = [["Model (original)", "Asked", "Budget", "Uniform"]], [["Model", "At a 2.5% drop"]], []
     for model in (name for name in MODELS if f"{name}/dense" in cells):
         dense = cells[f"{model}/dense"]
         for factor in FLOPS:
@@ -62,7 +62,7 @@ def report(cells):
         curves += [Curve(model, [(x, 100 * y / dense) for x, y in points])] if points else []
     publish("flops", flops)
     publish("bops", bops)
-    labels = "Reduction in BOPs", "Score, in % of the dense model's"
+    labels = "Reduction in BOPs", "Score, in % of the original's"
     write_plot(ROOT / "docs" / "bops.svg", curves, *labels, overwrite=True)
 
 

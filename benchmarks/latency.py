@@ -111,7 +111,16 @@ class Bench:
 
 def budget_rows(cells):
     rows = [
-        ["Model (dense)", "Runtime", "Asked", "Reported (quartiles)", "Timed again", "Against torch", "Score", "File"]
+        [
+            "Model (original)",
+            "Runtime",
+            "Asked",
+            "Reported (quartiles)",
+            "Timed again",
+            "Against torch",
+            "Score",
+            "File",
+        ]
     ]
     for model, budgets in BUDGETS.items():
         for runtime, reduction in sorted(budgets):

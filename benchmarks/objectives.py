@@ -28,7 +28,7 @@ def main():
     cells = [results.cell(f"minilm/{x}", partial(embedded, MiniLM(args.data), x)) for x in OBJECTIVES]
     rows = [["", *(f'`objective="{objective}"`' for objective in OBJECTIVES)]]
     rows.append(["all-MiniLM-L6-v2 at 2:4 with 4 bits: cosine", *(f"{cell['cosine']:.4f}" for cell in cells)])
-    rows.append(["The same: STS-B (82.03 dense)", *(f"{cell['score']:.2f}" for cell in cells)])
+    rows.append(["The same: STS-B (original: 82.03)", *(f"{cell['score']:.2f}" for cell in cells)])
     if not args.without_timing:
         times = results.cell("minilm-squad", partial(timed, MiniLMSquad(args.data)))
         rows.append(["minilm-squad at 75% zeros: time", *(f"{times[x]['seconds']:.0f} s" for x in OBJECTIVES)])

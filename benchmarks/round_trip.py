@@ -44,13 +44,11 @@ def measure(name, data):
 
 def main():
     data, results = arguments(__doc__).parse_args().data, Results("round_trip")
-    rows = [["Model", "Time", "Dense file", "Packed file", "Outputs after reloading", "STS-B"]]
+    rows = [["Model", "Time", "Original file", "Packed file", "Outputs after reloading", "STS-B"]]
     for name in MODELS:
         cell = results.cell(name, partial(measure, name, data))
         sizes = (f"{cell[key] / 1e6:.2f} MB" for key in ("dense_size", "size"))
-        scores = (
-            "{dense:.2f} dense, {score:.2f} compressed, cosine {cosine:.3f}".format(**cell) if "cosine" in cell else ""
-        )
+        scores = "{dense:.2f} before, {score:.2f} after, cosine {cosine:.3f}".format(**cell) if "cosine" in cell else ""
         rows.append([name, f"{cell['seconds']:.0f} s", *sizes, "identical" if cell["is_same"] else "DIFFERENT", scores])
     publish("round_trip", rows)
 

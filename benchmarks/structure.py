@@ -37,7 +37,7 @@ def speed(task, path):
 
 
 def table(cells):
-    rows = [["Model (dense)", "Fewer FLOPs", "Score", "Faster in torch"]]
+    rows = [["Model (original)", "Fewer FLOPs", "Score", "Faster in torch"]]
     for model, (reductions, _) in POINTS.items():
         for key in filter(cells.__contains__, (f"{model}/{reduction}" for reduction in sorted(reductions))):
             cell, ratio = cells[key], cells.get(f"{key}/speed")

@@ -1,15 +1,14 @@
-"""Compress a BERT encoder to 2:4 and 4 bits, save it, reload it, and see how close it stays."""
+"""Make an embedding model smaller and faster, and see how close it stays."""
 
 import argparse
-import copy
 import importlib.util
 import re
 from pathlib import Path
 from pydoc_data.topics import topics
 
-import torch
+import transformers
 
-from optimum_obc import Compressor, OBCConfig, OBCError, load
+from optimum_obc import Budget, Compressor, OBCConfig, OBCError
 
 
 def demo_model():
@@ -25,40 +24,27 @@ def sentences():
     return sorted(set(re.findall(r"[A-Z][a-z][A-Za-z ,'’-]{40,200}\.", text)))
 
 
-@torch.no_grad()
-def embed(model, tokenizer, texts):
-    inputs = tokenizer(texts, padding=True, truncation=True, return_tensors="pt")
-    return (model.base_model(**inputs).last_hidden_state * inputs["attention_mask"][..., None]).sum(1)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", help="a folder or a Hub id (default: all-MiniLM-L6-v2, from the demo extra)")
     parser.add_argument("--output", type=Path, default=Path("quickstart-model"))
+    parser.add_argument("--faster", type=float, default=1.5, help="the speed-up to ask for (default: %(default)s)")
     parser.add_argument("--method", default="fast", help='"refined" is a little more accurate, and takes longer')
-    parser.add_argument("--num-samples", type=int, default=512)
+    parser.add_argument("--num-samples", type=int, default=384)
     args = parser.parse_args()
+    transformers.logging.disable_progress_bar()
 
-    texts = sentences()
-    unseen, calibration = texts[::8], [text for index, text in enumerate(texts) if index % 8]
-    config = OBCConfig(sparsity="2:4", bits=4, method=args.method)
+    budget = Budget("latency", args.faster, runtime="frozen")
+    config = OBCConfig(budget=budget, bits=8, embedding_bits=4, method=args.method)
     compressor = Compressor.from_pretrained(args.model or demo_model(), config)
-    dense, tokenizer = copy.deepcopy(compressor.model), compressor.processor
-    print(compressor.compress(calibration, num_samples=args.num_samples))
+    report = compressor.compress(sentences(), num_samples=args.num_samples)
     compressor.save_pretrained(args.output)
-
-    before, after, reloaded = (
-        embed(model, tokenizer, unseen) for model in (dense, compressor.model, load(args.output))
-    )
-    size = sum(file.stat().st_size for file in args.output.glob("*.safetensors"))
-    print(
-        f"Saved {size / 1e6:.1f} MB of weights to {args.output}. Same outputs after reloading: {after.equal(reloaded)}."
-    )
-    cosine = torch.cosine_similarity(before, reloaded).mean()
-    print(f"Cosine to the dense embeddings, on {len(unseen)} unseen sentences: {cosine:.4f}")
+    print(report.summary())
+    print(f"Saved. To use it: optimum_obc.load({str(args.output)!r}, frozen=True)")
 
 
 if __name__ == "__main__":
+    print("Loading the model.", flush=True)
     try:
         main()
     except OBCError as error:

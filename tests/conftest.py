@@ -13,6 +13,7 @@ import torch  # noqa: E402
 from optimum_obc.solvers import admm  # noqa: E402
 
 from . import tiny  # noqa: E402
+from .clock import clock  # noqa: E402, F401
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,10 @@ from .hub_server import serving
 @pytest.mark.parametrize(
     "line, expected",
     [
-        ("quickstart --model {0}/qa --num-samples 16", r"reloading: True\.\nCosine .*: 0\.\d+"),
+        (
+            "quickstart --model {0}/qa --num-samples 16",
+            r"Size: .*smaller\.\nSpeed: .*when frozen.*\nCloseness: .*unseen",
+        ),
         (
             "squad --model {0}/qa --train {0}/squad.jsonl --dev {0}/squad.jsonl",
             r"dense: .*F1.*\n.*2:4: .*F1.*\n4 bits: .*F1",
@@ -28,7 +31,7 @@ from .hub_server import serving
         ("fine_tuning --model {0}/classifier --train {0}/labelled.jsonl", "after training: 50%"),
     ],
 )
-def test_example(line, expected, folders, tmp_path, monkeypatch, capsys):
+def test_example(line, expected, folders, clock, tmp_path, monkeypatch, capsys):
     words = [word.format(folders) for word in line.split()]
     monkeypatch.setattr(sys, "argv", words)
     monkeypatch.chdir(tmp_path)

@@ -74,12 +74,14 @@ def test_whatever_is_public_is_pinned_and_documented():
 
 
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{path.name}" for path in sorted(tiny.ROOT.glob("docs/*.md")))])
-def test_snippets_run_and_links_lead_somewhere(page, folders, tmp_path, monkeypatch):
+def test_snippets_run_and_links_lead_somewhere(page, folders, clock, tmp_path, monkeypatch):
     """The snippets of a page run in order, in a folder that holds the files that they name."""
     text, names = (tiny.ROOT / page).read_text(encoding="utf-8"), {}
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert ((tiny.ROOT / page).parent / target).exists(), target
-    for name, source in {"my-bert": "qa", "train.jsonl": "squad.jsonl", "dev.jsonl": "squad.jsonl"}.items():
+    models = {"my-bert": "qa", "my-embedder": "qa", "my-lm": "lm", "my-classifier": "classifier"}
+    data = {"train.jsonl": "squad.jsonl", "dev.jsonl": "squad.jsonl"} | {x: x for x in ("texts.txt", "labelled.jsonl")}
+    for name, source in (models | data).items():
         (tmp_path / name).symlink_to(folders / source)
     monkeypatch.chdir(tmp_path)
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

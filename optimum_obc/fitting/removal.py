@@ -34,12 +34,12 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
     blocks = {block.consumer: block for block in plan.counts}
     order = [layer for group in run.survey.groups(dict.fromkeys(blocks)) for layer in group]
     levels = {layer: _level(blocks[layer], plan, level_for(run.config, layer.name).damping) for layer in order}
-    run.work = run.work.under([(layer.name, level) for layer, level in levels.items()])
+    producers = _producers_to_refit(run, blocks, order)
+    run.work = run.work.under([(layer.name, level) for layer, level in (levels | producers).items()])
     if not blocks:
         return
     original, collector, groups = tensor_shapes(run.model), run.collector(), [[layer] for layer in order]
     if run.config.sequential:
-        producers = _producers_to_refit(run, blocks, order)
         groups = sorted(groups + run.survey.groups(producers), key=lambda group: run.survey.uses[group[0]].first)
         companions = {layer: block.modules for layer, block in blocks.items()}
         steps = collector.sequentially(groups, levels | producers, companions, weighed=blocks)
@@ -76,12 +76,9 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
     describe_in_config(run.model, plan.counts, original, run.data.typical, run.edits)
 
 
-REFIT = True
-
-
 def _producers_to_refit(run: Run, blocks: Mapping[Layer, Block], order: list[Layer]) -> dict[Layer, Level]:
     """Return the layers that feed a block and read what an earlier cut has changed, each with a level to refit it."""
-    if run.objective != "model" or not REFIT:
+    if not (order and run.objective == "model" and run.config.sequential):
         return {}
     uses, first_cut = run.survey.uses, run.survey.uses[order[0]].first
     producers = [layer for block in blocks.values() for layer in block.producers if layer not in blocks]

@@ -1,13 +1,12 @@
-"""Latency budgets that name a runtime. A model of the time stands in for the clock, so that no test is timed."""
+"""Latency budgets that name a runtime."""
 
 import json
 
 import pytest
 import torch
-from torch import nn
 
 from optimum_obc import Budget, OBCConfig, OBCError, OBCWarning, load
-from optimum_obc.budget import runtime_timing, speed_check
+from optimum_obc.budget import speed_check
 from optimum_obc.checkpoint.card import model_card
 from optimum_obc.config.level import Level
 from optimum_obc.config.options import DataOptions
@@ -17,43 +16,7 @@ from optimum_obc.layers.kinds import all_layers
 from optimum_obc.runtimes import layers, speed, stopwatch
 
 from .. import tiny
-
-
-def work(model):
-    """The weights that are not zero, where a quantized one counts half."""
-    total = 0
-    for module in model.modules():
-        if hasattr(module, "packed"):
-            total += module.packed.header.bits and int(module.weight.count_nonzero()) / 2
-        elif isinstance(module, nn.Linear):
-            total += module.weight.numel()
-    return total
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    """Levels are priced by their work, but the stopwatch adds a cost that the prices leave out."""
-    state = {"overhead": 300, "final": 1, "calls": []}
-
-    def prices(run, menus, blocks, batch, runtime):
-        def price(layer, level):
-            return layer.parameter.numel() * (1 - level.zero_share) * (0.5 if level.activation_bits else 1)
-
-        table = {x.name: {str(level): price(x, level) for level in (Level(), *menu)} for x, menu in menus.items()}
-        return {"table": {"other": 1, "layers": table}, "inside": [0] * len(blocks)}
-
-    def times(calls, seconds):
-        dense, model = (call.args[0] for call in calls.values())
-        slowness = state["final"] if seconds == speed.SECONDS else 1
-        state["calls"].append((seconds == speed.SECONDS, is_frozen(dense), is_frozen(model)))
-        return {
-            "dense": [work(dense) + state["overhead"]] * 7,
-            "compressed": [slowness * (work(model) + state["overhead"])] * 7,
-        }
-
-    monkeypatch.setattr(runtime_timing, "_measure", prices)
-    monkeypatch.setattr(speed, "time_in_turns", times)
-    return state
+from ..clock import work
 
 
 @pytest.mark.parametrize("runtime, reduction", [("torch", 2), ("frozen", 3)])

@@ -9,6 +9,7 @@ import transformers as hf
 from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, OBCWarning, load
+from optimum_obc.fitting import removal
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.structure.block import Block
 from optimum_obc.structure.shapes import apply_shapes, shapes_of
@@ -239,3 +240,11 @@ def test_shapes_combine_with_levels(budget, settings, tmp_path):
     compressor.save_pretrained(tmp_path)
     assert report.reduction[budget.metric] >= budget.reduction and size(compressor.model) < size(model)
     assert tiny.error(load(tmp_path), compressor.model, data) == 0
+
+
+def test_refitting_the_layers_after_a_cut_brings_the_outputs_closer(monkeypatch):
+    model, data = build("bert")[0], tiny.tokens(32)
+    refitted = tiny.compressed(model, data, ffn_sparsity=0.5, head_sparsity=0.5)[1]
+    monkeypatch.setattr(removal, "_producers_to_refit", lambda *_: {})
+    plain = tiny.compressed(model, data, ffn_sparsity=0.5, head_sparsity=0.5)[1]
+    assert refitted.closeness["kl"] < plain.closeness["kl"]
