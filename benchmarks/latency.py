@@ -5,6 +5,7 @@ timing shares no code with the budget's own.
 """
 
 import copy
+import json
 import statistics
 import timeit
 from functools import cached_property, partial
@@ -66,10 +67,13 @@ class Bench:
         return folder
 
     def saved(self, name, format, **settings):
-        compressor, report = self.task.compressed(self.folder / "work", **settings)
-        compressor.save_pretrained(self.folder / name, format)
-        report.save_html(self.folder / name / "report.html", overwrite=True)
-        return self.folder / name, report
+        """Return the folder of a model with these settings, and its manifest."""
+        folder = self.folder / name
+        if not (folder / "obc.json").exists():
+            compressor, report = self.task.compressed(self.folder / "work", **settings)
+            compressor.save_pretrained(folder, format)
+            report.save_html(folder / "report.html")
+        return folder, json.loads((folder / "obc.json").read_text())
 
     def opened(self, folder, runtime):
         if runtime in GRAPHS:
@@ -79,7 +83,7 @@ class Bench:
     @torch.no_grad()
     def judged(self, folder, runtime, shapes=USUAL_BATCHES):
         model, task = self.opened(folder, runtime), self.task
-        own_dense = [self.opened(self.dense_graph, runtime)] * (runtime in GRAPHS)
+        own_dense = [self.opened(self.dense_graph, runtime)] if runtime in GRAPHS else []
         batches = [task.test_batch(*map(int, shape.split("x")[:2])) for shape in shapes]
         ratios = side_by_side([task.dense, model, *own_dense], batches, task.rounds)
         size = sum(path.stat().st_size for path in folder.glob("model.*")) / 1e6
@@ -89,11 +93,10 @@ class Bench:
 
     def budget(self, runtime, reduction):
         format = "onnx" if runtime in GRAPHS else "packed"
-        folder, report = self.saved(
-            f"{runtime}-{reduction}", format, budget=Budget("latency", reduction, runtime=runtime)
-        )
-        facts = {"speed": report.speed, "closeness": report.closeness, "seconds": report.seconds}
-        return self.judged(folder, runtime, report.speed["batches"]) | facts
+        budget = Budget("latency", reduction, runtime=runtime)
+        folder, manifest = self.saved(f"{runtime}-{reduction}", format, budget=budget)
+        facts = {key: manifest[key] for key in ("speed", "closeness")}
+        return self.judged(folder, runtime, manifest["speed"]["batches"]) | facts
 
     def fixed(self, name):
         settings, runtimes = FIXED[name]

@@ -11,6 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from optimum_obc import OBCConfig, solve_layer
 from optimum_obc.calibration.moments import Moments, _stripes
 from optimum_obc.config.level import Level
+from optimum_obc.frozen.kernels.forms import best_form
+from optimum_obc.runtimes.stopwatch import processor_name
 from optimum_obc.solvers import batched, exact
 from optimum_obc.solvers.grid import search_grid
 from optimum_obc.solvers.hessian import invert
@@ -70,25 +72,31 @@ class Operators(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
+def shares_of_sgemm():
+    """The exact solver's rate, at `d³/3` flops a row, over that of a large product."""
+    torch.set_num_threads(1)
+    solving(8, 64, **BITS)()  # loads the compiled kernel
+    a, shares = torch.randn(2048, 2048), []
+    for columns, rows in ROWS.items():
+        spent, product = best_of(2, solving(rows, columns, **BITS), partial(torch.mm, a, a, out=a.clone()))
+        shares.append(rows * columns**3 / 3 / spent / (2 * 2048**3 / product))
+    return shares
+
+
 def one_thread():
     torch.set_num_threads(1)
-    solving(8, 64, sparsity=0.5, bits=4)()  # loads the compiled kernel
-    for (columns, rows), target in zip(ROWS.items(), (60, 72, 80), strict=True):
+    solving(8, 64, sparsity=0.5, bits=4)()
+    for columns, rows in ROWS.items():
+        if columns == 3072:  # where rank-1 updates would take too long
+            continue
         (spent,) = best_of(2, solving(rows, columns, **BITS))
-        share = rows * columns**3 / 3 / spent / sgemm_rate()
-        yield (
-            f"Exact 4 bits, {rows} × {columns}, share of `sgemm`",
-            f"{share:.0%} ({1000 * spent / rows:.1f} ms a row)",
-            f"{target}%",
-        )
-        if columns < 3072:
-            slow = [rank_one_seconds(columns, fused) for fused in (False, True)]
-            with mock.patch.object(exact, "backend", lambda _: batched):
-                count = 32 if columns < 1000 else 16
-                in_torch = seconds(solving(count, columns, **BITS)) / count
-            for title, ours, goal in (("kernel", spent / rows, "80×"), ("torch back end", in_torch, "15×")):
-                ratios = f"{slow[0] / ours:.0f}× as printed, {slow[1] / ours:.0f}× fused"
-                yield f"The {title} against rank-1 updates, {columns} columns", ratios, goal
+        slow = [rank_one_seconds(columns, fused) for fused in (False, True)]
+        with mock.patch.object(exact, "backend", lambda _: batched):
+            count = 32 if columns < 1000 else 16
+            in_torch = seconds(solving(count, columns, **BITS)) / count
+        for title, ours in (("kernel", spent / rows), ("torch back end", in_torch)):
+            ratios = f"{slow[0] / ours:.0f}× as printed, {slow[1] / ours:.0f}× fused"
+            yield f"The {title} against rank-1 updates, {columns} columns", ratios
 
     kinds = BITS, {"sparsity": "2:4"}, HALF, HALF | {"block_size": 4}
     for columns in (768, 1536):
@@ -98,9 +106,8 @@ def one_thread():
         yield (
             f"2:4 and 50% zeros against 4 bits, {columns} columns",
             f"{pattern / bits:.2f}× and {half / bits:.2f}×",
-            "0.7× at most",
         )
-        yield f"4-blocks against unstructured, {columns} columns", f"{blocks / half:.2f}×", "1.2× at most"
+        yield f"4-blocks against unstructured, {columns} columns", f"{blocks / half:.2f}×"
 
     with mock.patch.object(exact, "backend", lambda _: batched), Operators() as operators:
         weight, hessian = layer(2, 256)
@@ -108,14 +115,14 @@ def one_thread():
         start, grid = baselines.CompressedMatrix(problem.support, problem.weight), problem.searched_grid(problem.weight)
         operators.calls.clear()
         exact.quantize(problem, start, grid)
-    yield "The torch back end's operator calls per step, without views", f"{operators.calls[False] / 256:.0f}", ""
+    yield "The torch back end's operator calls per step, without views", f"{operators.calls[False] / 256:.0f}"
 
     for columns in (768, 3072):
         moments, x = Moments(1, columns, torch.device("cpu")), torch.randn(1, 4096, columns)
         spent, rate = best_of(3, partial(moments.add, slice(None), x))[0], sgemm_rate()
         flops = 2 * 4096 * sum((stop - start) * stop for start, stop in _stripes(columns))
         work = f"{flops / spent / rate:.0%}, on {flops / (2 * 4096 * columns**2):.0%} of a full product's work"
-        yield f"Hessian accumulation, {columns} columns, share of `sgemm`", work, "70%"
+        yield f"Hessian accumulation, {columns} columns, share of `sgemm`", work
 
 
 def two_threads():
@@ -126,12 +133,12 @@ def two_threads():
         solving(ROWS[1536], 1536, **BITS)()
 
     one, two = best_of(2, partial(with_threads, 1), partial(with_threads, 2))
-    yield "Two threads against one, 1536 columns", f"{one / two:.2f}×", "1.8×"
+    yield "Two threads against one, 1536 columns", f"{one / two:.2f}×"
 
     x, weight = torch.randn(4096, 9, 64), torch.randn(4096, 1, 9)
     start = time.perf_counter()
     solve(Problem(weight, weight != 0, invert(x @ x.mT, 0.01), Level(**BITS, method="exact"), weight.dtype))
-    yield "4,096 depthwise 3 × 3 filters, exact 4 bits", f"{1000 * (time.perf_counter() - start):.0f} ms", "batched"
+    yield "4,096 depthwise 3 × 3 filters, exact 4 bits", f"{1000 * (time.perf_counter() - start):.0f} ms"
 
     for label, settings in (("4 bits", BITS), ("2:4", {"sparsity": "2:4"})):
         shapes = {(768, 768): 4, (3072, 768): 1, (768, 3072): 1}
@@ -142,12 +149,10 @@ def two_threads():
         yield (
             f'`"refined"` against `"exact"`, a BERT-base block, {label}',
             f"{refined / plain:.2f}× ({plain:.0f} s)",
-            "2× at most",
         )
         yield (
             f'`"fast"` against a plain sweep, 4096 × 4096, {label}',
             against_a_sweep(settings),
-            "a lower loss; aim: 10×",
         )
 
 
@@ -169,8 +174,12 @@ def against_a_sweep(settings):
 def main():
     arguments(__doc__, data=False).parse_args()
     results = Results("speed")
+    results.cell(f"shares/{processor_name()}, {best_form().name}", shares_of_sgemm)
+    shares = {key.removeprefix("shares/"): cell for key, cell in results.cells.items() if key.startswith("shares/")}
+    rows = [[processor, *(f"{share:.0%}" for share in cell)] for processor, cell in shares.items()]
+    publish("shares", [["Processor", *(f"{rows} × {columns}" for columns, rows in ROWS.items())], *rows])
     parts = [results.cell(part.__name__, lambda part=part: list(part())) for part in (one_thread, two_threads)]
-    publish("speed", [["What", "Measured", "Target"], *parts[0], *parts[1]])
+    publish("speed", [["What", "Measured"], *parts[0], *parts[1]])
 
 
 if __name__ == "__main__":

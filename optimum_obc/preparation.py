@@ -79,7 +79,7 @@ class PreparedRun:
         levels = self.plan.levels
         if self.search_space and scoring:
             levels = self.search_space.typical_levels()
-            passes |= self.search_space.scoring_passes(run.data)
+            passes |= self.search_space.scoring_passes(run.model, run.data)
         return estimate(run, levels, self.plan.tables, passes)
 
     def announce(self) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 
+from torch import nn
+
 from ..config.level import Level
 from ..config.settings import wants_shapes_by_budget
 from ..data.batch import Batch
@@ -55,9 +57,9 @@ class SearchSpace:
         """Return a level from the middle of each menu, for the estimate, which comes before the choice."""
         return {layer: menu[len(menu) // 2] for layer, menu in self.menus.items()}
 
-    def scoring_passes(self, data: CalibrationData) -> dict[Hashable, float]:
+    def scoring_passes(self, model: nn.Module, data: CalibrationData) -> dict[Hashable, float]:
         """Return what scoring each layer takes, in passes over all the data."""
-        scored = sum(batch.size for batch in scoring_batches(data))
+        scored = sum(batch.size for batch in scoring_batches(model, data))
         share = scored / (data.samples * (1 + data.augment))
         one_measurement = share / 2  # on average, half of the model is replayed from the cache
         collecting = _COLLECTING_PASSES / len(self.menus)

@@ -12,7 +12,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.closeness import DivergenceMeter, signature_of
 from ..calibration.replay import Replay
@@ -34,13 +34,18 @@ from .database import LevelDatabase, is_nested
 ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the way through a run of sparsities
 _FEW_LEVELS, _FEW_ANCHORS = 8, (0.15, 0.7)  # a run of 6 to 8 is measured at two
 SHAPE_ANCHORS = (0.15, 0.45, 0.75, 1)  # the same, through a block's sizes
+_PREDICTIONS = 1024  # of a language model, which makes one for each token
 _TINY = 1e-30
 
 
-def scoring_batches(data: CalibrationData) -> list[Batch]:
-    """Return about an eighth of the samples: at least 32, and at most 256."""
+def scoring_batches(model: nn.Module, data: CalibrationData) -> list[Batch]:
+    """Return about an eighth of the samples: at least 32, and at most 256. A language model needs fewer."""
     batches = data.unpadded
     samples = min(max(data.samples // 8, 32), 256)
+    if getattr(model, "can_generate", bool)() and "input_ids" in data.typical.kwargs:
+        enough = math.ceil(_PREDICTIONS / data.typical.kwargs["input_ids"].shape[-1])
+        if enough < samples:
+            samples, batches = enough, [part for batch in batches for part in batch.split(math.ceil(enough / 4))]
     return spaced(batches, math.ceil(samples * len(batches) / data.samples))
 
 
@@ -68,7 +73,7 @@ class HarmMeter:
     @cached_property
     def _bench(self) -> tuple[DivergenceMeter, Replay, float]:
         """It is set up only when needed, which a resumed run may never."""
-        meter = self._run.meter(scoring_batches(self._run.data), self._dense_mark)
+        meter = self._run.meter(scoring_batches(self._run.model, self._run.data), self._dense_mark)
         return meter, Replay(self._run.model, meter.batches, self._run.resources.cache, self._pending), meter.measure()
 
     def harm(self, change: Callable[[], None]) -> float:

@@ -5,6 +5,7 @@ This works in place, a tile of `A` at a time, held in vector registers. Tiles ov
 so the matrices need a margin of dead storage on every side: allocate them with `padded`.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from numba.extending import intrinsic
 
 from .blas import Array, compiled
 
-_ROWS, _VECTORS = 6, 2  # twelve sums, two operands and a broadcast fit in sixteen registers
 _VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
+_ROWS, _VECTORS = (8, 3) if _VECTOR_BYTES == 64 else (6, 2)  # the sums and their operands fill 32 or 16 registers
 _DEPTH, _SPAN = 64, 768  # this much of the factors stays in the second-level cache
 _LINE = 64
 _HUGE = 8 << 20  # NumPy asks for huge pages for arrays this large, which speeds up strided reads
@@ -45,7 +46,7 @@ def update_rows(work: Array, factors: Array, first: int, end: int) -> None:
 
 @intrinsic
 def _tile(_: Any, work: Any, factors: Any, i: Any, j: Any, k: Any, depth: Any) -> Any:
-    """`work[i:i + 6, j:j + width] -= factors[k:k + depth, i:i + 6].T @ factors[k:k + depth, j:j + width]`."""
+    """`work[rows, columns] -= f[:, rows].T @ f[:, columns]` for the tile at `i, j`, with `f = factors[k:k + depth]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         bits, int32 = work.dtype.bitwidth, ir.IntType(32)
@@ -69,8 +70,8 @@ def _tile(_: Any, work: Any, factors: Any, i: Any, j: Any, k: Any, depth: Any) -
 
         cells = [(r, v) for r in range(_ROWS) for v in range(_VECTORS)]
         sums = {cell: cgutils.alloca_once_value(builder, vector(None)) for cell in cells}
-        for r in range(_ROWS):
-            prefetch(at(c, row, row.type(r), column, _VECTORS * lanes))
+        for r, line in product(range(_ROWS), range(_VECTORS * _VECTOR_BYTES // _LINE)):  # of the next tile
+            prefetch(at(c, row, row.type(r), column, _VECTORS * lanes + line * 8 * _LINE // bits))
         with cgutils.for_range(builder, count) as loop:
             rights = [builder.load(at(f, first, loop.index, column, v * lanes), align=1) for v in range(_VECTORS)]
             for r, v in cells:
