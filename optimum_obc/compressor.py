@@ -27,7 +27,8 @@ from .fitting.objective import measure_closeness
 from .fitting.removal import remove_units
 from .fitting.tuning.loop import tune
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer
-from .preparation import PreparedRun, started
+from .preparation import started
+from .prepared_run import PreparedRun
 from .report import Report
 from .solvers.devices import solving_device
 from .storage.atomic import user_path

@@ -10,8 +10,9 @@ from optimum_obc import evaluation
 from . import tiny
 
 # A module may import only from those after it. docs/architecture.md shows the same order.
-ORDER = """__init__ cli integrations tradeoff compressor preparation evaluation checkpoint budget runtimes onnx frozen
-fitting structure calibration data layers report storage solvers distributed config errors""".split()
+ORDER = """__init__ cli integrations tradeoff compressor preparation prepared_run evaluation checkpoint budget
+runtimes onnx frozen fitting structure calibration data layers report storage solvers
+distributed config errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {

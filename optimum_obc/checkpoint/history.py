@@ -88,8 +88,10 @@ def config_of(model: nn.Module) -> dict[str, Any]:
 
 def describe_model(model: nn.Module) -> str:
     """Name a model for a reader, without giving away a local path."""
-    name = _hub_id(model) or Path(str(getattr(model, "name_or_path", ""))).name
-    return f"{name} ({type(model).__name__})" if name else type(model).__name__
+    kind, folder = type(model).__name__, Path(str(getattr(model, "name_or_path", ""))).name
+    if name := _hub_id(model):
+        return f"{name} ({kind})"
+    return f"{kind}, from the folder {folder!r}" if folder else kind
 
 
 def _hub_id(model: nn.Module) -> str | None:

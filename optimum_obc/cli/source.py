@@ -37,7 +37,7 @@ class ModelSource:
         if frozen and not self.manifest:
             raise OBCError(f"{self.name} has not been compressed, so it cannot be frozen. Pass --runtime torch.")
         if not self.manifest:
-            return pretrained.load_model(self.name, strict=True, **options)  # type: ignore[no-any-return]
+            return pretrained.load_model(self.name, strict=True, **options)
         model: nn.Module = load(self.name, frozen=frozen and self.manifest["format"] == "packed", **options)
         return model
 

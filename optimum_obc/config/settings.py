@@ -85,6 +85,11 @@ class Budget:
             if self.metric != "latency":
                 raise OBCError('A runtime only goes with the metric "latency". Leave it out.')
 
+    def __repr__(self) -> str:
+        options = {"levels": self.levels, "timings": self.timings, "runtime": self.runtime}
+        given = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
+        return f"Budget({self.metric!r}, {self.reduction:g}{given})"
+
 
 def _checked_level(level: Any) -> dict[str, Any] | str:
     if isinstance(level, str):

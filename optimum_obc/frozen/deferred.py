@@ -48,7 +48,7 @@ class DeferredOutput(Tensor):
     def __new__(
         cls: type["DeferredOutput"], shape: Any, compute: Callable[[Finish], Tensor], finish: Finish
     ) -> "DeferredOutput":
-        output = Tensor._make_wrapper_subclass(cls, shape, dtype=torch.float32, device="cpu")
+        output = Tensor._make_wrapper_subclass(cls, shape, dtype=torch.float32, device=finish.bias.device)
         output.compute, output.finish = compute, finish
         return output
 

@@ -67,9 +67,10 @@ class Frozen(nn.Module):
     def _kernel_operands(self, packed: PackedWeight, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the input and the bias as kernels take them."""
         x = x if packed.rounds_inputs else self._rounded(x, packed)
-        bias, rows = self._parameters.get("bias"), packed.header.shape[1]
+        rows = packed.header.shape[1]
+        bias: Tensor | None = self._parameters.get("bias")  # which is quicker than the attribute
         if bias is None:
-            bias = self.bias if self.bias is not None else _zeros(rows)
+            bias = _zeros(rows) if self.bias is None else self.bias
         if not bias.is_cpu or bias.shape != (rows,):
             raise RuntimeError(f"The frozen layer needs a bias of {rows} values on the CPU.")
         return x.float().contiguous(), bias.float().contiguous()

@@ -5,18 +5,19 @@ from functools import partial
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..solvers.matrix import CompressedMatrix
 from . import chains
 from .deferred import DeferredOutput, Finish
 from .integers import IntegerWeight, levels_of
 from .kernels import forms
-from .kernels import sparse as kernels
 from .kernels.language import LANES, VECTOR
 from .kernels.launch import launch, scratch_for, threads_for
 from .kernels.sparse import SLAB
-from .taps import Taps, keeps_size, taps_of, windows_of
+from .kernels.sparse_rows import ROWS_PER_TASK, multiply_rows
+from .kernels.sparse_tiles import TILE, VECTORS, multiply_tiles
+from .taps import Conv, Taps, keeps_size, taps_of, windows_of
 from .weight import PackedWeight, as_words
 
 _MOST_FEW = 4  # tokens whose slabs fit in registers together
@@ -85,14 +86,14 @@ class SparseFloats(PackedWeight):
             threads = threads_for(16 * tokens * self._entries)
             arguments = (
                 *self._operands(words, y, bias, tokens),
-                *scratch_for(threads, kernels.ROWS_PER_TASK * tokens * VECTOR),
+                *scratch_for(threads, ROWS_PER_TASK * tokens * VECTOR),
             )
-            launch(kernels.multiply_rows, (min(self._chain, 1), tokens), threads, *arguments)
+            launch(multiply_rows, (min(self._chain, 1), tokens), threads, *arguments)
         else:
             self._multiply_tiles(self._operands(words, y, bias, tokens), -(-tokens // LANES))
         return y if rows == self._rows else y[..., :rows].contiguous()
 
-    def convolve(self, x: Tensor, conv: nn.Conv1d, bias: Tensor, defers: bool) -> Tensor | None:
+    def convolve(self, x: Tensor, conv: Conv, bias: Tensor, defers: bool) -> Tensor | None:
         """Convolve contiguous images, whose pixels lie in the lanes as they are. Return nothing if they do not fit."""
         if x.shape[1] % self._per_word or self._words * self._per_word != self.header.shape[2]:
             return None
@@ -129,14 +130,12 @@ class SparseFloats(PackedWeight):
     def _multiply_tiles(self, operands: tuple[int, ...], vectors: int, *planes: int) -> None:
         """Run the kernel on so many vectors of tokens. Threads share the rows if they cannot share the tiles."""
         threads = threads_for(vectors * LANES * self._entries)
-        is_even = vectors > 4 * threads * kernels.VECTORS or vectors % (threads * kernels.VECTORS) == 0
+        is_even = vectors > 4 * threads * VECTORS or vectors % (threads * VECTORS) == 0
         chunks = 1 if is_even else threads
         chunks *= -(-self._rows // (chunks * _MOST_ROWS))
         chunk = -(-self._rows // (chunks * LANES)) * LANES
-        scratch = scratch_for(threads, (SLAB + LANES + chunk) * kernels.TILE)
-        launch(
-            kernels.multiply_tiles, (self._chain, bool(planes)), threads, *operands, vectors, chunk, *scratch, *planes
-        )
+        scratch = scratch_for(threads, (SLAB + LANES + chunk) * TILE)
+        launch(multiply_tiles, (self._chain, bool(planes)), threads, *operands, vectors, chunk, *scratch, *planes)
 
     def _operands(self, x: Tensor, y: Tensor, bias: Tensor, tokens: int) -> tuple[int, ...]:
         own = self._addresses("starts", "places", "values", "finish")

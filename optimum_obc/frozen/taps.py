@@ -11,13 +11,15 @@ from torch import Tensor, nn
 
 from .kernels.language import LANES
 
+Conv = nn.Conv1d | nn.Conv2d | nn.Conv3d
+
 
 class Taps(NamedTuple):
     shifts: Tensor  # for each tap: how many pixels further on its input lies, in a flattened image
     masks: Tensor  # for each tap and vector of pixels: 16 bits, set where that input is inside the image
 
 
-def keeps_size(conv: nn.Conv1d) -> bool:
+def keeps_size(conv: Conv) -> bool:
     """Return whether each output pixel lies on an input pixel, with zeros around the image."""
     padding = list(reversed(conv._reversed_padding_repeated_twice))
     reaches = [dilation * (size - 1) / 2 for size, dilation in zip(conv.kernel_size, conv.dilation, strict=True)]
@@ -39,7 +41,7 @@ def taps_of(image: tuple[int, ...], window: tuple[int, ...], dilation: tuple[int
     return Taps(moves @ strides, (is_inside << sizes.new_tensor(range(LANES))).sum(2).short().contiguous())
 
 
-def windows_of(planes: Tensor, conv: nn.Conv1d, fill: int) -> Tensor:
+def windows_of(planes: Tensor, conv: Conv, fill: int) -> Tensor:
     """Return a view of padded `[images, words, *pixels]` as `[images, *window, words, *output pixels]`."""
     padding, mode, axes = conv._reversed_padding_repeated_twice, conv.padding_mode, planes.ndim - 2
     if any(padding):

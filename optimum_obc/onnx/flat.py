@@ -71,7 +71,7 @@ class FlatDecoder(FlatModel):
         ids = example.kwargs["input_ids"][:1, :2]
         cache = DynamicCache()
         model(input_ids=ids, use_cache=True, **{_cache_argument(model): cache})
-        self._empty = [x[:, :, :0] for layer in cache.layers for x in (layer.keys, layer.values)]
+        self._empty = [x[:, :, :0] for x in _tensors_of(cache)]
         parts = [f"{index}.{part}" for index in range(len(cache.layers)) for part in ("key", "value")]
         self.input_names = ["input_ids", "attention_mask", *(f"{PAST}.{part}" for part in parts)]
         self.output_names = ["logits", *(f"{PRESENT}.{part}" for part in parts)]
@@ -101,7 +101,7 @@ class FlatDecoder(FlatModel):
         if self._counts_positions:
             options["position_ids"] = (mask.cumsum(1) - 1).clamp(min=0).narrow(1, past[0].shape[2], ids.shape[1])
         outputs = self.model(input_ids=ids, attention_mask=mask, **options)
-        return outputs["logits"], *(x for layer in cache.layers for x in (layer.keys, layer.values))
+        return outputs["logits"], *_tensors_of(cache)
 
 
 def flattened(model: nn.Module, example: Batch) -> FlatModel:
@@ -123,6 +123,10 @@ def flattened(model: nn.Module, example: Batch) -> FlatModel:
             continue
     warn("This model's cache is no plain list of keys and values, so the export has none. It rereads every token.")
     return FlatModel(model, example)
+
+
+def _tensors_of(cache: Any) -> list[Tensor]:
+    return [x for layer in cache.layers for x in (layer.keys, layer.values)]
 
 
 def _cache_argument(model: nn.Module) -> str:

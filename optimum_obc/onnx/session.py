@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -13,7 +13,8 @@ from torch import Tensor
 from ..errors import require
 
 
-class Session(NamedTuple):
+@dataclass(frozen=True)
+class Session:
     inputs: dict[str, list[int | None]]  # the shape of each, with None for a dynamic axis
     outputs: list[str]
     run: Callable[[dict[str, np.ndarray]], list[np.ndarray]]

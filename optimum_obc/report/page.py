@@ -6,7 +6,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from .record import LayerReport
-from .units import describe_closeness, describe_speed, describe_stopwatch, megabytes
+from .units import describe_closeness, describe_timing, megabytes
 
 if TYPE_CHECKING:
     from . import Report
@@ -25,7 +25,7 @@ td.plot svg { width: calc(100% - 4.6em); height: .8em; background: #8882; margin
 .cards h2 { margin: 0; font-size: 1rem; font-weight: normal }
 .cards b { font-size: 2rem }
 .cards p { margin: 0 }
-.facts td:first-child { font: inherit; font-weight: bold; width: 13rem }
+.facts td:first-child { font: inherit; font-weight: bold; width: 14rem }
 .shapes td.plot { width: 45% }
 .shapes td.plot svg { width: calc(100% - 8em) }
 """
@@ -58,7 +58,7 @@ def _gains(report: "Report") -> Iterator[tuple[str, str, str]]:
         files = f"{megabytes(size['dense'])} before, and {megabytes(size['packed'])} in the packed format"
         yield "Size", f"{size['dense'] / size['packed']:.1f}× smaller", files
     if speed := report.speed:
-        yield "Speed", f"{speed['speed_up']:.2f}× as fast", f"{describe_speed(speed)}, {describe_stopwatch(speed)}"
+        yield "Speed", f"{speed['speed_up']:.2f}× as fast", f"measured {describe_timing(speed)}"
     else:
         yield "Speed", "Not measured", "to time the saved model, run optimum-cli obc benchmark"
     if closeness := report.closeness:

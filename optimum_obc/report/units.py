@@ -35,16 +35,16 @@ def describe_gains(
         dense, packed = size["dense"], size["packed"]
         lines.append(f"Size: {megabytes(dense)} -> {megabytes(packed)} packed, {dense / packed:.2f}x smaller.")
     if speed:
-        lines.append(f"Speed: {describe_speed(speed)}, {describe_stopwatch(speed)}.")
+        lines.append(f"Speed: {speed['speed_up']:.2f}x as fast {describe_timing(speed)}.")
     if closeness:
         lines.append(f"Closeness: {describe_closeness(closeness, held_out)}.")
     return lines
 
 
-def describe_speed(speed: Mapping[str, Any]) -> str:
+def describe_timing(speed: Mapping[str, Any]) -> str:
     place = "when frozen" if speed["runtime"] == "frozen" else f"in {speed['runtime']}"
     spread = f"half of the rounds gave {speed['low']:.2f}x to {speed['high']:.2f}x"
-    return f"{speed['speed_up']:.2f}x as fast {place} ({spread})"
+    return f"{place} ({spread}), {describe_stopwatch(speed)}"
 
 
 def describe_stopwatch(speed: Mapping[str, Any]) -> str:

@@ -15,7 +15,7 @@ from optimum_obc import OBCError, freeze
 from optimum_obc.config.level import Level
 from optimum_obc.frozen import chains, layouts, onednn, taps
 from optimum_obc.frozen.deferred import DeferredOutput
-from optimum_obc.frozen.kernels import decoders, forms, launch, panels, rounding, sparse
+from optimum_obc.frozen.kernels import decoders, forms, launch, panels, rounding, sparse_rows, sparse_tiles
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.layers.state import header_for, install, remove_rounding_hook
@@ -109,7 +109,9 @@ def test_every_form_compiles_to_its_own_instructions(target):
         module, machine = launch.machine_code(kernel[0], target, *kernel[1:])
         return machine.emit_assembly(module)
 
-    for kernel in ((sparse.multiply_tiles, 2, True), (sparse.multiply_rows, 1, 2))[: 1 + (target.lanes == 16)]:
+    for kernel in ((sparse_tiles.multiply_tiles, 2, True), (sparse_rows.multiply_rows, 1, 2))[
+        : 1 + (target.lanes == 16)
+    ]:
         text = assembly(*kernel)
         assert ("vpdpbusd" in text) == target.has_vnni and ("zmm" in text) == (target.lanes == 16)
     for kernel in (

@@ -26,7 +26,7 @@ class Operands(NamedTuple):
     values: Value
     groups: Value
     group_words: Value
-    count: Value  # of the words in a block that hold any column
+    used_words: Value  # those of a block that hold any column
 
 
 @dataclass(frozen=True)

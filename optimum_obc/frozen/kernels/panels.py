@@ -12,7 +12,6 @@ from .language import F32, FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, 
 
 DEPTH = 128  # words of a panel, which then stays in the second-level cache
 BLOCKS_PER_TASK = 4
-Step = tuple[Value, list[Value]]  # a word's index in its block, and its columns
 
 
 def tile_of(form: Form) -> tuple[int, int]:
@@ -45,12 +44,12 @@ def multiply_few(kernel: Kernel, form: Form, decoder: Decoder, run: int) -> None
     ):
         real = kernel.first_lanes(rows - block * LANES)
         totals = [Variable((bias + block * VECTOR).load_lanes(real)) for _ in range(run)]
-        with _groups(kernel, operands, kernel.value(0), operands.count) as (group, first, last):
+        with _groups(kernel, operands, kernel.value(0), operands.used_words) as (group, first, last):
             scale, columns = decoder.open(kernel, form, operands, block * operands.groups + group)
             sums = [[Variable(kernel.value(0.0, FLOATS)) for _ in range(chains)] for _ in totals]
             with kernel.loop(first, last) as index:
                 word = group * operands.group_words + index
-                inputs = [(x + (token * operands.count + word) * step).opaque() for token in own_tokens]
+                inputs = [(x + (token * operands.used_words + word) * step).opaque() for token in own_tokens]
                 for place, column in enumerate(columns(index)):
                     for source, own in zip(inputs, sums, strict=True):
                         own[place % chains].add_product(column, (source + place * WORD).load(F32).splat())
@@ -87,22 +86,22 @@ def multiply_many(kernel: Kernel, form: Form, decoder: Decoder) -> None:
     panels = (blocks + width - 1) // width
     with (
         kernel.tasks(panels * ((tokens + task_tokens - 1) // task_tokens)) as task,
-        kernel.loop(0, operands.count, DEPTH) as first_word,
+        kernel.loop(0, operands.used_words, DEPTH) as first_word,
     ):
         first_block, first_token = task % panels * width, task // panels * task_tokens
         last_word, last_token = (
-            (first_word + DEPTH).at_most(operands.count),
+            (first_word + DEPTH).at_most(operands.used_words),
             (first_token + task_tokens).at_most(tokens),
         )
-        with kernel.loop(0, width) as part:
-            block = (first_block + part).at_most(blocks - 1)
+        with kernel.loop(0, width) as place:
+            block = (first_block + place).at_most(blocks - 1)
             _decode(
-                kernel, form, decoder, operands, block, (first_word, last_word), panel + part * VECTOR, width * VECTOR
+                kernel, form, decoder, operands, block, (first_word, last_word), panel + place * VECTOR, width * VECTOR
             )
 
         with kernel.loop(first_token, last_token, run) as start:
             own_tokens = [(start + token).at_most(last_token - 1) for token in range(run)]
-            inputs = [x + (token * operands.count + first_word) * step * WORD for token in own_tokens]
+            inputs = [x + (token * operands.used_words + first_word) * step * WORD for token in own_tokens]
             sums = _panel_products(kernel, inputs, panel, width, (last_word - first_word) * step)
             for part in range(width):
                 real, offset = kernel.first_lanes(rows - (first_block + part) * LANES), (first_block + part) * VECTOR
@@ -133,8 +132,8 @@ def unpack(kernel: Kernel, form: Form, decoder: Decoder) -> None:
     """Decode all the weights into floats of `[blocks, columns, 16]`."""
     operands, (out, blocks) = _arguments(kernel, 2)
     with kernel.tasks(blocks) as block:
-        target = out + block * operands.count * decoder.columns_in_word * VECTOR
-        _decode(kernel, form, decoder, operands, block, (kernel.value(0), operands.count), target, VECTOR)
+        target = out + block * operands.used_words * decoder.columns_in_word * VECTOR
+        _decode(kernel, form, decoder, operands, block, (kernel.value(0), operands.used_words), target, VECTOR)
 
 
 def look_up(kernel: Kernel, form: Form, decoder: Codes) -> None:
@@ -143,13 +142,13 @@ def look_up(kernel: Kernel, form: Form, decoder: Codes) -> None:
     shifts = kernel.value([min(lane * decoder.bits, 31) for lane in range(LANES)], INTS)
     with kernel.loop(0, count) as token:
         row = (indices + token * 8).load(I64)
-        with _groups(kernel, operands, kernel.value(0), operands.count) as (group, first, last):
+        with _groups(kernel, operands, kernel.value(0), operands.used_words) as (group, first, last):
             own_group, lane = row // LANES * operands.groups + group, row % LANES * WORD
             grid = operands.of_groups + own_group * 2 * VECTOR + lane
             scale, zero = grid.load(F32).splat(), (grid + VECTOR).load(F32).splat()
             with kernel.loop(first, last) as index:
                 word = (operands.words + (own_group * operands.group_words + index) * VECTOR + lane).load(I32)
-                place = token * operands.count + group * operands.group_words + index
+                place = token * operands.used_words + group * operands.group_words + index
                 (out + place * decoder.columns_in_word * WORD).store(
                     decoder.level(word.splat() >> shifts, zero) * scale
                 )
