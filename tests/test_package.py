@@ -6,6 +6,7 @@ import pytest
 
 import optimum_obc
 from optimum_obc import evaluation
+from optimum_obc.budget import scores
 
 from . import tiny
 
@@ -85,5 +86,6 @@ def test_snippets_run_and_links_lead_somewhere(page, folders, clock, tmp_path, m
     for name, source in (models | data).items():
         (tmp_path / name).symlink_to(folders / source)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(scores, "scoring_batches", lambda model, data: [data.typical])  # which is most of the time
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(snippet, names)

@@ -40,7 +40,7 @@ class SpeedCheck:
         self._run, self._space, self._batches, self._observation = run, space, batches, observation
         self._runtime, self._wanted = budget.runtime, budget.reduction
         self._is_rehearsed, self._attempts = False, 0
-        self._last: tuple[float, float] | None = None  # a limit, and the time that it led to
+        self._last: tuple[float, float] | None = None  # a model's predicted cost, and its measured time
 
     def passes(self) -> dict[Hashable, float]:
         """Return what the timings take, in passes over all the data."""
@@ -55,7 +55,7 @@ class SpeedCheck:
         for _ in range(_REHEARSALS_OF_GRAPHS if self._runtime in GRAPH_RUNTIMES else _REHEARSALS):
             with run.edits.trial():
                 choose_shapes()
-                levels = choose_levels(run, space)[0]
+                levels, predicted = choose_levels(run, space)
                 with run.progress.task("rehearsal", "timing a draft"):
                     for layer, level in (levels | dict(tables)).items():
                         install_stand_in(layer, level, run.edits)
@@ -65,7 +65,7 @@ class SpeedCheck:
                     f"{self._wanted:g}x as fast in {self._runtime} is out of reach: the best with these levels is "
                     f"{measured['speed_up']:.2f}x. Ask for less, ignore fewer layers, or use larger batches."
                 )
-            self._steer(measured["speed_up"])
+            self._steer(predicted, measured["speed_up"])
             if abs(measured["speed_up"] / (self._wanted * _MARGIN) - 1) <= _TOLERANCE:
                 return
 
@@ -73,7 +73,8 @@ class SpeedCheck:
         """Time the result. If it falls short and another attempt is left, tighten the limit and return `False`."""
         with self._run.progress.task("speed", "timing the result"), self._run.progress.timed("timing"):
             report.speed = self._measure(speed.SECONDS)
-        reached = report.reduction["latency"] = report.speed["speed_up"]
+        predicted, reached = report.reduction["latency"], report.speed["speed_up"]
+        report.reduction["latency"] = reached
         self._attempts += 1
         if reached >= self._wanted:
             return True
@@ -83,21 +84,22 @@ class SpeedCheck:
         self._run.progress.say(f"That is only {reached:.2f}x as fast, so the budget is tightened.")
         if self._attempts == 1:
             self._last = None  # the stand-ins were unlike the result
-        self._steer(reached)
+        self._steer(predicted, reached)
         return False
 
     @property
     def _is_at_floor(self) -> bool:
         return self._space.limit <= self._space.floor
 
-    def _steer(self, speed_up: float) -> None:
-        """Move the limit toward the aim. Time is taken to be linear in it, along the last two measurements."""
-        limit, time, share = self._space.limit, 1 / speed_up, _SHRINKING_SHARE
-        if self._last and abs(self._last[0] / limit - 1) > 0.1:  # nearer ones differ mostly by noise
-            share = min(max((self._last[1] / time - 1) / (self._last[0] / limit - 1), 0.1), 1.5)
-        self._last = limit, time
+    def _steer(self, predicted: float, measured: float) -> None:
+        """Move the limit toward the aim. Time is taken to be linear in the cost, along the last two measurements."""
+        dense = self._space.costs().dense
+        cost, time, share = dense / predicted, 1 / measured, _SHRINKING_SHARE
+        if self._last and abs(self._last[0] / cost - 1) > 0.1:  # nearer ones differ mostly by noise
+            share = min(max((self._last[1] / time - 1) / (self._last[0] / cost - 1), 0.1), 1.5)
+        self._last = cost, time
         change = 1 / (self._wanted * _MARGIN * time) - 1
-        self._space.limit = min(max(self._space.floor, limit * (1 + change / share)), self._space.costs().dense)
+        self._space.limit = min(max(self._space.floor, cost * (1 + change / share)), dense)
 
     def _measure(self, seconds: float) -> dict[str, Any]:
         return self._run.resources.processes.on_main(partial(self._measure_here, seconds))

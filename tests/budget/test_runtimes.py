@@ -34,7 +34,7 @@ def test_rehearsals_correct_the_prices_so_that_one_solve_is_enough(clock, runtim
     card = model_card(json.loads((tmp_path / "obc.json").read_text()), "me/model", "transformers")
     report.save_html(tmp_path / "report.html")
     for text in (card, str(report), (tmp_path / "report.html").read_text()):
-        assert f"{report.speed['speed_up']:.2f}x as fast" in text and "unseen samples" in text
+        assert f"{report.speed['speed_up']:.2f}x as fast" in text.replace("×", "x") and "unseen samples" in text
     assert ("frozen=True" in card) == (runtime == "frozen")
 
 
