@@ -40,7 +40,7 @@ class SearchSpace:
     costs: Callable[[], Costs]  # at the model's shapes of the moment
     limit: float
     floor: float = 0.0  # the lowest cost that it allows
-    scores: dict[Layer, list[float]] = field(default_factory=dict)  # for each weight
+    scores: dict[Layer, list[float]] = field(default_factory=dict)
     harms: dict[Block, dict[int, float]] = field(default_factory=dict)
 
     def prices(self) -> dict[Layer, list[float]]:
@@ -120,12 +120,7 @@ def _score(run: Run, space: SearchSpace) -> None:
     if space.scores:
         return
     has_choices = any(len(menu) > 1 for menu in space.menus.values())
-    scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
-    space.scores = {x: [score / max(1, x.parameter.numel()) for score in row] for x, row in scores.items()}
-
-
-def _scores_at_present_shapes(space: SearchSpace) -> dict[Layer, list[float]]:
-    return {layer: [score * layer.parameter.numel() for score in row] for layer, row in space.scores.items()}
+    space.scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
 
 
 def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
@@ -138,7 +133,7 @@ def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
         with run.edits.trial():
             StructurePlan({block: fewest}).apply_shapes(run.edits)
             unit_costs[block] = (fixed - space.costs().fixed) / max(1, block.count - fewest)
-    search = ShapeSearch(space.harms, unit_costs, space.prices(), _scores_at_present_shapes(space))
+    search = ShapeSearch(space.harms, unit_costs, space.prices(), space.scores)
     room = space.limit - fixed + sum(cost * block.count for block, cost in unit_costs.items())
     for attempt in range(20):  # bytes are not quite in proportion to a shape, so the exact cost has the last word
         counts = search.choose(room)
@@ -152,9 +147,8 @@ def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
 def choose_levels(run: Run, space: SearchSpace) -> tuple[dict[Layer, Level], float]:
     """Return the levels, and the reduction that they reach. The model must have its final shapes."""
     _score(run, space)
-    scores = _scores_at_present_shapes(space)
     costs, prices = space.costs(), list(space.prices().values())
-    chosen = knapsack.choose(prices, [scores[layer] for layer in space.menus], space.limit - costs.fixed)
+    chosen = knapsack.choose(prices, [space.scores[layer] for layer in space.menus], space.limit - costs.fixed)
     total = costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
     levels = {layer: menu[option] for (layer, menu), option in zip(space.menus.items(), chosen, strict=True)}
     return levels, costs.dense / total if total else float("inf")

@@ -1,14 +1,15 @@
 """Choosing each block's size, together with its layers' levels, for the least harm within a cost.
 
-A layer's cost and harm are taken to shrink with its matrix. Two blocks may share a layer, so this is no
-knapsack. Instead, cost is given a price in harm, each block takes its best size at that price, and the price is
-bisected. What that leaves unspent goes to the best single steps up.
+A level's cost is taken to shrink with the layer's matrix. Its harm is not, since the units that stay do the work
+of those that go. Two blocks may share a layer, so this is no knapsack. Instead, cost is given a price in harm,
+each block takes its best size at that price, and the price is bisected. What that leaves unspent goes to the best
+single steps up.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -57,19 +58,19 @@ class ShapeSearch:
 
     def _at_price(self, price: float) -> Counts:
         counts = {block: block.count for block in self.harms}
-        best = {layer: float(self._totals(layer, price).min()) for layer in self.prices}
         for _ in range(_SWEEPS):
+            before = dict(counts)
             for block, harms in self.harms.items():
-                whole = counts | {block: block.count}
-                layers = self._layers_of[block]
-                weight = {layer: best[layer] * self._share(layer, whole) for layer in layers}
-
-                def total(count: int, block: Block = block, weight: dict[Layer, float] = weight) -> float:
-                    shares = (value * block.kept_share(layer, count) for layer, value in weight.items())
-                    return self.harms[block][count] + price * self.unit_costs[block] * count + sum(shares)
-
-                counts[block] = min(harms, key=total)
+                counts[block] = min(harms, key=partial(self._total, counts, price, block))
+            if counts == before:
+                break
         return counts
+
+    def _total(self, counts: Counts, price: float, block: Block, count: int) -> float:
+        """Return the harm and the priced cost of a block of this size, with its layers at their best levels."""
+        shares = {layer: self._share(layer, counts | {block: count}) for layer in self._layers_of[block]}
+        layers = sum(float(self._totals(layer, price * share).min()) for layer, share in shares.items() if share)
+        return self.harms[block][count] + price * self.unit_costs[block] * count + layers
 
     def _filled(self, counts: Counts, price: float, limit: float) -> Counts:
         while True:
@@ -90,9 +91,16 @@ class ShapeSearch:
         return np.asarray(self.scores[layer]) + price * np.asarray(self.prices[layer])
 
     def _share(self, layer: Layer, counts: Counts) -> float:
-        return math.prod(block.kept_share(layer, counts[block]) for block in self._blocks_of[layer])
+        return math.prod(self._kept_share(block, layer, counts[block]) for block in self._blocks_of[layer])
+
+    @cached_property
+    def _kept_share(self) -> Callable[[Block, Layer, int], float]:
+        return cache(Block.kept_share)
 
     def _cost(self, counts: Counts, price: float) -> float:
         """Return the cost of these sizes, with each layer at its best level for the price."""
-        layers = (row[int(self._totals(x, price).argmin())] * self._share(x, counts) for x, row in self.prices.items())
-        return sum(layers) + sum(self.unit_costs[block] * count for block, count in counts.items())
+        total = sum(self.unit_costs[block] * count for block, count in counts.items())
+        for layer, row in self.prices.items():
+            share = self._share(layer, counts)
+            total += share * row[int(self._totals(layer, price * share).argmin())]
+        return total

@@ -25,7 +25,7 @@ from .allocate import SearchSpace, choose_levels
 
 MOST_ATTEMPTS = 3
 _REHEARSALS, _REHEARSALS_OF_GRAPHS = 4, 2  # each of the latter takes an export
-_MARGIN, _TOLERANCE = 1.04, 0.03  # the aim lies this far above the budget, and a rehearsal may miss it by so much
+_MARGIN, _TOLERANCE = 1.02, 0.03  # the aim lies this far above the budget, and a rehearsal may miss it by so much
 _SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
 _PASSES = 25  # over the timed batches, for one measurement
 
