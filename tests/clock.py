@@ -34,13 +34,11 @@ def clock(monkeypatch):
         return {"table": {"other": 1, "layers": table}, "inside": [0] * len(blocks)}
 
     def times(calls, seconds):
-        dense, model = (call.args[0] for call in calls.values())
+        dense, model = (calls[side, 0].args[0] for side in (0, 1))
         slowness = state["final"] if seconds == speed.SECONDS else 1
         state["calls"].append((seconds == speed.SECONDS, is_frozen(dense), is_frozen(model)))
-        return {
-            "dense": [work(dense) + state["overhead"]] * 7,
-            "compressed": [slowness * (work(model) + state["overhead"])] * 7,
-        }
+        each = work(dense) + state["overhead"], slowness * (work(model) + state["overhead"])
+        return {(side, index): [each[side]] * 7 for side, index in calls}
 
     monkeypatch.setattr(runtime_timing, "_measure", prices)
     monkeypatch.setattr(speed, "time_in_turns", times)

@@ -23,7 +23,7 @@ from .menus import menu_for
 from .onnx_timing import measured_timings
 from .runtime_timing import runtime_latency
 from .scores import SHAPE_ANCHORS, families, score_levels, score_shapes, scoring_batches
-from .shapes import ShapeSearch, offered_counts
+from .shapes import LevelScores, ShapeSearch, offered_counts
 from .torch_timing import torch_timings
 
 _COLLECTING_PASSES = 4  # what the Hessians of all the layers take
@@ -40,7 +40,7 @@ class SearchSpace:
     costs: Callable[[], Costs]  # at the model's shapes of the moment
     limit: float
     floor: float = 0.0  # the lowest cost that it allows
-    scores: dict[Layer, list[float]] = field(default_factory=dict)
+    scores: dict[Layer, LevelScores] = field(default_factory=dict)
     harms: dict[Block, dict[int, float]] = field(default_factory=dict)
 
     def prices(self) -> dict[Layer, list[float]]:
@@ -120,7 +120,8 @@ def _score(run: Run, space: SearchSpace) -> None:
     if space.scores:
         return
     has_choices = any(len(menu) > 1 for menu in space.menus.values())
-    space.scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
+    scores = score_levels(run, space.menus) if has_choices else {layer: [0.0] for layer in space.menus}
+    space.scores = {x: LevelScores.of(menu, scores[x], x.parameter.numel()) for x, menu in space.menus.items()}
 
 
 def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
@@ -148,7 +149,8 @@ def choose_levels(run: Run, space: SearchSpace) -> tuple[dict[Layer, Level], flo
     """Return the levels, and the reduction that they reach. The model must have its final shapes."""
     _score(run, space)
     costs, prices = space.costs(), list(space.prices().values())
-    chosen = knapsack.choose(prices, [space.scores[layer] for layer in space.menus], space.limit - costs.fixed)
+    scores = [list(own.at(layer.parameter.numel() / max(own.size, 1))) for layer, own in space.scores.items()]
+    chosen = knapsack.choose(prices, scores, space.limit - costs.fixed)
     total = costs.fixed + sum(row[option] for row, option in zip(prices, chosen, strict=True))
     levels = {layer: menu[option] for (layer, menu), option in zip(space.menus.items(), chosen, strict=True)}
     return levels, costs.dense / total if total else float("inf")

@@ -182,11 +182,7 @@ def _score(database: LevelDatabase, menu: list[Level], harm: Callable[[dict[str,
         if len(places) < len(levels):
             measured = interpolate(database.pruning_losses(levels), places, measured)
         scores.update(zip(levels, measured, strict=True))
-    # Zeros cannot mend what rounding spoils, whatever a noisy measurement says.
-    unpruned = (replace(level, sparsity=None, block_size=1) for level in menu)
-    return [
-        max(scores.get(level, 0.0), scores.get(other, -math.inf)) for level, other in zip(menu, unpruned, strict=True)
-    ]
+    return [scores.get(level, 0.0) for level in menu]
 
 
 def interpolate(losses: list[float], places: list[int], measured: list[float]) -> list[float]:

@@ -1,14 +1,13 @@
 """Choosing each block's size, together with its layers' levels, for the least harm within a cost.
 
-A level's cost is taken to shrink with the layer's matrix. Its harm is not, since the units that stay do the work
-of those that go. Two blocks may share a layer, so this is no knapsack. Instead, cost is given a price in harm,
-each block takes its best size at that price, and the price is bisected. What that leaves unspent goes to the best
-single steps up.
+A level's cost is taken to shrink with the layer's matrix, and `LevelScores` says what becomes of its harm. Two
+blocks may share a layer, so this is no knapsack. Instead, cost is given a price in harm, each block takes its best
+size at that price, and the price is bisected. What that leaves unspent goes to the best single steps up.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -32,11 +31,36 @@ def offered_counts(block: Block, menu: Sequence[Level]) -> list[int]:
 
 
 @dataclass(frozen=True)
+class LevelScores:
+    """The harm of each of a layer's levels, as measured when it had `size` weights."""
+
+    rounding: np.ndarray
+    pruning: np.ndarray
+    size: int
+
+    @classmethod
+    def of(cls, menu: Sequence[Level], scores: Sequence[float], size: int) -> "LevelScores":
+        by_level = dict(zip(menu, scores, strict=True))
+        unpruned = (replace(level, sparsity=None, block_size=1) if level.sparsity else level for level in menu)
+        rounding = np.array([by_level.get(level, 0.0) for level in unpruned])
+        # Zeros cannot mend what rounding spoils, whatever a noisy measurement says.
+        return cls(rounding, np.maximum(np.array(scores) - rounding, 0), size)
+
+    def at(self, share: float) -> np.ndarray:
+        """Return the harms once only this share of the matrix is left.
+
+        The units that stay do the work of those that go. So rounding harms as much as before, and pruning more,
+        since the cut has used up what the layer could spare.
+        """
+        return self.rounding + self.pruning / share if share else np.zeros_like(self.rounding)
+
+
+@dataclass(frozen=True)
 class ShapeSearch:
     harms: Mapping[Block, Mapping[int, float]]  # of each size on offer
     unit_costs: Mapping[Block, float]  # what each unit costs outside the layers that have a menu
     prices: Mapping[Layer, Sequence[float]]  # of each level, at the layer's full size
-    scores: Mapping[Layer, Sequence[float]]
+    scores: Mapping[Layer, LevelScores]
 
     @cached_property
     def _layers_of(self) -> dict[Block, list[Layer]]:
@@ -69,7 +93,7 @@ class ShapeSearch:
     def _total(self, counts: Counts, price: float, block: Block, count: int) -> float:
         """Return the harm and the priced cost of a block of this size, with its layers at their best levels."""
         shares = {layer: self._share(layer, counts | {block: count}) for layer in self._layers_of[block]}
-        layers = sum(float(self._totals(layer, price * share).min()) for layer, share in shares.items() if share)
+        layers = sum(float(self._totals(layer, price, share).min()) for layer, share in shares.items())
         return self.harms[block][count] + price * self.unit_costs[block] * count + layers
 
     def _filled(self, counts: Counts, price: float, limit: float) -> Counts:
@@ -87,8 +111,8 @@ class ShapeSearch:
             _, index, count = max(steps)
             counts[list(self.harms)[index]] = count
 
-    def _totals(self, layer: Layer, price: float) -> np.ndarray:
-        return np.asarray(self.scores[layer]) + price * np.asarray(self.prices[layer])
+    def _totals(self, layer: Layer, price: float, share: float) -> np.ndarray:
+        return self.scores[layer].at(share) + price * share * np.asarray(self.prices[layer])
 
     def _share(self, layer: Layer, counts: Counts) -> float:
         return math.prod(self._kept_share(block, layer, counts[block]) for block in self._blocks_of[layer])
@@ -102,5 +126,5 @@ class ShapeSearch:
         total = sum(self.unit_costs[block] * count for block, count in counts.items())
         for layer, row in self.prices.items():
             share = self._share(layer, counts)
-            total += share * row[int(self._totals(layer, price * share).argmin())]
+            total += share * row[int(self._totals(layer, price, share).argmin())]
         return total

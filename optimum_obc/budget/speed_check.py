@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property, partial
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -25,8 +26,9 @@ from .allocate import SearchSpace, choose_levels
 
 MOST_ATTEMPTS = 3
 _REHEARSALS, _REHEARSALS_OF_GRAPHS = 4, 2  # each of the latter takes an export
-_MARGIN, _TOLERANCE = 1.02, 0.03  # the aim lies this far above the budget, and a rehearsal may miss it by so much
+_MARGIN, _TOLERANCE = 1.04, 0.025  # the aim lies this far above the budget, and a rehearsal may miss it by so much
 _SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
+_NEAR = 0.2  # the times of costs this close to each other differ mostly by noise, and are averaged
 _PASSES = 25  # over the timed batches, for one measurement
 
 
@@ -40,7 +42,7 @@ class SpeedCheck:
         self._run, self._space, self._batches, self._observation = run, space, batches, observation
         self._runtime, self._wanted = budget.runtime, budget.reduction
         self._is_rehearsed, self._attempts = False, 0
-        self._last: tuple[float, float] | None = None  # a model's predicted cost, and its measured time
+        self._measured: list[tuple[float, float]] = []  # each model's predicted cost, and its time
 
     def passes(self) -> dict[Hashable, float]:
         """Return what the timings take, in passes over all the data."""
@@ -82,8 +84,7 @@ class SpeedCheck:
             warn(f"The model is {reached:.2f}x as fast in {self._runtime}, and not the {self._wanted:g}x asked for.")
             return True
         self._run.progress.say(f"That is only {reached:.2f}x as fast, so the budget is tightened.")
-        if self._attempts == 1:
-            self._last = None  # the stand-ins were unlike the result
+        self._measured.clear()  # the earlier ones have misled
         self._steer(predicted, reached)
         return False
 
@@ -92,12 +93,13 @@ class SpeedCheck:
         return self._space.limit <= self._space.floor
 
     def _steer(self, predicted: float, measured: float) -> None:
-        """Move the limit toward the aim. Time is taken to be linear in the cost, along the last two measurements."""
+        """Move the limit toward the aim, along a line through the measured times at their predicted costs."""
         dense = self._space.costs().dense
-        cost, time, share = dense / predicted, 1 / measured, _SHRINKING_SHARE
-        if self._last and abs(self._last[0] / cost - 1) > 0.1:  # nearer ones differ mostly by noise
-            share = min(max((self._last[1] / time - 1) / (self._last[0] / cost - 1), 0.1), 1.5)
-        self._last = cost, time
+        self._measured.append((dense / predicted, 1 / measured))
+        near = [point for point in self._measured if abs(point[0] * predicted / dense - 1) < _NEAR]
+        (cost, time), share = map(fmean, zip(*near, strict=True)), _SHRINKING_SHARE
+        if far := [point for point in self._measured if point not in near]:
+            share = min(max((far[-1][1] / time - 1) / (far[-1][0] / cost - 1), 0.1), 1.5)
         change = 1 / (self._wanted * _MARGIN * time) - 1
         self._space.limit = min(max(self._space.floor, cost * (1 + change / share)), dense)
 

@@ -58,6 +58,8 @@ class Frozen(nn.Module):
     def _for_inference(self, x: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(Frozen._for_inference)(self, x)
+        if torch.jit.is_tracing():  # which would not see a kernel, and would record an empty output
+            raise OBCError("A frozen model cannot be traced. Load it without frozen, or export it to ONNX.")
         if torch.is_grad_enabled():
             bias = getattr(self, "bias", None)
             if x.requires_grad or (bias is not None and bias.requires_grad):

@@ -37,10 +37,15 @@ def measure_speed(
     dense: nn.Module, model: nn.Module, batches: Sequence[Batch], runtime: str, seconds: float
 ) -> dict[str, Any]:
     """Return `Report.speed`, for two models that are ready to run in this runtime."""
-    inputs = [[batch.inputs(x) for batch in batches] for x in (dense, model)]
-    calls = {"dense": partial(_run, dense, inputs[0]), "compressed": partial(_run, model, inputs[1])}
+    calls = {
+        (side, index): partial(_run, runner, batch.inputs(runner))
+        for index, batch in enumerate(batches)
+        for side, runner in enumerate((dense, model))
+    }
     times = time_in_turns(calls, seconds)
-    speed_up, low, high = (round(x, 3) for x in Ratio.of(times["dense"], times["compressed"]))
+    by_side = ([times[side, index] for index in range(len(batches))] for side in (0, 1))
+    totals = ([sum(one_round) for one_round in zip(*rows, strict=True)] for rows in by_side)
+    speed_up, low, high = (round(x, 3) for x in Ratio.of(*totals))
     on_gpu = any(weight.is_cuda for weight in model.parameters())
     return {
         "runtime": runtime,
@@ -53,7 +58,6 @@ def measure_speed(
     }
 
 
-def _run(model: nn.Module, inputs: list[Inputs]) -> None:
-    for args, kwargs in inputs:
-        for output in tensors_in(model(*args, **kwargs)):
-            output.data_ptr()  # a frozen convolution's output may not have been computed yet
+def _run(model: nn.Module, inputs: Inputs) -> None:
+    for output in tensors_in(model(*inputs[0], **inputs[1])):
+        output.data_ptr()  # a frozen convolution's output may not have been computed yet

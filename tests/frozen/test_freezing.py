@@ -65,6 +65,8 @@ def test_pipelines_and_torch_compile_run_and_a_backward_pass_says_why_not(folder
     assert classify() == {"label": expected["label"], "score": pytest.approx(expected["score"], abs=1e-5)}
     small = freeze(tiny.compressed(*tiny.build("sequential"), bits=4, **QUICK)[0].model)
     assert tiny.error(torch.compile(small, backend="eager"), small, tiny.vectors()) == 0
+    with pytest.raises(OBCError, match="cannot be traced"):
+        torch.jit.trace(small, tiny.vectors()[0])
     with pytest.raises(OBCError, match="no backward pass"):
         frozen(**batch).logits.sum().backward()
     with pytest.raises(OBCError, match="cannot be compressed again"):

@@ -148,6 +148,7 @@ def test_onednn_is_used_only_where_it_is_exact(bits, monkeypatch):
     frozen = freeze(module)
     assert isinstance(frozen.packed, onednn.DenseBytes) or bits == 8 or platform.machine() not in ("x86_64", "AMD64")
     expected = frozen(x)
+    assert "bytes=" in repr(frozen)
     for other in (copy.deepcopy(frozen), pickle.loads(pickle.dumps(frozen)), frozen.to("cpu", torch.float32)):
         assert other(x).equal(expected)
 
