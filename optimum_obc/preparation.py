@@ -101,6 +101,8 @@ def started(
 
 def _planned(run: Run, plan: Plan, batch_size: int | None, observation: EditLog) -> PreparedRun:
     uses, budget = run.survey.uses, run.config.budget
+    if budget and budget.runtime and any(weight.is_meta for weight in run.model.parameters()):
+        raise OBCError("A model that accelerate has offloaded cannot be timed in a runtime. Load it whole.")
     timed = batches_to_time(run.model, run.data, batch_size) if budget and budget.runtime else []
     for layer in list(plan.levels):
         is_fused = isinstance(layer, Experts)

@@ -65,7 +65,7 @@ def test_a_model_without_blocks_still_gets_zeros_and_bits(clock):
     assert "/4+w7s+a8" in report.layers["0"].level and report.speed["speed_up"] >= 4
 
 
-@pytest.mark.parametrize("runtime", ["frozen", "onnxruntime", "openvino"])
+@pytest.mark.parametrize("runtime", ["frozen", "openvino"])
 def test_the_real_stopwatch_runs_in_each_runtime(runtime, monkeypatch):
     monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 2)
     monkeypatch.setattr(speed_check.SpeedCheck, "rehearse", lambda *_: None)

@@ -19,7 +19,7 @@ from optimum_obc.frozen.kernels import decoders, forms, launch, panels, rounding
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.layers.state import header_for, install, remove_rounding_hook
-from optimum_obc.runtimes.stand_ins import install_stand_in
+from optimum_obc.runtimes.stand_ins import install_stand_in, stand_in
 from optimum_obc.solvers.activations import ActivationGrid
 from optimum_obc.solvers.grid import range_grid
 from optimum_obc.solvers.matrix import CompressedMatrix
@@ -218,3 +218,17 @@ def test_embeddings(form, seed):
     assert frozen(ids).equal(module(ids)) and frozen(ids.int()).equal(module(ids))
     with pytest.raises(IndexError):
         frozen(torch.tensor([37]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_inputs_round_as_a_division_does_even_next_to_a_tie(form, seed):
+    draw = random.Random(seed)
+    grid = ActivationGrid(8, float(torch.tensor(draw.uniform(1e-3, 3))), draw.randrange(256))
+    (layer,) = all_layers(nn.Linear(64, 16))
+    matrix, header = stand_in(layer, Level(bits=8))
+    packed = layouts.SparseBytes(matrix, replace(header, activation=grid))
+    ties = (torch.arange(-300, 300) + 0.5) * grid.scale
+    x = torch.cat(
+        [ties, ties.nextafter(ties + 1), ties.nextafter(ties - 1), torch.tensor([torch.inf, -torch.inf, 3e38])]
+    )
+    assert packed._input_words(x).equal(((grid(x) / grid.scale).round() + grid.zero).byte())

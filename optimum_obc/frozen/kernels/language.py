@@ -32,6 +32,7 @@ class Value:
     __add__ = __radd__ = _operator("add", "fadd")
     __mul__ = __rmul__ = _operator("mul", "fmul")
     __sub__, __floordiv__, __mod__ = _operator("sub", "fsub"), _operator("sdiv"), _operator("srem")
+    __truediv__ = _operator("sdiv", "fdiv")
     __and__, __or__, __lshift__, __rshift__ = map(_operator, ("and_", "or_", "shl", "lshr"))
 
     @property

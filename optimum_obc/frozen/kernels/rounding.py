@@ -22,9 +22,11 @@ def round_inputs(kernel: Kernel, form: Form, is_planar: bool) -> None:
         """Return each value's code in the lowest byte of its lane."""
         (address + 2048).prefetch()
         value = high.at_most(low.at_least(address.load(FLOATS)))  # in this order, a NaN stays one
-        # One step of Newton's method gives the quotient that a division would, in a fraction of its time.
-        quotient = value * reciprocal
-        quotient = kernel.multiply_add(kernel.multiply_add(quotient, negated_scale, value), reciprocal, quotient)
+        if form.lanes:  # with fused multiply-adds, a step of Newton's method gives what a division would, and sooner
+            guess = value * reciprocal
+            quotient = kernel.multiply_add(kernel.multiply_add(guess, negated_scale, value), reciprocal, guess)
+        else:
+            quotient = value / scale
         bits = (quotient + _ROUNDER).cast("bitcast", INTS)
         seen.set(seen.get() | bits)
         return bits + zero
