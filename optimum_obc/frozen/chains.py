@@ -42,7 +42,7 @@ def arrange(starts: Tensor, values: Tensor, chain: int) -> tuple[Tensor, Tensor]
     if chain > 1:
         weights = values[: int(starts[-1])].view(torch.int8).view(-1, 2, 2).short()
         loads = torch.cat([weights.clamp(min=0).sum(2), -weights.clamp(max=0).sum(2)], 1).short()
-        slots, lengths = map(torch.from_numpy, _first_fit(starts.numpy(), loads.numpy(), chain))
+        slots, lengths = map(torch.from_numpy, _first_fit(starts.numpy(), loads.numpy(), loads.amax(1).numpy(), chain))
     else:
         slots, lengths = torch.arange(int(starts[-1])) - starts[:-1].repeat_interleave(counts), counts
     padded = F.pad((-(-lengths // step) * step).cumsum(0), (1, 0))
@@ -50,13 +50,16 @@ def arrange(starts: Tensor, values: Tensor, chain: int) -> tuple[Tensor, Tensor]
 
 
 @compiled
-def _first_fit(starts: Array, loads: Array, chain: int) -> tuple[Array, Array]:
-    """Put each entry into its segment's first chain with room. Return its slot, and the slots in each segment."""
+def _first_fit(starts: Array, loads: Array, peaks: Array, chain: int) -> tuple[Array, Array]:
+    """Put each entry, the heaviest first, into its segment's first chain with room.
+
+    Return its slot, and the slots in each segment.
+    """
     slots, lengths = np.empty(len(loads), np.int64), np.zeros(len(starts) - 1, np.int64)
     totals = np.empty((np.diff(starts).max(), 5), np.int64)  # each chain's four loads, and its entries
     for segment in range(len(lengths)):
         first_open = chains = 0
-        for entry in range(starts[segment], starts[segment + 1]):
+        for entry in starts[segment] + np.argsort(-peaks[starts[segment] : starts[segment + 1]]):
             while first_open < chains and totals[first_open, 4] == chain:
                 first_open += 1
             chosen = first_open

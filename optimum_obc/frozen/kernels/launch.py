@@ -17,7 +17,7 @@ from .language import COUNTERS, VECTOR, Kernel
 
 Writer = Callable[..., None]  # writes a kernel, given the `Kernel`, the `Form`, and its constants
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_LEAST_WORK = 1 << 20  # multiply-adds that are worth another thread
+_LEAST_WORK = 1 << 18  # multiply-adds that are worth another thread
 _compiling, _own = threading.Lock(), threading.local()
 _compiled: dict[tuple[Any, ...], tuple[Any, Any]] = {}  # each function, with the engine that owns its code
 
