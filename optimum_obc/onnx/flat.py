@@ -65,7 +65,7 @@ class FlatDecoder(FlatModel):
     """A causal language model with its key/value cache. The mask covers the cached tokens and the new ones."""
 
     def __init__(self, model: nn.Module, example: Batch, counts_positions: bool) -> None:
-        """With `counts_positions`, a token's position follows from the mask, as `generate` has it for left padding."""
+        """With `counts_positions`, positions are counted from the first real token, as `generate` does."""
         super().__init__(model, example)
         self._counts_positions = counts_positions
         ids = example.kwargs["input_ids"][:1, :2]
@@ -99,7 +99,8 @@ class FlatDecoder(FlatModel):
             cache.update(keys, values, index)
         options: dict[str, Any] = {_cache_argument(self.model): cache, "use_cache": True}
         if self._counts_positions:
-            options["position_ids"] = (mask.cumsum(1) - 1).clamp(min=0).narrow(1, past[0].shape[2], ids.shape[1])
+            has_begun = (mask.cumsum(1) > 0).long()
+            options["position_ids"] = (has_begun.cumsum(1) - 1).clamp(min=0).narrow(1, past[0].shape[2], ids.shape[1])
         outputs = self.model(input_ids=ids, attention_mask=mask, **options)
         return outputs["logits"], *_tensors_of(cache)
 

@@ -86,7 +86,7 @@ def test_closeness_is_measured_on_samples_that_change_no_weight():
     agreement = (ours.argmax(-1) == dense.argmax(-1)).all(0).float().mean()
     expected = {"agreement": float(agreement), "kl": float((dense.exp() * (dense - ours)).sum(-1).mean())}
     assert report.held_out == 4 and report.samples == 64 and report.closeness == pytest.approx(expected, rel=1e-3)
-    assert f"on 4 unseen samples: {agreement:.1%} of the predictions agree" in str(report)
+    assert f"on 4 unseen samples, {agreement:.1%} of the predictions agree" in str(report)
     assert all(weight.grad is None and weight.requires_grad for weight in compressor.model.parameters())
 
     held.copy_(tiny.tokens(1, 4)[0]["input_ids"])

@@ -90,8 +90,18 @@ def size(model):
 def test_a_cut_equals_silencing_and_reloads(name, tmp_path, monkeypatch):
     (model, data), cuts = build(name), []
     monkeypatch.setattr(Block, "cut", lambda *args, real=Block.cut: cuts.append(args) or real(*args))
+    silenced = copy.deepcopy(model)
+
+    def refit_both(run, levels, observed, real=removal._refit):
+        real(run, levels, observed)
+        for layer in levels:
+            twin = dict(zip(run.model.modules(), silenced.modules(), strict=True))[layer.module]
+            for key in filter(None, (layer.attribute, layer.bias_name)):
+                getattr(twin, key).data = getattr(layer.module, key).detach().clone()
+
+    monkeypatch.setattr(removal, "_refit", refit_both)
     compressor, report = tiny.compressed(model, data[:2], **HALF)
-    ours, silenced, units = compressor.model, copy.deepcopy(model), {x["unit"] for x in report.shapes.values()}
+    ours, units = compressor.model, {x["unit"] for x in report.shapes.values()}
     assert size(ours) < size(model) and not [key for key in report.skipped if key.startswith("the ")]
     assert all(x["after"] == x["before"] // 2 for x in report.shapes.values())
     assert name in WITHOUT_HEADS or {"heads", "neurons"} <= units
