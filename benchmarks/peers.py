@@ -18,6 +18,7 @@ def dynamically_quantized(task, folder):
     program = torch.onnx.export(model, kwargs=inputs, dynamic_shapes=shapes, output_names=names, verbose=False)
     sizes = {"num_heads": model.config.num_attention_heads, "hidden_size": model.config.hidden_size}
     optimized = optimize_model(program.model_proto, "bert", opt_level=0, **sizes).model
+    optimized.opset_import.append(onnx.helper.make_opsetid("com.microsoft", 1))  # which the optimizer forgets
     del optimized.graph.value_info[:]
     quantize_dynamic(optimized, folder / "model.onnx", extra_options={"DefaultTensorType": onnx.TensorProto.FLOAT})
     return folder

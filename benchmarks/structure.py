@@ -32,8 +32,8 @@ def measure(task, path, reduction):
 
 def speed(task, path):
     model, examples = torch.load(path, weights_only=False)
-    batches = [next(batch.split(32)) for batch in examples[1::3]]
-    return measure_speed(task.dense, model, batches, "torch", 8)["speed_up"]
+    typical = next(examples[len(examples) // 2].split(32))
+    return measure_speed(task.dense, model, [typical], "torch", 6)["speed_up"]
 
 
 def table(cells):
