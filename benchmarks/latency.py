@@ -152,10 +152,10 @@ def report(cells):
     for runtime in ("frozen", "openvino", "torch"):
         own = [cell for key, cell in cells.items() if key.startswith(f"minilm-squad/{runtime}/")]
         points = sorted((cell["against_torch"], cell["score"]) for cell in own)
-        curves.append(Curve(f"Budgets for {runtime}", [dense, *points]))
+        curves += [Curve(f"Budgets for {runtime}", [dense, *points])] if points else []
     labels = {"int8": "Our int8 in {}", "onnxruntime's dynamic int8": "{}'s own dynamic int8"}
     for (name, runtime), cell in found.items():
-        if name in labels and runtime == "onnxruntime":
+        if name in labels:
             curves.append(Curve(labels[name].format(runtime), [(cell["against_torch"], cell["score"])]))
     write_plot(ROOT / "docs/speed.svg", curves, "Measured speed, against float32 torch", "F1 on SQuAD", overwrite=True)
 
