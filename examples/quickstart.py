@@ -30,7 +30,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("quickstart-model"))
     parser.add_argument("--faster", type=float, default=1.5, help="the speed-up to ask for (default: %(default)s)")
     parser.add_argument("--method", default="fast", help='"refined" is a little more accurate, and takes longer')
-    parser.add_argument("--num-samples", type=int, default=384)
+    parser.add_argument("--num-samples", type=int, default=416)
     args = parser.parse_args()
     transformers.logging.disable_progress_bar()
 
