@@ -32,8 +32,8 @@ from ..structure.block import Block
 from .database import LevelDatabase, is_nested
 
 ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the way through a run of sparsities
-_FEW_LEVELS, _FEW_ANCHORS = 8, (0.15, 0.6, 1)  # for a short run, whose last level is often chosen
 SHAPE_ANCHORS = (0.15, 0.45, 0.75, 1)  # the same, through a block's sizes
+_FEW_LEVELS, _FEW_ANCHORS = 8, (0.15, 0.6, 1)  # for a short run, whose last level is often chosen
 _PREDICTIONS = 1024  # of a language model, which makes one for each token
 _TINY = 1e-30
 

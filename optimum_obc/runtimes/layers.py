@@ -41,7 +41,7 @@ def time_layers(
             if key not in calls:
                 calls[key] = _call(layer, running, shape, runtime)
             keys[layer, level].append(key)
-    seconds = typical_seconds(calls, 0) if calls else {}
+    seconds = typical_seconds(calls) if calls else {}
     return {x: {level: sum(seconds[key] for key in keys[x, level]) for level in levels[x]} for x in menus}, seconds
 
 

@@ -45,9 +45,9 @@ def time_in_turns(calls: Mapping[K, Callable[[], Any]], seconds: float) -> dict[
     return times
 
 
-def typical_seconds(calls: Mapping[K, Callable[[], Any]], seconds: float) -> dict[K, float]:
+def typical_seconds(calls: Mapping[K, Callable[[], Any]]) -> dict[K, float]:
     """Return each call's time in a round of the usual speed. A round's speed is told by its total."""
-    times = time_in_turns(calls, seconds)
+    times = time_in_turns(calls, seconds=0)  # the fewest rounds
     totals = [sum(row) for row in zip(*times.values(), strict=True)]
     return {key: Ratio.of(row, totals).median * median(totals) for key, row in times.items()}
 
