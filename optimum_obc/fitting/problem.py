@@ -16,6 +16,8 @@ from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
 
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
+_ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
+_MOST_SCARCITY = 25
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class ProblemBuilder:
     uses: dict[Layer, LayerUsage]
     moves_means: bool  # whether a layer's mean error goes into its bias, as it does in sequential fitting
     processes: ProcessGroup
+    samples: int  # that the Hessians come from
 
     def build(self, layer: Layer, level: Level, observed: ObservedInputs, groups: slice = ALL_GROUPS) -> LayerProblem:
         """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`."""
@@ -89,7 +92,7 @@ class ProblemBuilder:
         problem = Problem(target, weight != 0, curvature, level, storage, self.processes)
         rows_compete, gains = level.sparsity and not level.n_of_m, None
         if layer in observed.output_hessians:
-            coupling = damped_output_hessian(observed.output_hessians[layer].to(weight.device).to(weight))
+            coupling = damped_output_hessian(observed.output_hessians[layer].to(weight.device).to(weight), self.samples)
             if level.method != "exact":
                 problem = replace(problem, output_hessian=coupling)
             elif rows_compete:  # the greedy loop needs independent rows, so it can use only the diagonal
@@ -99,11 +102,12 @@ class ProblemBuilder:
         return LayerProblem(problem, mean, output_mean if centred else None, gains)
 
 
-def damped_output_hessian(hessian: Tensor) -> Tensor:
+def damped_output_hessian(hessian: Tensor, samples: int) -> Tensor:
     """Scale `G` to a mean diagonal of 1, and trust it less: no output may count for nothing."""
     damped = hessian / hessian.diagonal(dim1=1, dim2=2).mean()
     diagonal = damped.diagonal(dim1=1, dim2=2)
-    diagonal += OUTPUT_DAMPING * diagonal + OUTPUT_FLOOR
+    scarcity = min(max(_ENOUGH_SAMPLES / samples, 1), _MOST_SCARCITY)
+    diagonal += scarcity * (OUTPUT_DAMPING * diagonal + OUTPUT_FLOOR)
     return damped
 
 

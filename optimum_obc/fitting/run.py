@@ -49,7 +49,8 @@ class Run:
         return InputCollector(self.model, self.edits, batches, self.survey, self.resources, gradients)
 
     def problems(self) -> ProblemBuilder:
-        return ProblemBuilder(self.survey.uses, self.config.sequential, self.resources.processes)
+        samples = sum(batch.size for batch in self.data.batches)
+        return ProblemBuilder(self.survey.uses, self.config.sequential, self.resources.processes, samples)
 
     def meter(self, batches: Sequence[Batch], dense_mark: int = 0) -> DivergenceMeter:
         """Return a meter on these batches. The dense model is the one from before the edit `dense_mark`."""

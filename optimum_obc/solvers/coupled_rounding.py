@@ -18,8 +18,8 @@ _SHRINK = 0.95  # of GPTQ's best scale. Other rows make up for what is clipped, 
 
 
 def is_gptq_enough(level: Level) -> bool:
-    """Return whether the weights' grid is so fine that ADMM would gain little beside the rounding of the inputs."""
-    return bool(level.activation_bits and level.bits and level.bits >= 7)
+    """Return whether the grid is so fine that ADMM would gain little, or little beside the inputs' rounding."""
+    return bool(level.bits and level.bits >= (7 if level.activation_bits else 8))
 
 
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:

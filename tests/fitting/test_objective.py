@@ -3,6 +3,7 @@ import torch
 from torch import nn
 
 from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning
+from optimum_obc.fitting import problem
 
 from .. import tiny
 
@@ -26,6 +27,14 @@ def test_the_models_objective_beats_the_layers_on_new_data(name, settings):
         tiny.compressed(model, sum(more, data), objective=x, **settings)[0].model for x in ("model", "layer")
     )
     assert tiny.error(ours, model, unseen) < tiny.error(theirs, model, unseen)
+
+
+def test_trusting_an_output_hessian_of_few_samples_less_helps_on_new_data(monkeypatch):
+    model, data, unseen = tiny.mlp(8, 64, 64, 64), [torch.randn(24, 8)], [torch.randn(512, 8)]
+    careful = tiny.compressed(model, data, bits=3)[0].model
+    monkeypatch.setattr(problem, "_MOST_SCARCITY", 1)
+    trusting = tiny.compressed(model, data, bits=3)[0].model
+    assert tiny.error(careful, model, unseen) < tiny.error(trusting, model, unseen)
 
 
 @pytest.mark.parametrize(
