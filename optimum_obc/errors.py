@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
+ONNX_MODULES = ("onnx", "onnxscript", "onnxruntime")  # what the extra "onnx" installs
+
 
 class OBCError(Exception):
     """Something that the user can put right. The message names the cause and the remedy."""

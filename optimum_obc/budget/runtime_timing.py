@@ -34,9 +34,8 @@ def runtime_latency(
     problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in blocks]
     store = run.work.under("timings", runtime, problem, batch.form(), machine())
     with run.edits.undone(), run.progress.task("timing layers", "timing the layers"):
-        if (entry := store.read()) is None:
-            measure = partial(_measure, run, menus, blocks, batch, runtime)
-            store.write(entry := Entry({}, run.resources.processes.on_main(measure)))
+        measure = partial(_measure, run, menus, blocks, batch, runtime)
+        entry = store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure)))
         table = entry.facts["table"]
         if has_runtime_menu(run.config):
             menus = {layer: _worth_scoring(menu, table["layers"][layer.name]) for layer, menu in menus.items()}

@@ -14,7 +14,7 @@ from ..config.options import DataOptions
 from ..data.batch import Batch
 from ..data.calibration import read_calibration_data, spaced
 from ..distributed import ProcessGroup
-from ..errors import OBCError, check_keys, require, warn
+from ..errors import ONNX_MODULES, OBCError, check_keys, require, warn
 from ..frozen.freezing import thawed
 from ..layers.calls import evaluating
 from ..layers.wrappers import uncompiled
@@ -27,7 +27,7 @@ from .history import history_of
 
 MOST_EXAMPLES, _EXAMPLE_SAMPLES = 8, 128  # batches that an export is traced and checked with, and their samples
 _OWN_SHAPES = "The model's config cannot describe its new shapes"
-_EXTRAS = {"onnx": ("onnx", "onnxscript", "onnxruntime"), "compressed-tensors": ("compressed_tensors",)}
+_EXTRAS = {"onnx": ONNX_MODULES, "compressed-tensors": ("compressed_tensors",)}
 
 
 @dataclass(frozen=True)

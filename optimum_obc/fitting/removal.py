@@ -47,27 +47,14 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
         steps = collector.independently(groups, {layer: [] for layer in blocks}, groups)
 
     for group, collect in steps:
-        if group[0] not in blocks:
-            _refit(run, {layer: producers[layer] for layer in group}, cache(collect))
-            continue
-        (consumer,) = group
-        block, store = blocks[consumer], run.work.under("neurons", consumer.name)
-        with run.progress.task(block, f"{block.unit} of {consumer.name}"), run.progress.timed("neurons"):
-            entry = store.read()
-            if entry is None:
-                observed = collect()
-                with naming(consumer.name):
-                    entry = _choose(
-                        block, plan.counts[block], run.problems().build(consumer, levels[consumer], observed)
-                    )
-                store.write(entry)
-            for layer in all_layers(run.model):
-                if layer.module in block.modules and state_of(layer):
-                    set_state(layer, None, run.edits)
-            block.cut(entry.tensors["kept"], run.edits, entry.tensors["weight"])
-            shift_output(consumer, run.survey.uses[consumer], entry.tensors.get("shift"), run.edits)
-        report.layers[consumer.name] = LayerReport(**entry.facts)
-        report.shapes[consumer.name] = {"unit": str(block.unit), "before": block.count, "after": plan.counts[block]}
+        if block := blocks.get(group[0]):
+            count, name = plan.counts[block], block.consumer.name
+            report.layers[name] = _cut(run, block, count, levels[block.consumer], collect)
+            report.shapes[name] = {"unit": str(block.unit), "before": block.count, "after": count}
+        else:
+            observed = cache(collect)
+            for layer in group:
+                _refit(run, layer, producers[layer], observed)
 
     for block in plan.counts:
         for layer in block.layers:
@@ -86,17 +73,37 @@ def _producers_to_refit(run: Run, blocks: Mapping[Layer, Block], order: list[Lay
     return {layer: Level(_NO_SHARE, damping=level_for(run.config, layer.name).damping) for layer in plain}
 
 
-def _refit(run: Run, levels: Mapping[Layer, Level], observed: Callable[[], ObservedInputs]) -> None:
-    """Give layers the weights that come closest to their dense outputs, on the inputs that they now get."""
-    for layer, level in levels.items():
-        store = run.work.under("refit", layer.name)
-        with run.progress.timed("neurons"), naming(layer.name):
-            if (entry := store.read()) is None:
-                layer_problem = run.problems().build(layer, level, observed())
-                weight = exact.refit(layer_problem.problem, layer_problem.problem.support).to(layer.parameter.dtype)
-                store.write(entry := Entry({"weight": weight, **layer_problem.shift(weight)}, {}))
-        run.edits.set(layer.module, layer.attribute, layer.from_matrix(entry.tensors["weight"]))
-        shift_output(layer, run.survey.uses[layer], entry.tensors.get("shift"), run.edits)
+def _cut(run: Run, block: Block, count: int, level: Level, observed: Callable[[], ObservedInputs]) -> LayerReport:
+    """Leave a block its best `count` units, and refit the layer that reads them."""
+    consumer = block.consumer
+
+    def choose() -> Entry:
+        inputs = observed()
+        with naming(consumer.name):
+            return _choose(block, count, run.problems().build(consumer, level, inputs))
+
+    with run.progress.task(block, f"{block.unit} of {consumer.name}"), run.progress.timed("neurons"):
+        entry = run.work.under("neurons", consumer.name).read_or(choose)
+        for layer in all_layers(run.model):
+            if layer.module in block.modules and state_of(layer):
+                set_state(layer, None, run.edits)
+        block.cut(entry.tensors["kept"], run.edits, entry.tensors["weight"])
+        shift_output(consumer, run.survey.uses[consumer], entry.tensors.get("shift"), run.edits)
+    return LayerReport(**entry.facts)
+
+
+def _refit(run: Run, layer: Layer, level: Level, observed: Callable[[], ObservedInputs]) -> None:
+    """Give a layer the weights that come closest to its dense outputs, on the inputs that it now gets."""
+
+    def fit() -> Entry:
+        layer_problem = run.problems().build(layer, level, observed())
+        weight = exact.refit(layer_problem.problem, layer_problem.problem.support).to(layer.parameter.dtype)
+        return Entry({"weight": weight, **layer_problem.shift(weight)}, {})
+
+    with run.progress.timed("neurons"), naming(layer.name):
+        entry = run.work.under("refit", layer.name).read_or(fit)
+    run.edits.set(layer.module, layer.attribute, layer.from_matrix(entry.tensors["weight"]))
+    shift_output(layer, run.survey.uses[layer], entry.tensors.get("shift"), run.edits)
 
 
 def _level(block: Block, plan: StructurePlan, damping: float) -> Level:

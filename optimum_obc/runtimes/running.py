@@ -9,14 +9,14 @@ from torch import nn
 
 from ..config.level import GRAPH_RUNTIMES
 from ..data.batch import Batch
-from ..errors import OBCError, first_line, require
+from ..errors import ONNX_MODULES, OBCError, first_line, require
 from ..frozen.freezing import freeze, is_frozen
 from ..layers.state import compressed_layers
 
 
 def check_installed(runtime: str) -> None:
     if runtime in GRAPH_RUNTIMES:
-        for module in ("onnx", "onnxscript", "onnxruntime"):
+        for module in ONNX_MODULES:
             require(module, "onnx" if runtime == "onnxruntime" else runtime)
     if runtime == "openvino":
         from ..onnx.session import import_openvino

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,6 +59,12 @@ class WorkStore:
     def write(self, entry: Entry) -> None:
         if self.folder:
             self.processes.on_main(lambda: self._write(entry))
+
+    def read_or(self, compute: Callable[[], Entry]) -> Entry:
+        """Return the entry, and compute and keep it if there is none yet."""
+        if (entry := self.read()) is None:
+            self.write(entry := compute())
+        return entry
 
     @property
     def _path(self) -> Path:
