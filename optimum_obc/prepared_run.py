@@ -11,7 +11,7 @@ from .checkpoint.history import describe_model
 from .config.level import Level
 from .errors import warn
 from .fitting.correction import MOST_BATCHES
-from .fitting.estimate import Estimate, estimate
+from .fitting.estimate import Estimate, Work, estimate
 from .fitting.run import Run
 from .layers.kinds import Layer
 from .layers.plan import Plan
@@ -36,21 +36,22 @@ class PreparedRun:
     report: Report
     speed_check: SpeedCheck | None = None
 
-    def estimate(self, scoring: bool = True) -> Estimate:
+    def estimate(self, is_settled: bool = False) -> Estimate:
+        """Estimate the whole run, or what is left of it once the shapes are cut and the levels are chosen."""
         run, config = self.run, self.run.config
         batches, blocks = len(run.data.unpadded), self.structure.counts
         corrected_share = {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
         tuned_share = config.tuning_steps * run.resources.processes.size / batches
-        passes: dict[Hashable, float] = {block: _NEURON_PASSES / len(blocks) for block in blocks}
-        passes["correction"] = _CORRECTION_PASSES * corrected_share
+        work: dict[Hashable, Work] = {block: Work(_NEURON_PASSES / len(blocks)) for block in blocks if not is_settled}
+        work["correction"] = Work(_CORRECTION_PASSES * corrected_share)
+        work["tuning"] = Work(_TUNING_PASSES * tuned_share)
         if self.speed_check:
-            passes |= self.speed_check.passes()
-        passes["tuning"] = _TUNING_PASSES * tuned_share
+            work |= self.speed_check.work()
         levels = self.plan.levels
-        if self.search_space and scoring:
+        if self.search_space and not is_settled:
             levels = self.search_space.typical_levels()
-            passes |= self.search_space.scoring_passes(run.model, run.data)
-        return estimate(run, levels, self.plan.tables, passes)
+            work |= self.search_space.scoring_work(run)
+        return estimate(run, levels, self.plan.tables, work)
 
     def announce(self) -> None:
         expected = self.estimate()
@@ -112,7 +113,7 @@ class PreparedRun:
             if level.is_dense or not layer.parameter.numel():
                 self.plan.skip(layer, "the budget leaves it dense" if budget else "its settings leave it dense")
         if budget and (self.plan.levels or self.plan.tables):
-            self.run.progress.expect(self.estimate(scoring=False).tasks)
+            self.run.progress.expect(self.estimate(is_settled=True).tasks)
 
     def ranking_for(self, layer: Layer, level: Level) -> Ranking | None:
         """Return a budget's greedy run, which without sequential fitting was on the very same problem."""

@@ -4,13 +4,12 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 
-from torch import nn
-
 from ..config.level import Level
 from ..config.settings import wants_shapes_by_budget
 from ..data.batch import Batch
-from ..data.calibration import CalibrationData, spaced
+from ..data.calibration import spaced
 from ..errors import OBCError
+from ..fitting.estimate import Work, coupled_flops
 from ..fitting.run import Run
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
@@ -27,6 +26,7 @@ from .shapes import LevelScores, ShapeSearch, offered_counts
 from .torch_timing import torch_timings
 
 _COLLECTING_PASSES = 4  # what the Hessians of all the layers take
+_RANKING_UNITS = 30.0  # flops for each cubed column, to rank a block's units and refit a few of its sizes
 _TIMED_BATCHES = 4
 _REMEDIES = {"size": ", set embedding_bits", "latency": ', pass levels="structured"'}
 
@@ -57,17 +57,22 @@ class SearchSpace:
         """Return a level from the middle of each menu, for the estimate, which comes before the choice."""
         return {layer: menu[len(menu) // 2] for layer, menu in self.menus.items()}
 
-    def scoring_passes(self, model: nn.Module, data: CalibrationData) -> dict[Hashable, float]:
-        """Return what scoring each layer takes, in passes over all the data."""
-        scored = sum(batch.size for batch in scoring_batches(model, data))
+    def scoring_work(self, run: Run) -> dict[Hashable, Work]:
+        """Return what scoring each layer and each block takes."""
+        data = run.data
+        scored = sum(batch.size for batch in scoring_batches(run.model, data))
         share = scored / (data.samples * (1 + data.augment))
         one_measurement = share / 2  # on average, half of the model is replayed from the cache
         collecting = _COLLECTING_PASSES / len(self.menus)
-        passes: dict[Hashable, float] = {}
+        work: dict[Hashable, Work] = {}
         for layer, menu in self.menus.items():
-            measurements = sum(len(places) for _, places in families(menu))
-            passes["scores", layer] = measurements * one_measurement + collecting
-        return passes | {("scores", block): len(SHAPE_ANCHORS) * one_measurement + collecting for block in self.counts}
+            measured = [levels[place] for levels, places in families(menu) for place in places]
+            drafts = sum(coupled_flops(layer.shape, level, is_draft=True) for level in measured)
+            work["scores", layer] = Work(len(measured) * one_measurement + collecting, drafts)
+        for block in self.counts:
+            cubes = _RANKING_UNITS * block.consumer.shape[2] ** 3
+            work["scores", block] = Work(len(SHAPE_ANCHORS) * one_measurement + collecting, cubes)
+        return work
 
 
 def price_levels(

@@ -13,6 +13,7 @@ from ..config.level import GRAPH_RUNTIMES, Level
 from ..data.batch import Batch
 from ..data.calibration import spaced
 from ..errors import OBCError, warn
+from ..fitting.estimate import Work
 from ..fitting.run import Run
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
@@ -21,6 +22,7 @@ from ..report import Report
 from ..runtimes import speed
 from ..runtimes.running import in_runtimes
 from ..runtimes.stand_ins import install_stand_in
+from ..runtimes.stopwatch import LEAST_ROUNDS
 from ..structure.shapes import connect_attention
 from .allocate import SearchSpace, choose_levels
 
@@ -29,7 +31,7 @@ _REHEARSALS, _REHEARSALS_OF_GRAPHS = 4, 2  # each of the latter takes an export
 _MARGIN, _TOLERANCE = 1.04, 0.025  # the aim lies this far above the budget, and a rehearsal may miss it by so much
 _SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
 _NEAR = 0.2  # the times of costs this close to each other differ mostly by noise, and are averaged
-_PASSES = 25  # over the timed batches, for one measurement
+_REHEARSAL_SECONDS = speed.SECONDS / 3
 
 
 class SpeedCheck:
@@ -44,10 +46,12 @@ class SpeedCheck:
         self._is_rehearsed, self._attempts = False, 0
         self._measured: list[tuple[float, float]] = []  # each model's predicted cost, and its time
 
-    def passes(self) -> dict[Hashable, float]:
-        """Return what the timings take, in passes over all the data."""
-        share = sum(batch.size for batch in self._batches) / self._run.data.samples
-        return {"rehearsal": 2 * _PASSES * share, "speed": _PASSES * share}
+    def work(self) -> dict[Hashable, Work]:
+        """Return what the timings take. Each goes on for a set time, unless its fewest rounds take longer."""
+        one_pass = self._run.survey.seconds_per_sample * sum(batch.size for batch in self._batches)
+        fewest_rounds = (LEAST_ROUNDS + 2) * one_pass * (1 + 1 / self._wanted)
+        rehearsals = 0 if self._is_rehearsed else 2 * max(_REHEARSAL_SECONDS, fewest_rounds)
+        return {"rehearsal": Work(seconds=rehearsals), "speed": Work(seconds=max(speed.SECONDS, fewest_rounds))}
 
     def rehearse(self, choose_shapes: Callable[[], None], tables: Mapping[Layer, Level]) -> None:
         """Time stand-ins for the budget's choices, which need no solving. Only the first call does anything."""
@@ -61,7 +65,7 @@ class SpeedCheck:
                 with run.progress.task("rehearsal", "timing a draft"):
                     for layer, level in (levels | dict(tables)).items():
                         install_stand_in(layer, level, run.edits)
-                    measured = self._measure(speed.SECONDS / 3)
+                    measured = self._measure(_REHEARSAL_SECONDS)
             if self._is_at_floor and measured["high"] < self._wanted:
                 raise OBCError(
                     f"{self._wanted:g}x as fast in {self._runtime} is out of reach: the best with these levels is "

@@ -35,6 +35,15 @@ _ACTIVATION_BYTES = 16  # for each input and output of the widest layer: two mod
 
 
 @dataclass(frozen=True)
+class Work:
+    """What a task takes besides the solving of layers: the sum of these three."""
+
+    passes: float = 0.0  # of the model, over all the data
+    flops: float = 0.0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
 class Estimate:
     tasks: dict[Hashable, float]  # seconds
     memory: dict[torch.device, int]  # peak bytes, besides the model and the data
@@ -75,13 +84,14 @@ def solver_flops(shape: tuple[int, int, int], level: Level, device: torch.device
     return flops + _GRID_SEARCH * rows * d * bool(level.bits)
 
 
-def coupled_flops(shape: tuple[int, int, int], level: Level) -> float:
+def coupled_flops(shape: tuple[int, int, int], level: Level, is_draft: bool = False) -> float:
     """Return the solver's work under the model's objective, where every process solves all the rows."""
     groups, rows, d = shape
     both_sides = 2 * groups * rows * d * (rows + d + _ADMM_OVERHEAD)  # a product with each Hessian
-    flops = _EIGENVECTORS * groups * (d**3 + rows**3) * level.changes_weights
-    for kind in admm.kinds(replace(level, bits=None) if is_gptq_enough(level) else level):
-        stages, steps = admm.schedule(d, level.method, kind, is_coupled=True)
+    kinds = admm.kinds(replace(level, bits=None) if is_draft or is_gptq_enough(level) else level)
+    flops = groups * (4.0 * d**3 * level.changes_weights + _EIGENVECTORS * (d**3 + rows**3) * bool(kinds))
+    for kind in kinds:
+        stages, steps = admm.DRAFT if is_draft else admm.schedule(d, level.method, kind, is_coupled=True)
         flops += (2 * stages * steps + _POLISHING_PRODUCTS) * both_sides
     return flops + _GRID_SEARCH * groups * rows * d * bool(level.bits)
 
@@ -112,9 +122,9 @@ def room_for(layer: Layer, resources: Resources) -> int:
 
 
 def estimate(
-    run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, float]
+    run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, Work]
 ) -> Estimate:
-    """Estimate the run, and refuse a layer that cannot fit. `extra` are further tasks, in passes over the data."""
+    """Estimate the run, and refuse a layer that cannot fit. `extra` are its further tasks."""
     resources, uses, is_sequential = run.resources, run.survey.uses, run.config.sequential
     samples = sum(batch.size for batch in run.data.batches) / resources.processes.size
     one_pass = run.survey.seconds_per_sample * samples
@@ -127,7 +137,7 @@ def estimate(
     else:
         passes = (len(together) + 1) / 2  # each pass stops after its own layers
 
-    tasks = {key: count * one_pass for key, count in extra.items()}
+    tasks = {key: work.passes * one_pass + work.flops / rate + work.seconds for key, work in extra.items()}
     tasks |= {layer: _GRID_SEARCH * math.prod(layer.shape) / rate for layer in tables}
     for layer, *_ in groups:
         count, _, d = layer.shape

@@ -1,5 +1,6 @@
 """A progress bar whose length is the estimated work, not the number of layers."""
 
+import math
 import sys
 import threading
 import time
@@ -17,8 +18,11 @@ class Progress:
         self._shown = shown
         self._left: dict[Hashable, float] = {}
         self._bar = tqdm(disable=True)
-        self._title, self._done, self._start = "", 0.0, time.perf_counter()
-        self._closed, self._heartbeat = threading.Event(), threading.Thread(target=self._beat, daemon=True)
+        self._title, self._start = "getting ready", time.perf_counter()
+        self._done, self._total = 0.0, math.inf
+        self._closed = threading.Event()
+        if shown:
+            threading.Thread(target=self._beat, daemon=True).start()
 
     def say(self, text: str) -> None:
         if self._shown:
@@ -32,12 +36,10 @@ class Progress:
             layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}"
             self._bar = tqdm(total=total, disable=None if self._shown else True, bar_format=layout, smoothing=0)
         self._bar.total = self._total = total
-        if self._shown and self._bar.disable and self._heartbeat.ident is None:
-            self._heartbeat.start()
 
     def _beat(self) -> None:
-        """Write a line now and then, where no bar can be shown."""
-        while not self._closed.wait(_SILENCE):
+        """Write a line now and then, as long as no bar is shown."""
+        while not self._closed.wait(_SILENCE) and self._bar.disable:
             minutes, seconds = divmod(int(time.perf_counter() - self._start), 60)
             self.say(f"{minutes}:{seconds:02} {min(self._done / self._total, 0.99):4.0%} {self._title}")
 

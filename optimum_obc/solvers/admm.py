@@ -15,7 +15,7 @@ FIRST_PENALTY, LAST_PENALTY = 0.06, 0.9
 STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle
 COUPLED_STEPS = 98  # of four products each
 _FEWEST_STEPS = 24
-_DRAFT = 6, 3  # stages, and steps in each
+DRAFT = 6, 3  # stages, and steps in each
 _FAST_EFFORT = 80_000  # steps times columns
 
 
@@ -80,7 +80,7 @@ def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tenso
     is_coupled = problem.output_hessian is not None
     stages, steps = schedule(problem.weight.shape[-1], problem.level.method, kind, is_coupled)
     if problem.is_draft:
-        stages, steps = min(stages, _DRAFT[0]), min(steps, _DRAFT[1])
+        stages, steps = min(stages, DRAFT[0]), min(steps, DRAFT[1])
     norms = _norms(problem)
     ridge = _CoupledRidge(problem) if is_coupled else _RowRidge(problem)
     dense = (problem.weight.mT * norms).contiguous()
