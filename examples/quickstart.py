@@ -34,7 +34,7 @@ def main():
     args = parser.parse_args()
     transformers.logging.disable_progress_bar()
 
-    budget = Budget("latency", args.faster, runtime="frozen")
+    budget = Budget("latency", args.faster, runtime="frozen", levels=["structured", "int8"])
     config = OBCConfig(budget=budget, bits=8, embedding_bits=4, method=args.method)
     compressor = Compressor.from_pretrained(args.model or demo_model(), config)
     report = compressor.compress(sentences(), num_samples=args.num_samples)

@@ -24,6 +24,7 @@ MENUS: dict[str, Choices] = {
     "gpu": [width | pattern for width in (_INT8, _INT4) for pattern in ({}, {"sparsity": "2:4"})],
     "cpu": [_INT8, *(_INT8 | {"sparsity": share, "block_size": 4} for share in sparsities(0.95))],
     "size": [{}, *({"bits": bits} for bits in (8, 6, 5, 4, 3, 2)), *({"bits": 3, "sparsity": s} for s in (0.75, 0.9))],
+    "int8": [{}, _INT7],
     "onnxruntime": [{}, _INT7, {"bits": 4, "group_size": 32}],
 }
 RUNTIME_MENUS: dict[str, Choices] = {

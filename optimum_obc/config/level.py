@@ -10,7 +10,7 @@ from typing import Any
 from ..errors import OBCError, check_keys
 
 METHODS = ("exact", "refined", "fast")
-MENU_NAMES = ("sparse", "gpu", "cpu", "size", "onnxruntime")
+MENU_NAMES = ("sparse", "gpu", "cpu", "size", "int8", "onnxruntime")
 STRUCTURED = "structured"  # in a budget's levels: it chooses shapes too
 STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
 GRAPH_RUNTIMES = ("onnxruntime", "openvino")  # which run an ONNX export

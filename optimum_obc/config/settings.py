@@ -47,8 +47,9 @@ class Budget:
         metric: `"flops"`, `"bops"`, `"size"` or `"latency"`.
         reduction: 4 means at most a quarter of the dense model's cost.
         levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
-            `"gpu"`, `"cpu"`, `"size"` or `"onnxruntime"`. Each metric has a default. With `"structured"`, the
-            budget chooses each block's heads, neurons and channels. A list may mix names and dicts.
+            `"gpu"`, `"cpu"`, `"size"`, `"int8"` or `"onnxruntime"`. Each metric has a default.
+            With `"structured"`, the budget chooses each block's heads, neurons and channels. A list
+            may mix names and dicts.
         timings: For `"latency"`, a table of measured times or the path of its JSON file. Without
             one, layers are timed here.
         runtime: For `"latency"`, where the model will run: `"torch"`, `"frozen"`, `"onnxruntime"` or

@@ -65,6 +65,12 @@ def test_a_model_without_blocks_still_gets_zeros_and_bits(clock):
     assert "/4+w7s+a8" in report.layers["0"].level and report.speed["speed_up"] >= 4
 
 
+def test_the_int8_menu_reaches_a_speed_without_zeros(clock):
+    budget = Budget("latency", 3, runtime="frozen", levels=["structured", "int8"])
+    report = tiny.compressed(tiny.mlp(16, 128, 8), tiny.vectors(), budget=budget)[1]
+    assert report.speed["speed_up"] >= 3 and {layer.level for layer in report.layers.values()} == {"w7s+a8"}
+
+
 @pytest.mark.parametrize("runtime", ["frozen", "openvino"])
 def test_the_real_stopwatch_runs_in_each_runtime(runtime, monkeypatch):
     monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 2)
