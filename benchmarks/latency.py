@@ -5,6 +5,7 @@ timing shares no code with the budget's own.
 """
 
 import copy
+import fnmatch
 import json
 import statistics
 import timeit
@@ -23,23 +24,25 @@ from .peers import dynamically_quantized
 from .tasks import TASKS
 
 GRAPHS = ("onnxruntime", "openvino")
-BUDGETS = {
+BUDGETS = {  # runtime, speed-up and samples
     "minilm-squad": [
-        ("frozen", 3),
-        ("frozen", 2),
-        ("frozen", 4),
-        ("torch", 1.5),
-        ("torch", 2),
-        ("openvino", 2),
-        ("openvino", 3),
+        ("frozen", 3, 1024),
+        ("frozen", 2, 1024),
+        ("frozen", 2, 256),
+        ("frozen", 3, 256),
+        ("torch", 1.5, 256),
+        ("torch", 2, 256),
+        ("openvino", 2, 256),
+        ("openvino", 3, 256),
     ],
-    "minilm": [("frozen", 2)],
-    "resnet20": [("frozen", 1.5)],
+    "minilm": [("frozen", 2, 1024)],
+    "resnet20": [("frozen", 1.5, 1024)],
 }
 FIXED = {  # settings of minilm-squad, and the runtimes that they are run in
     "int8": ({"bits": 7, "symmetric": True, "activation_bits": 8}, GRAPHS),
     "4 bits": ({"bits": 4, "embedding_bits": 8}, ("frozen",)),
 }
+FIXED_SAMPLES = 256
 USUAL_BATCHES = ["8x128", "7x160", "5x224"]
 
 
@@ -66,10 +69,11 @@ class Bench:
             export.write(self.task.dense, (), folder)
         return folder
 
-    def saved(self, name, format, **settings):
+    def saved(self, name, format, samples, **settings):
         """Return the folder of a model with these settings, and its manifest."""
         folder = self.folder / name
         if not (folder / "obc.json").exists():
+            self.task.options = self.task.options | {"num_samples": samples}
             compressor, report = self.task.compressed(self.folder / "work", **settings)
             compressor.save_pretrained(folder, format)
             report.save_html(folder / "report.html")
@@ -91,16 +95,16 @@ class Bench:
         cell["timed"] = ratios[1] / ratios[2] if own_dense else ratios[1]
         return cell | ({"cosine": task.cosine(model)} if hasattr(task, "cosine") else {})
 
-    def budget(self, runtime, reduction):
+    def budget(self, runtime, reduction, samples):
         format = "onnx" if runtime in GRAPHS else "packed"
         budget = Budget("latency", reduction, runtime=runtime)
-        folder, manifest = self.saved(f"{runtime}-{reduction}", format, budget=budget)
+        folder, manifest = self.saved(f"{runtime}-{reduction}-{samples}", format, samples, budget=budget)
         facts = {key: manifest[key] for key in ("speed", "closeness")}
         return self.judged(folder, runtime, manifest["speed"]["batches"]) | facts
 
     def fixed(self, name):
         settings, runtimes = FIXED[name]
-        folder = self.saved(name, "onnx" if runtimes == GRAPHS else "packed", **settings)[0]
+        folder = self.saved(name, "onnx" if runtimes == GRAPHS else "packed", FIXED_SAMPLES, **settings)[0]
         return {runtime: self.judged(folder, runtime) for runtime in runtimes}
 
     @torch.no_grad()
@@ -113,26 +117,17 @@ class Bench:
 
 
 def budget_rows(cells):
-    rows = [
-        [
-            "Model (original)",
-            "Runtime",
-            "Asked",
-            "Reported (quartiles)",
-            "Timed again",
-            "Against torch",
-            "Score",
-            "File",
-        ]
-    ]
+    speeds = ["Asked", "Reported (quartiles)", "Timed again", "Against torch"]
+    rows = [["Model (original)", "Runtime", "Samples", *speeds, "Score", "File"]]
     for model, budgets in BUDGETS.items():
-        for runtime, reduction in sorted(budgets):
-            if cell := cells.get(f"{model}/{runtime}/{reduction}"):
+        for runtime, reduction, samples in sorted(budgets):
+            if cell := cells.get(f"{model}/{runtime}/{reduction}/{samples}"):
                 score = f"{cell['score']:.2f}" + (f", cosine {cell['cosine']:.3f}" if "cosine" in cell else "")
                 reported = "{speed_up:.2f}× ({low:.2f} to {high:.2f})".format(**cell["speed"])
                 ratios = (f"{cell[key]:.2f}×" for key in ("timed", "against_torch"))
                 title = f"{model} ({cells[f'{model}/dense']:.2f})"
-                rows.append([title, runtime, f"{reduction}×", reported, *ratios, score, f"{cell['megabytes']:.1f} MB"])
+                size = f"{cell['megabytes']:.1f} MB"
+                rows.append([title, runtime, f"{samples:,}", f"{reduction}×", reported, *ratios, score, size])
     return rows
 
 
@@ -149,10 +144,10 @@ def report(cells):
     publish("fixed", rows)
 
     dense, curves = (1, cells["minilm-squad/dense"]), []
-    for runtime in ("frozen", "openvino", "torch"):
-        own = [cell for key, cell in cells.items() if key.startswith(f"minilm-squad/{runtime}/")]
+    for runtime, samples in dict.fromkeys((runtime, samples) for runtime, _, samples in BUDGETS["minilm-squad"]):
+        own = [cells[key] for key in fnmatch.filter(cells, f"minilm-squad/{runtime}/*/{samples}")]
         points = sorted((cell["against_torch"], cell["score"]) for cell in own)
-        curves += [Curve(f"Budgets for {runtime}", [dense, *points])] if points else []
+        curves += [Curve(f"Budgets for {runtime}, {samples:,} samples", [dense, *points])] if points else []
     labels = {"int8": "Our int8 in {}", "onnxruntime's dynamic int8": "{}'s own dynamic int8"}
     for (name, runtime), cell in found.items():
         if name in labels:
@@ -163,12 +158,12 @@ def report(cells):
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--keep", type=Path, required=True, help="a folder for the models and the work on them")
-    parser.add_argument("--only", nargs="*", help="the cells to measure, such as minilm/frozen/2 (default: all)")
+    parser.add_argument("--only", nargs="*", help="the cells to measure, like minilm/frozen/2/1024 (default: all)")
     args, results = parser.parse_args(), Results("latency")
     torch.set_num_threads(1)
     for name, budgets in BUDGETS.items():
         bench = Bench(name, args.data, args.keep)
-        cells = {f"{runtime}/{reduction}": partial(bench.budget, runtime, reduction) for runtime, reduction in budgets}
+        cells = {"/".join(map(str, budget)): partial(bench.budget, *budget) for budget in budgets}
         if name == "minilm-squad":
             cells |= {setting: partial(bench.fixed, setting) for setting in FIXED} | {"dynamic": bench.peer}
         results.cell(f"{name}/dense", lambda task=bench.task: task.score(task.dense))

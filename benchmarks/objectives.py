@@ -9,11 +9,7 @@ OBJECTIVES = ("layer", "model")
 
 
 def timed(task):
-    cell = {}
-    for objective in OBJECTIVES:
-        compressor, report = task.compressed(sparsity=0.75, objective=objective)
-        cell[objective] = {"seconds": report.seconds["total"], "score": task.score(compressor.model)}
-    return cell
+    return {objective: task.compressed(sparsity=0.75, objective=objective)[1].seconds for objective in OBJECTIVES}
 
 
 def embedded(task, objective):
@@ -31,7 +27,7 @@ def main():
     rows.append(["The same: STS-B (original: 82.03)", *(f"{cell['score']:.2f}" for cell in cells)])
     if not args.without_timing:
         times = results.cell("minilm-squad", partial(timed, MiniLMSquad(args.data)))
-        rows.append(["minilm-squad at 75% zeros: time", *(f"{times[x]['seconds']:.0f} s" for x in OBJECTIVES)])
+        rows.append(["minilm-squad at 75% zeros: time", *(f"{times[x]['total']:.0f} s" for x in OBJECTIVES)])
     publish("objectives", rows)
 
 
