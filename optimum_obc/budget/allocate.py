@@ -96,7 +96,8 @@ def price_levels(
     else:
         costs = partial(dense_costs.operations, menus, with_bits=budget.metric == "bops")
 
-    dense, counts = costs().dense, {block: offered_counts(block, menus[block.consumer]) for block in structure.free}
+    dense, is_timed = costs().dense, budget.metric == "latency"
+    counts = {block: offered_counts(block, menus[block.consumer], is_timed) for block in structure.free}
     space = SearchSpace(menus, counts, costs, dense / budget.reduction)
     space.floor = least = space.least(run.edits, {block: offered[0] for block, offered in counts.items()})
     if least > space.limit * (1 + 1e-12):

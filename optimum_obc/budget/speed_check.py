@@ -57,7 +57,7 @@ class SpeedCheck:
         """Time stand-ins for the budget's choices, which need no solving. Only the first call does anything."""
         if self._is_rehearsed:
             return
-        run, space, self._is_rehearsed = self._run, self._space, True
+        run, space, best, self._is_rehearsed = self._run, self._space, 0.0, True
         for _ in range(_REHEARSALS_OF_GRAPHS if self._runtime in GRAPH_RUNTIMES else _REHEARSALS):
             with run.edits.trial():
                 choose_shapes()
@@ -66,10 +66,11 @@ class SpeedCheck:
                     for layer, level in (levels | dict(tables)).items():
                         install_stand_in(layer, level, run.edits)
                     measured = self._measure(_REHEARSAL_SECONDS)
+            best = max(best, measured["speed_up"])  # the smallest model need not be the fastest
             if self._is_at_floor and measured["high"] < self._wanted:
                 raise OBCError(
                     f"{self._wanted:g}x as fast in {self._runtime} is out of reach: the best with these levels is "
-                    f"{measured['speed_up']:.2f}x. Ask for less, ignore fewer layers, or use larger batches."
+                    f"{best:.2f}x. Ask for less, ignore fewer layers, or use larger batches."
                 )
             self._steer(predicted, measured["speed_up"])
             if abs(measured["speed_up"] / (self._wanted * _MARGIN) - 1) <= _TOLERANCE:

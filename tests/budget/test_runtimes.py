@@ -113,3 +113,18 @@ def test_a_runtime_is_checked_and_stored():
             Budget(arguments[0], 2, runtime=arguments[1])
     config = OBCConfig(budget=Budget("latency", 2, runtime="openvino"))
     assert OBCConfig.from_dict(config.to_dict()).budget == config.budget
+
+
+def test_a_refusal_names_the_best_speed_that_was_seen(clock, monkeypatch):
+    speeds = iter([1.3, 1.2, 1.1, 1.0])
+    monkeypatch.setattr(speed, "measure_speed", lambda *_: dict.fromkeys(("speed_up", "high"), next(speeds)))
+    with pytest.raises(OBCError, match=r"the best with these levels is 1\.30x"):
+        tiny.compressed(tiny.mlp(16, 128, 8), tiny.vectors(), budget=Budget("latency", 2, runtime="torch"))
+
+
+def test_a_latency_budget_leaves_no_block_too_narrow_for_the_kernels(clock):
+    model, clock["overhead"] = tiny.mlp(16, 16, 16), 0
+    by_flops = tiny.compressed(model, tiny.vectors(), budget=Budget("flops", 3, levels="structured"))[0].model
+    assert by_flops[0].out_features == 4
+    with pytest.raises(OBCError, match="out of reach"):
+        tiny.compressed(model, tiny.vectors(), budget=Budget("latency", 3, runtime="torch"))
