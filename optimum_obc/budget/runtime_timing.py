@@ -12,6 +12,7 @@ from ..config.level import Level
 from ..config.settings import has_runtime_menu
 from ..data.batch import Batch
 from ..fitting.run import Run
+from ..frozen.attention import speed_up_attention
 from ..layers.kinds import Layer
 from ..runtimes.layers import time_layers
 from ..runtimes.stopwatch import machine
@@ -43,7 +44,9 @@ def runtime_latency(
 
 
 def _measure(run: Run, menus: Menus, blocks: Sequence[Block], batch: Batch, runtime: str) -> dict[str, Any]:
-    table, inside = torch_timings(run.model, [batch], menus, blocks)
+    with run.edits.trial():
+        speed_up_attention(run.model.modules() if runtime == "frozen" else (), run.edits)
+        table, inside = torch_timings(run.model, [batch], menus, blocks)
     varied = {layer: menu for layer, menu in menus.items() if not all(level.is_dense for level in menu)}
     for layer, seconds in time_layers(run.model, batch, varied, runtime)[0].items():
         share, dense = table["layers"][layer.name]["dense"], seconds[Level()]

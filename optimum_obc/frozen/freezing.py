@@ -26,6 +26,7 @@ from ..layers.state import (
 from ..layers.wrappers import check_has_no_adapters
 from ..layers.zeros import release_zeros
 from ..storage.packed import Header, unpack
+from .attention import speed_up_attention
 from .deferred import is_before_norm
 from .layouts import lay_out
 from .modules import Frozen, FrozenConvolution, FrozenEmbedding, FrozenLinear
@@ -61,6 +62,7 @@ def freeze(model: Model) -> Model:
         for child in parent.children():
             if isinstance(child, FrozenConvolution):
                 child.defers = is_before_norm(parent, child)
+    speed_up_attention(filter(is_frozen, model.modules()), EditLog())
     return model.eval()
 
 

@@ -15,7 +15,7 @@ from optimum_obc import OBCError, freeze
 from optimum_obc.config.level import Level
 from optimum_obc.frozen import chains, layouts, onednn, taps
 from optimum_obc.frozen.deferred import DeferredOutput
-from optimum_obc.frozen.kernels import decoders, forms, launch, panels, rounding, sparse_rows, sparse_tiles
+from optimum_obc.frozen.kernels import attention, decoders, forms, launch, panels, rounding, sparse_rows, sparse_tiles
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.layers.state import header_for, install, remove_rounding_hook
@@ -118,6 +118,7 @@ def test_every_form_compiles_to_its_own_instructions(target):
         (panels.multiply_few, decoders.Codes(3), 1),
         (panels.multiply_many, decoders.Masked()),
         (rounding.round_inputs, True),
+        (attention.attend, 16),
     ):
         assert ("ymm" in assembly(*kernel) or "zmm" in assembly(*kernel)) == bool(target.lanes)
 

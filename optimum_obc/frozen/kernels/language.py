@@ -14,6 +14,7 @@ LANES, WORD = 16, 4  # a word is the four bytes in a lane
 VECTOR = LANES * WORD
 I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
 INTS, FLOATS, BYTES, MASK = (ir.VectorType(kind, LANES) for kind in (I32, F32, I8, ir.IntType(1)))
+ROUNDER = 1.5 * 2**23  # adding this rounds a small float to an integer, which is left in the lowest bits
 COUNTERS = 3  # the arguments start with the next task, the next thread's number, and a flag for the caller
 
 

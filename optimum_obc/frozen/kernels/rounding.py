@@ -1,11 +1,10 @@
 """The kernel that rounds a layer's inputs to bytes."""
 
 from .forms import Form
-from .language import BYTES, F32, FLOATS, INTS, LANES, WORD, Kernel, Value, Variable
+from .language import BYTES, F32, FLOATS, INTS, LANES, ROUNDER, WORD, Kernel, Value, Variable
 
 _PER_TASK = 1 << 14
-_ROUNDER = 1.5 * 2**23  # adding this rounds a small float to an integer, which is left in the lowest bits
-_NAN_BIT = 1 << 29  # of the exponent. That of `_ROUNDER` lacks it.
+_NAN_BIT = 1 << 29  # of the exponent. That of `ROUNDER` lacks it.
 
 
 def round_inputs(kernel: Kernel, form: Form, is_planar: bool) -> None:
@@ -27,7 +26,7 @@ def round_inputs(kernel: Kernel, form: Form, is_planar: bool) -> None:
             quotient = kernel.multiply_add(kernel.multiply_add(guess, negated_scale, value), reciprocal, guess)
         else:
             quotient = value / scale
-        bits = (quotient + _ROUNDER).cast("bitcast", INTS)
+        bits = (quotient + ROUNDER).cast("bitcast", INTS)
         seen.set(seen.get() | bits)
         return bits + zero
 
