@@ -122,9 +122,8 @@ def test_a_refusal_names_the_best_speed_that_was_seen(clock, monkeypatch):
         tiny.compressed(tiny.mlp(16, 128, 8), tiny.vectors(), budget=Budget("latency", 2, runtime="torch"))
 
 
-def test_a_latency_budget_leaves_no_block_too_narrow_for_the_kernels(clock):
-    model, clock["overhead"] = tiny.mlp(16, 16, 16), 0
-    by_flops = tiny.compressed(model, tiny.vectors(), budget=Budget("flops", 3, levels="structured"))[0].model
-    assert by_flops[0].out_features == 4
-    with pytest.raises(OBCError, match="out of reach"):
-        tiny.compressed(model, tiny.vectors(), budget=Budget("latency", 3, runtime="torch"))
+def test_a_latency_budget_cuts_in_steps_that_suit_the_kernels(clock):
+    model, clock["overhead"] = tiny.mlp(16, 16, 16), 1
+    budgets = Budget("flops", 1.2, levels="structured"), Budget("latency", 1.2, runtime="torch")
+    widths = [tiny.compressed(model, tiny.vectors(), budget=budget)[0].model[0].out_features for budget in budgets]
+    assert widths == [12, 8]
