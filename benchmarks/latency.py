@@ -28,8 +28,6 @@ BUDGETS = {  # runtime, speed-up and samples
     "minilm-squad": [
         ("frozen", 3, 1024),
         ("frozen", 2, 1024),
-        ("frozen", 2, 256),
-        ("frozen", 3, 256),
         ("torch", 1.5, 256),
         ("torch", 2, 256),
         ("openvino", 2, 256),

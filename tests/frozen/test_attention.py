@@ -7,10 +7,12 @@ import random
 import pytest
 import torch
 import torch.nn.functional as F
+import transformers
 
 from optimum_obc import freeze, load
 from optimum_obc.frozen import attention as faster
 from optimum_obc.frozen.kernels import forms
+from optimum_obc.layers.edits import EditLog
 
 from .. import tiny
 
@@ -78,6 +80,23 @@ def test_a_frozen_encoder_uses_it_and_stays_an_ordinary_model(calls, tmp_path):
     calls.clear()
     frozen.set_attn_implementation("eager")
     assert frozen(**data[0], output_attentions=True).attentions[0].ndim == 4 and not calls
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("family", ["distilbert", "roberta", "modernbert", "vit"])
+def test_other_encoders_keep_their_outputs(family, calls):
+    sizes = {"hidden_size": 32, "num_attention_heads": 2, "num_hidden_layers": 2, "intermediate_size": 32}
+    texts = {"vocab_size": 64, "pad_token_id": 0, "local_attention": 4}  # ModernBERT's second layer has a window
+    config = transformers.AutoConfig.for_model(family, image_size=32, patch_size=8, **sizes, **texts)
+    model = transformers.AutoModel.from_config(config).eval()
+    mask = (torch.arange(20) < torch.tensor([[20], [13]])).long()
+    inputs = {"pixel_values": torch.randn(2, 3, 32, 32)}
+    if family != "vit":
+        inputs = {"input_ids": torch.randint(1, 64, (2, 20)), "attention_mask": mask}
+    expected = model(**inputs).last_hidden_state
+    faster.speed_up_attention(model.modules(), EditLog())
+    torch.testing.assert_close(model(**inputs).last_hidden_state, expected, rtol=0, atol=1e-5)
+    assert any(calls) or not forms.best_form().lanes or family == "modernbert"
 
 
 @torch.no_grad()
