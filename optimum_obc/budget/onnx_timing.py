@@ -1,22 +1,24 @@
 """A table of timings, for a budget that names no runtime: measured in onnxruntime, on a typical batch."""
 
+import platform
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
+
+import torch
 
 from ..config.level import Level
 from ..errors import ONNX_MODULES, require
 from ..fitting.run import Run
 from ..layers.kinds import Layer
 from ..runtimes.layers import time_layers
-from ..runtimes.stopwatch import machine
 from ..storage.work import Entry
 
 
 def measured_timings(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[str, Any]:
     versions = [require(module, "onnx").__version__ for module in ONNX_MODULES]
     problem = [(layer.name, layer.shape, menu) for layer, menu in menus.items()]
-    store = run.work.under("timings", problem, versions, machine())
+    store = run.work.under("timings", problem, versions, platform.node(), torch.get_num_threads())
     measure = partial(_measure, run, menus)
     return store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure))).facts
 
