@@ -92,12 +92,11 @@ def test_a_cut_equals_silencing_and_reloads(name, tmp_path, monkeypatch):
     monkeypatch.setattr(Block, "cut", lambda *args, real=Block.cut: cuts.append(args) or real(*args))
     silenced = copy.deepcopy(model)
 
-    def refit_both(run, levels, observed, real=removal._refit):
-        real(run, levels, observed)
-        for layer in levels:
-            twin = dict(zip(run.model.modules(), silenced.modules(), strict=True))[layer.module]
-            for key in filter(None, (layer.attribute, layer.bias_name)):
-                getattr(twin, key).data = getattr(layer.module, key).detach().clone()
+    def refit_both(run, layer, level, observed, real=removal._refit):
+        real(run, layer, level, observed)
+        twin = dict(zip(run.model.modules(), silenced.modules(), strict=True))[layer.module]
+        for key in filter(None, (layer.attribute, layer.bias_name)):
+            getattr(twin, key).data = getattr(layer.module, key).detach().clone()
 
     monkeypatch.setattr(removal, "_refit", refit_both)
     compressor, report = tiny.compressed(model, data[:2], **HALF)
