@@ -89,7 +89,8 @@ def _biases(mask: Tensor | None, samples: int, keys: int) -> Tensor | None:
         return biases
     if mask.dtype != torch.bool or mask.ndim != 4 or mask.shape[1] != 1:
         return None
-    is_same_for_all = mask.stride(2) == 0 or torch.equal(mask, mask[:, :, :1].expand_as(mask))
+    rows = mask.numpy()  # NumPy compares booleans several times faster
+    is_same_for_all = mask.stride(2) == 0 or (rows == rows[:, :, :1]).all()
     return biases.masked_fill_(~mask[:, 0, 0], -math.inf) if is_same_for_all else None
 
 

@@ -70,6 +70,8 @@ class DeferredOutput(Tensor):
         if func in _NEED_NO_VALUES:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
+        if func is Tensor.add and not kwargs and len(args) == 2 and not isinstance(args[0], cls):
+            args = args[::-1]
         fuse = _FUSIONS.get(func)
         if fuse and args and isinstance(args[0], cls) and "value" not in vars(args[0]) and not torch.is_grad_enabled():
             fused = fuse(*args, **kwargs)
@@ -103,11 +105,22 @@ class DeferredOutput(Tensor):
         finish = Finish(self.finish.gain * gain, shift if bias is None else shift.add_(bias))
         return DeferredOutput(self.shape, self.compute, finish)
 
-    def _added_to(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:
-        skip = other.value if isinstance(other, DeferredOutput) else other
-        if options or more_options or other is self or self.finish.skip is not None or type(skip) is not Tensor:
+    def _as_skip(self, other: Any) -> Tensor | None:
+        """Return this summand as the kernel reads it, or nothing if the kernel cannot add it."""
+        if other is self or self.finish.skip is not None:
             return None
-        if not (skip.is_cpu and skip.dtype == torch.float32 and skip.shape == self.shape and skip.is_contiguous()):
+        skip = other.value if isinstance(other, DeferredOutput) else other
+        is_plain = type(skip) is Tensor and skip.is_cpu and skip.dtype == torch.float32 and skip.layout == torch.strided
+        return skip.contiguous() if is_plain and skip.shape == self.shape else None
+
+    def _plus(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:
+        """Compute a new sum at once, since whoever wrote `y + x` may change `x` afterwards."""
+        skip = None if options or more_options else self._as_skip(other)
+        return None if skip is None else self.compute(replace(self.finish, skip=skip))
+
+    def _added_to(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:
+        skip = None if options or more_options else self._as_skip(other)
+        if skip is None:
             return None
         if skip.is_inference():  # then a change to it could not be noticed
             self.value = self.compute(replace(self.finish, skip=skip))
@@ -124,6 +137,7 @@ class DeferredOutput(Tensor):
 
 _FUSIONS: dict[Any, Callable[..., Tensor | None]] = {
     F.batch_norm: DeferredOutput._normalized,
+    Tensor.add: DeferredOutput._plus,
     Tensor.add_: DeferredOutput._added_to,
     Tensor.__iadd__: DeferredOutput._added_to,
     F.relu: DeferredOutput._rectified,

@@ -125,7 +125,7 @@ class SparseFloats(PackedWeight):
         return y if shape[1] == self._rows else y[:, : shape[1]].contiguous()
 
     def _padded(self, bias: Tensor) -> Tensor:
-        return bias if self._rows > LANES else F.pad(bias, (0, LANES))
+        return bias if len(bias) >= self._rows else F.pad(bias, (0, self._rows - len(bias)))
 
     def _multiply_tiles(self, operands: tuple[int, ...], vectors: int, *planes: int) -> None:
         """Run the kernel on so many vectors of tokens. Threads share the rows if they cannot share the tiles."""
