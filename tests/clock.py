@@ -14,9 +14,9 @@ def work(model):
     total = 0
     for module in model.modules():
         if hasattr(module, "packed"):
-            is_product = hasattr(module, "in_features")
+            is_product = hasattr(module, "in_features") or hasattr(module, "in_channels")
             total += is_product * int(module.weight.count_nonzero()) * (0.5 if module.packed.rounds_inputs else 1)
-        elif isinstance(module, nn.Linear):
+        elif isinstance(module, nn.Linear | nn.Conv2d):
             total += module.weight.numel()
     return total
 
@@ -24,11 +24,12 @@ def work(model):
 @pytest.fixture
 def clock(monkeypatch):
     """Levels are priced by their work, but the stopwatch adds a cost that the prices leave out."""
-    state = {"overhead": 300, "final": 1, "calls": []}
+    state = {"overhead": 300, "final": 1, "each layer": 0, "calls": []}
 
     def prices(run, menus, blocks, batch, runtime):
         def price(layer, level):
-            return layer.parameter.numel() * (1 - level.zero_share) * (0.5 if level.activation_bits else 1)
+            products = layer.parameter.numel() * (1 - level.zero_share) * (0.5 if level.activation_bits else 1)
+            return products + state["each layer"]
 
         table = {x.name: {str(level): price(x, level) for level in (Level(), *menu)} for x, menu in menus.items()}
         return {"table": {"other": 1, "layers": table}, "inside": [0] * len(blocks)}

@@ -47,11 +47,13 @@ class SearchSpace:
         costs = self.costs()
         return {layer: [costs.of(layer, level) for level in menu] for layer, menu in self.menus.items()}
 
-    def least(self, edits: EditLog, counts: dict[Block, int]) -> float:
+    def least(self, edits: EditLog, counts: dict[Block, int], with_overheads: bool = True) -> float:
         """Return the lowest cost that these sizes allow."""
         with edits.trial():
             StructurePlan(counts).apply_shapes(edits)
-            return self.costs().fixed + sum(map(min, self.prices().values()))
+            costs = self.costs()
+            total = costs.fixed + sum(map(min, self.prices().values()))
+            return total if with_overheads else total - sum(costs.overheads.values())
 
     def typical_levels(self) -> dict[Layer, Level]:
         """Return a level from the middle of each menu, for the estimate, which comes before the choice."""
@@ -99,13 +101,16 @@ def price_levels(
     dense, is_timed = costs().dense, budget.metric == "latency"
     counts = {block: offered_counts(block, menus[block.consumer], is_timed) for block in structure.free}
     space = SearchSpace(menus, counts, costs, dense / budget.reduction)
-    space.floor = least = space.least(run.edits, {block: offered[0] for block, offered in counts.items()})
+    smallest = {block: offered[0] for block, offered in counts.items()}
+    space.floor = space.least(run.edits, smallest)
+    least = space.least(run.edits, smallest, with_overheads=False)  # deep cuts may save those too: the stopwatch tells
     if least > space.limit * (1 + 1e-12):
         raise OBCError(
             f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
             f"{int(100 * dense / least) / 100:.2f}x. "
             f"Ask for less{_REMEDIES.get(budget.metric, '')}, offer stronger levels, or ignore fewer layers."
         )
+    space.limit = max(space.limit, space.floor)
     return space
 
 
@@ -140,7 +145,7 @@ def choose_shapes(run: Run, space: SearchSpace) -> dict[Block, int]:
         with run.edits.trial():
             StructurePlan({block: fewest}).apply_shapes(run.edits)
             unit_costs[block] = (fixed - space.costs().fixed) / max(1, block.count - fewest)
-    search = ShapeSearch(space.harms, unit_costs, space.prices(), space.scores)
+    search = ShapeSearch(space.harms, unit_costs, space.prices(), space.scores, space.costs().overheads)
     room = space.limit - fixed + sum(cost * block.count for block, cost in unit_costs.items())
     for attempt in range(20):  # bytes are not quite in proportion to a shape, so the exact cost has the last word
         counts = search.choose(room)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
@@ -26,6 +26,7 @@ class Costs:
     dense: float
     fixed: float
     of: Callable[[Layer, Level], float]
+    overheads: Mapping[Layer, float] = field(default_factory=dict)  # the part of each layer's cost that cuts leave
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,20 @@ class DenseCosts:
         return Costs(self.size, file_bytes(model, sizes), _bytes)
 
 
+def cost_after_cut(cost: Any, overhead: float, share: float) -> Any:
+    """Return what a layer costs once only this share of its matrix is left. An empty one costs nothing."""
+    return share * (cost - overhead) + (overhead if share else 0.0)
+
+
 class Latency:
-    """Costs from a table of timings. What shrinks afterwards is taken to get faster in proportion."""
+    """Costs from a table of timings. What shrinks afterwards gets faster in proportion, but for its overhead."""
 
     def __init__(
-        self, table: Mapping[str, Any], menus: Mapping[Layer, list[Level]], inside: Mapping[Block, float]
+        self,
+        table: Mapping[str, Any],
+        menus: Mapping[Layer, list[Level]],
+        inside: Mapping[Block, float],
+        overheads: Mapping[Layer, float] | None = None,
     ) -> None:
         """`inside` is each block's time between its layers, which is part of the table's `other`."""
         self._times, names = table["layers"], {layer.name for layer in menus}
@@ -88,14 +98,17 @@ class Latency:
         self._dense = table.get("dense_total") or table["other"] + sum(row["dense"] for row in self._times.values())
         self._fixed = table["other"] + sum(row["dense"] for name, row in self._times.items() if name not in names)
         self._sizes = {layer: math.prod(layer.shape) for layer in menus}
+        self._overheads = overheads or {}
         self._inside = {block: (seconds, block.consumer.shape[2]) for block, seconds in inside.items()}
 
     def costs(self) -> Costs:
         saved = sum(seconds * (1 - block.running_share(width)) for block, (seconds, width) in self._inside.items())
-        return Costs(self._dense, self._fixed - saved, self._of)
+        overheads = {layer: seconds for layer, seconds in self._overheads.items() if layer.parameter.numel()}
+        return Costs(self._dense, self._fixed - saved, self._of, overheads)
 
     def _of(self, layer: Layer, level: Level) -> float:
-        return float(self._times[layer.name][str(level)] * (math.prod(layer.shape) / self._sizes[layer]))
+        seconds, share = self._times[layer.name][str(level)], math.prod(layer.shape) / self._sizes[layer]
+        return float(cost_after_cut(seconds, self._overheads.get(layer, 0.0), share))
 
 
 def file_bytes(model: nn.Module, packed: Mapping[Layer, int], slack: int = _ENTRY_SLACK) -> int:

@@ -6,6 +6,7 @@ is measured in the runtime, on the layer alone. `speed_check.py` then corrects t
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from statistics import linear_regression
 from typing import Any
 
 from ..config.level import Level
@@ -13,7 +14,7 @@ from ..config.settings import has_runtime_menu
 from ..data.batch import Batch
 from ..fitting.run import Run
 from ..frozen.attention import speed_up_attention
-from ..layers.kinds import Layer
+from ..layers.kinds import Convolution, Layer
 from ..runtimes.layers import time_layers
 from ..runtimes.stopwatch import machine
 from ..storage.work import Entry
@@ -38,9 +39,15 @@ def runtime_latency(
         measure = partial(_measure, run, menus, blocks, batch, runtime)
         entry = store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure)))
         table = entry.facts["table"]
+        inside, overheads = dict(zip(blocks, entry.facts["inside"], strict=True)), {}
+        if runtime == "frozen":
+            is_fused = partial(_absorbs_its_norm, run=run, menus=menus)
+            inside = {block: time for block, time in inside.items() if not all(map(is_fused, block.producers))}
+            convolutions: list[Layer] = [layer for layer in menus if isinstance(layer, Convolution)]
+            overheads = {layer: overhead(menus[layer], table["layers"][layer.name]) for layer in convolutions}
         if has_runtime_menu(run.config):
             menus = {layer: _worth_scoring(menu, table["layers"][layer.name]) for layer, menu in menus.items()}
-        return Latency(table, menus, dict(zip(blocks, entry.facts["inside"], strict=True))), dict(menus)
+        return Latency(table, menus, inside, overheads), dict(menus)
 
 
 def _measure(run: Run, menus: Menus, blocks: Sequence[Block], batch: Batch, runtime: str) -> dict[str, Any]:
@@ -53,6 +60,27 @@ def _measure(run: Run, menus: Menus, blocks: Sequence[Block], batch: Batch, runt
         if dense:
             table["layers"][layer.name] = {str(level): share * time / dense for level, time in seconds.items()}
     return {"table": table, "inside": inside}
+
+
+def overhead(menu: list[Level], times: Mapping[str, float]) -> float:
+    """Return the time that a layer would take if all its weights were zeros, along the line through its levels.
+
+    That is the reading of its inputs and the writing of its outputs. It is most of a narrow convolution's time.
+    A Linear layer's is small, and shrinks with the layer.
+    """
+    in_blocks = [level for level in menu if level.block_size > 1 and level.activation_bits]
+    kept, seconds = [1 - level.zero_share for level in in_blocks], [times[str(level)] for level in in_blocks]
+    if len(set(kept)) < 2:
+        return 0.0
+    slope, intercept = linear_regression(kept, seconds)
+    return max(0.0, min(intercept, *times.values())) if slope > 0 else 0.0
+
+
+def _absorbs_its_norm(layer: Layer, run: Run, menus: Menus) -> bool:
+    """Return whether a frozen layer will run the batch norm after it inside its kernel, where that takes no time."""
+    has_kernel = isinstance(layer, Convolution) and layer.shape[0] == 1
+    is_integer = any(level.activation_bits for level in menus.get(layer, ()))
+    return has_kernel and is_integer and bool(run.survey.uses[layer].norms)
 
 
 def _worth_scoring(menu: list[Level], times: Mapping[str, float]) -> list[Level]:

@@ -1,13 +1,13 @@
 """Choosing each block's size, together with its layers' levels, for the least harm within a cost.
 
-A level's cost is taken to shrink with the layer's matrix, and `LevelScores` says what becomes of its harm. Two
-blocks may share a layer, so this is no knapsack. Instead, cost is given a price in harm, each block takes its best
-size at that price, and the price is bisected. What that leaves unspent goes to the best single steps up.
+When a layer's matrix shrinks, `cost_after_cut` says what becomes of a level's cost, and `LevelScores` of its harm.
+Two blocks may share a layer, so this is no knapsack. Instead, cost is given a price in harm, each block takes its
+best size at that price, and the price is bisected. What that leaves unspent goes to the best single steps up.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from ..config.level import Level
 from ..layers.kinds import Layer
 from ..structure.block import Block, Unit
+from .costs import cost_after_cut
 
 _BISECTIONS, _SWEEPS = 60, 3
 Counts = dict[Block, int]
@@ -64,6 +65,7 @@ class ShapeSearch:
     unit_costs: Mapping[Block, float]  # what each unit costs outside the layers that have a menu
     prices: Mapping[Layer, Sequence[float]]  # of each level, at the layer's full size
     scores: Mapping[Layer, LevelScores]
+    overheads: Mapping[Layer, float] = field(default_factory=dict)  # the part of each price that cuts leave
 
     @cached_property
     def _layers_of(self) -> dict[Block, list[Layer]]:
@@ -115,7 +117,10 @@ class ShapeSearch:
             counts[list(self.harms)[index]] = count
 
     def _totals(self, layer: Layer, price: float, share: float) -> np.ndarray:
-        return self.scores[layer].at(share) + price * share * np.asarray(self.prices[layer])
+        return self.scores[layer].at(share) + price * self._prices_at(layer, share)
+
+    def _prices_at(self, layer: Layer, share: float) -> np.ndarray:
+        return np.asarray(cost_after_cut(np.asarray(self.prices[layer]), self.overheads.get(layer, 0.0), share))
 
     def _share(self, layer: Layer, counts: Counts) -> float:
         return math.prod(self._kept_share(block, layer, counts[block]) for block in self._blocks_of[layer])
@@ -127,7 +132,7 @@ class ShapeSearch:
     def _cost(self, counts: Counts, price: float) -> float:
         """Return the cost of these sizes, with each layer at its best level for the price."""
         total = sum(self.unit_costs[block] * count for block, count in counts.items())
-        for layer, row in self.prices.items():
+        for layer in self.prices:
             share = self._share(layer, counts)
-            total += share * row[int(self._totals(layer, price, share).argmin())]
+            total += float(self._prices_at(layer, share)[self._totals(layer, price, share).argmin()])
         return total

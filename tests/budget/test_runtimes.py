@@ -4,9 +4,11 @@ import json
 
 import pytest
 import torch
+from torch import nn
 
 from optimum_obc import Budget, OBCConfig, OBCError, OBCWarning, load
-from optimum_obc.budget import speed_check
+from optimum_obc.budget import runtime_timing, speed_check
+from optimum_obc.budget.costs import Latency
 from optimum_obc.checkpoint.card import model_card
 from optimum_obc.config.level import Level
 from optimum_obc.config.options import DataOptions
@@ -17,6 +19,8 @@ from optimum_obc.runtimes import layers, speed, stopwatch
 
 from .. import tiny
 from ..clock import work
+
+IMAGES = torch.randn(32, 4, 6, 6, generator=torch.Generator().manual_seed(0))
 
 
 @pytest.mark.parametrize("runtime, reduction", [("torch", 2), ("frozen", 3)])
@@ -127,3 +131,39 @@ def test_a_latency_budget_cuts_in_steps_that_suit_the_kernels(clock):
     budgets = Budget("flops", 1.2, levels="structured"), Budget("latency", 1.2, runtime="torch")
     widths = [tiny.compressed(model, tiny.vectors(), budget=budget)[0].model[0].out_features for budget in budgets]
     assert widths == [12, 8]
+
+
+def test_a_layers_overhead_is_its_time_without_any_weights():
+    menu = [Level(), *(Level(share, 4, 7, True, None, 8) for share in (0.2, 0.5, 0.9))]
+    times = {str(level): 3 + 10 * (1 - level.zero_share) for level in menu}
+    assert runtime_timing.overhead(menu, times) == pytest.approx(3)
+    assert runtime_timing.overhead(menu, times | {"dense": 2}) == 2
+    assert runtime_timing.overhead(menu[:2], times) == 0
+    assert runtime_timing.overhead(menu, dict.fromkeys(times, 5)) == 0  # zeros gain nothing, so they tell nothing
+
+
+def test_a_cut_saves_no_overhead_unless_it_empties_the_layer():
+    first = all_layers(tiny.mlp(16, 32, 8))[0]
+    table = {"other": 0, "layers": {first.name: {"dense": 10}}}
+    latency = Latency(table, {first: [Level()]}, {}, {first: 4})
+    for rows, expected in ((32, 10), (16, 7), (8, 5.5), (0, 0)):
+        first.module.weight = nn.Parameter(torch.zeros(rows, 16))
+        assert latency.costs().of(first, Level()) == expected
+
+
+def test_a_speed_that_overheads_seem_to_rule_out_is_left_to_the_stopwatch(clock):
+    clock["each layer"], clock["overhead"] = 500, 0  # the prices then promise less than 3x
+    model = nn.Sequential(nn.Conv2d(4, 64, 2))
+    with pytest.warns(OBCWarning, match="No matrix can shrink"):
+        report = tiny.compressed(model, IMAGES, budget=Budget("latency", 6, runtime="frozen"))[1]
+    assert report.speed["speed_up"] >= 6
+
+
+def test_the_prices_of_cut_convolutions_hold_without_a_rehearsal(clock, monkeypatch):
+    monkeypatch.setattr(speed_check.SpeedCheck, "rehearse", lambda *_: None)
+    monkeypatch.setattr(speed_check, "MOST_ATTEMPTS", 1)
+    model = nn.Sequential(nn.Conv2d(4, 32, 3), nn.ReLU(), nn.Conv2d(32, 8, 1))
+    model[2].weight.data[:, 16:] *= 1e-3  # so that removing these channels is all but harmless
+    clock["each layer"], clock["overhead"] = 500, 1000
+    compressor, report = tiny.compressed(model, IMAGES, budget=Budget("latency", 1.8, runtime="frozen"))
+    assert compressor.model[0].out_channels < 32 and report.speed["speed_up"] >= 1.8
