@@ -9,7 +9,7 @@ from ..config.settings import wants_shapes_by_budget
 from ..data.batch import Batch
 from ..data.calibration import spaced
 from ..errors import OBCError
-from ..fitting.estimate import Work, coupled_flops
+from ..fitting.estimate import Work, coupled_flops, solver_flops
 from ..fitting.run import Run
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
@@ -18,6 +18,7 @@ from ..structure.block import Block
 from ..structure.plan import StructurePlan
 from . import knapsack
 from .costs import Costs, DenseCosts, Latency
+from .database import is_nested
 from .menus import menu_for
 from .onnx_timing import measured_timings
 from .runtime_timing import runtime_latency
@@ -69,12 +70,24 @@ class SearchSpace:
         work: dict[Hashable, Work] = {}
         for layer, menu in self.menus.items():
             measured = [levels[place] for levels, places in families(menu) for place in places]
-            drafts = sum(coupled_flops(layer.shape, level, is_draft=True) for level in measured)
+            drafts = _drafting_flops(run, layer, measured)
             work["scores", layer] = Work(len(measured) * one_measurement + collecting, drafts)
         for block in self.counts:
             cubes = _RANKING_UNITS * block.consumer.shape[2] ** 3
             work["scores", block] = Work(len(SHAPE_ANCHORS) * one_measurement + collecting, cubes)
         return work
+
+
+def _drafting_flops(run: Run, layer: Layer, levels: list[Level]) -> float:
+    """Return the work of solving these levels roughly, as `LevelDatabase` does."""
+    if run.objective == "model":
+        return sum(coupled_flops(layer.shape, level, is_draft=True) for level in levels)
+    patterns = set()
+    for level in levels:
+        method = level.method.replace("refined", "exact")
+        is_ranked = is_nested(level) and method == "exact"  # then one greedy run serves every share of zeros
+        patterns.add(Level(0.5 if is_ranked else level.sparsity, level.block_size, method=method))
+    return sum(solver_flops(layer.shape, pattern, run.resources.device_for(layer)) for pattern in patterns)
 
 
 def price_levels(

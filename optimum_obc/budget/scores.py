@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.closeness import DivergenceMeter, signature_of
+from ..calibration.inputs import ObservedInputs
 from ..calibration.replay import Replay
 from ..config.level import Level
 from ..config.settings import level_for
@@ -107,17 +108,16 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
     def harm(layer: Layer, solution: dict[str, Tensor]) -> float:
         return meter.harm(partial(apply, layer, run.survey.uses[layer], solution, run.edits))
 
+    def score(layer: Layer, observed: Callable[[], ObservedInputs]) -> Entry:
+        database = LevelDatabase(layer, observed(), run.problems(), run.work)
+        with naming(layer.name):
+            return Entry({}, {"scores": _score(database, menus[layer], partial(harm, layer))})
+
     for group, collect in run.collector(is_for_scores=True).independently(groups, menus, unscored):
         observed = cache(collect)
         for layer in group:
             with run.progress.task(("scores", layer), f"scoring {layer.name}"):
-                entry = stores[layer].read()
-                if entry is None:
-                    database = LevelDatabase(layer, observed(), run.problems(), run.work)
-                    with naming(layer.name):
-                        entry = Entry({}, {"scores": _score(database, menus[layer], partial(harm, layer))})
-                    stores[layer].write(entry)
-            scores[layer] = entry.facts["scores"]
+                scores[layer] = stores[layer].read_or(partial(score, layer, observed)).facts["scores"]
             meter.finish(layer)
     return scores
 
@@ -135,18 +135,19 @@ def score_shapes(run: Run, offers: Mapping[Block, list[int]]) -> dict[Block, dic
         run.edits.set(layer.module, layer.attribute, layer.from_matrix(matrix))
         shift_output(layer, run.survey.uses[layer], shift.get("shift"), run.edits)
 
-    for (layer,), collect in run.collector(is_for_scores=True).independently(
-        groups, dict.fromkeys(blocks, ()), unscored
-    ):
-        block, entry = blocks[layer], stores[layer].read()
+    def harm(layer: Layer, matrix: Tensor, shift: dict[str, Tensor]) -> float:
+        return meter.harm(partial(silence, layer, matrix, shift))
+
+    def score(block: Block, observed: Callable[[], ObservedInputs]) -> Entry:
+        layer = block.consumer
+        problem = run.problems().build(layer, levels[layer], observed())
+        return Entry({}, {"scores": _score_sizes(block, offers[block], problem, partial(harm, layer))})
+
+    steps = run.collector(is_for_scores=True).independently(groups, dict.fromkeys(blocks, ()), unscored)
+    for (layer,), collect in steps:
+        block = blocks[layer]
         with run.progress.task(("scores", block), f"scoring the {block.unit} of {layer.name}"), naming(layer.name):
-            if entry is None:
-                problem = run.problems().build(layer, levels[layer], collect())
-                found = _score_sizes(
-                    block, offers[block], problem, lambda *x, layer=layer: meter.harm(partial(silence, layer, *x))
-                )
-                entry = Entry({}, {"scores": found})
-                stores[layer].write(entry)
+            entry = stores[layer].read_or(partial(score, block, collect))
         harms[block] = dict(zip(offers[block], entry.facts["scores"], strict=True))
         meter.finish(layer)
     return harms
