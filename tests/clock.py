@@ -36,7 +36,7 @@ def clock(monkeypatch):
 
     def times(calls, seconds):
         dense, model = (calls[side, 0].args[0] for side in (0, 1))
-        slowness = state["final"] if seconds == speed.SECONDS else 1
+        slowness = state["final"] if seconds >= speed.SECONDS else 1
         state["calls"].append((seconds == speed.SECONDS, is_frozen(dense), is_frozen(model)))
         each = work(dense) + state["overhead"], slowness * (work(model) + state["overhead"])
         return {(side, index): [each[side]] * 7 for side, index in calls}

@@ -32,6 +32,7 @@ _MARGIN, _TOLERANCE = 1.04, 0.025  # the aim lies this far above the budget, and
 _SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
 _NEAR = 0.2  # the times of costs this close to each other differ mostly by noise, and are averaged
 _REHEARSAL_SECONDS = speed.SECONDS / 3
+_DOUBTFUL_SECONDS = 4 * speed.SECONDS  # a narrow miss may be noise, and a longer timing costs less than solving again
 
 
 class SpeedCheck:
@@ -80,6 +81,8 @@ class SpeedCheck:
         """Time the result. If it falls short and another attempt is left, tighten the limit and return `False`."""
         with self._run.progress.task("speed", "timing the result"), self._run.progress.timed("timing"):
             report.speed = self._measure(speed.SECONDS)
+            if report.speed["speed_up"] < self._wanted <= report.speed["speed_up"] * _MARGIN:
+                report.speed = self._measure(_DOUBTFUL_SECONDS)
         predicted, reached = report.reduction["latency"], report.speed["speed_up"]
         report.reduction["latency"] = reached
         self._attempts += 1

@@ -55,6 +55,20 @@ def test_a_result_that_falls_short_is_solved_again_from_the_dense_model(clock, m
         assert tiny.compressed(model, data, budget=budget)[1].reduction["latency"] < 2
 
 
+@pytest.mark.parametrize("longer, timings, reported", [(2.03, [10, 40], 2.03), (1.9, [10, 40, 10], 2.1)])
+def test_a_narrow_miss_is_timed_for_longer_first(clock, monkeypatch, longer, timings, reported):
+    speeds, lengths = iter([1.97, longer, 2.1]), []
+
+    def measure(*arguments, real=speed.measure_speed):
+        lengths.append(arguments[-1])
+        return real(*arguments) | {"speed_up": next(speeds)}
+
+    monkeypatch.setattr(speed_check.SpeedCheck, "rehearse", lambda *_: None)
+    monkeypatch.setattr(speed, "measure_speed", measure)
+    report = tiny.compressed(tiny.mlp(16, 128, 8), tiny.vectors(), budget=Budget("latency", 2, runtime="torch"))[1]
+    assert lengths == timings and report.speed["speed_up"] == reported
+
+
 def test_a_speed_that_the_stopwatch_denies_is_refused_before_any_layer_is_solved(clock):
     clock["overhead"] = 2500
     with pytest.raises(OBCError, match=r"out of reach: the best with these levels is [12]\.\d\dx"):
