@@ -24,23 +24,16 @@ from .peers import dynamically_quantized
 from .tasks import TASKS
 
 GRAPHS = ("onnxruntime", "openvino")
-BUDGETS = {  # runtime, speed-up and samples
-    "minilm-squad": [
-        ("frozen", 3, 1024),
-        ("frozen", 2, 1024),
-        ("torch", 1.5, 256),
-        ("torch", 2, 256),
-        ("openvino", 2, 256),
-        ("openvino", 3, 256),
-    ],
-    "minilm": [("frozen", 2, 1024)],
-    "resnet20": [("frozen", 1.5, 1024)],
+BUDGETS = {  # runtime and speed-up
+    "minilm-squad": [("frozen", 2), ("frozen", 3), ("torch", 1.5), ("torch", 2), ("openvino", 2), ("openvino", 3)],
+    "minilm": [("frozen", 2)],
+    "resnet20": [("frozen", 1.5)],
 }
 FIXED = {  # settings of minilm-squad, and the runtimes that they are run in
     "int8": ({"bits": 7, "symmetric": True, "activation_bits": 8}, GRAPHS),
     "4 bits": ({"bits": 4, "embedding_bits": 8}, ("frozen",)),
 }
-FIXED_SAMPLES = 256
+BUDGET_SAMPLES, FIXED_SAMPLES = 1024, 256
 USUAL_BATCHES = ["8x128", "7x160", "5x224"]
 
 
@@ -93,10 +86,10 @@ class Bench:
         cell["timed"] = ratios[1] / ratios[2] if own_dense else ratios[1]
         return cell | ({"cosine": task.cosine(model)} if hasattr(task, "cosine") else {})
 
-    def budget(self, runtime, reduction, samples):
+    def budget(self, runtime, reduction):
         format = "onnx" if runtime in GRAPHS else "packed"
         budget = Budget("latency", reduction, runtime=runtime)
-        folder, manifest = self.saved(f"{runtime}-{reduction}-{samples}", format, samples, budget=budget)
+        folder, manifest = self.saved(f"{runtime}-{reduction}", format, BUDGET_SAMPLES, budget=budget)
         facts = {key: manifest[key] for key in ("speed", "closeness")}
         return self.judged(folder, runtime, manifest["speed"]["batches"]) | facts
 
@@ -116,16 +109,16 @@ class Bench:
 
 def budget_rows(cells):
     speeds = ["Asked", "Reported (quartiles)", "Timed again", "Against torch"]
-    rows = [["Model (original)", "Runtime", "Samples", *speeds, "Score", "File"]]
+    rows = [["Model (original)", "Runtime", *speeds, "Score", "File"]]
     for model, budgets in BUDGETS.items():
-        for runtime, reduction, samples in sorted(budgets):
-            if cell := cells.get(f"{model}/{runtime}/{reduction}/{samples}"):
+        for runtime, reduction in budgets:
+            if cell := cells.get(f"{model}/{runtime}/{reduction}"):
                 score = f"{cell['score']:.2f}" + (f", cosine {cell['cosine']:.3f}" if "cosine" in cell else "")
                 reported = "{speed_up:.2f}× ({low:.2f} to {high:.2f})".format(**cell["speed"])
                 ratios = (f"{cell[key]:.2f}×" for key in ("timed", "against_torch"))
                 title = f"{model} ({cells[f'{model}/dense']:.2f})"
                 size = f"{cell['megabytes']:.1f} MB"
-                rows.append([title, runtime, f"{samples:,}", f"{reduction}×", reported, *ratios, score, size])
+                rows.append([title, runtime, f"{reduction}×", reported, *ratios, score, size])
     return rows
 
 
@@ -142,10 +135,10 @@ def report(cells):
     publish("fixed", rows)
 
     dense, curves = (1, cells["minilm-squad/dense"]), []
-    for runtime, samples in dict.fromkeys((runtime, samples) for runtime, _, samples in BUDGETS["minilm-squad"]):
-        own = [cells[key] for key in fnmatch.filter(cells, f"minilm-squad/{runtime}/*/{samples}")]
+    for runtime in dict(BUDGETS["minilm-squad"]):
+        own = [cells[key] for key in fnmatch.filter(cells, f"minilm-squad/{runtime}/*")]
         points = sorted((cell["against_torch"], cell["score"]) for cell in own)
-        curves += [Curve(f"Budgets for {runtime}, {samples:,} samples", [dense, *points])] if points else []
+        curves += [Curve(f"Budgets for {runtime}", [dense, *points])] if points else []
     labels = {"int8": "Our int8 in {}", "onnxruntime's dynamic int8": "{}'s own dynamic int8"}
     for (name, runtime), cell in found.items():
         if name in labels:
@@ -156,7 +149,7 @@ def report(cells):
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--keep", type=Path, required=True, help="a folder for the models and the work on them")
-    parser.add_argument("--only", nargs="*", help="the cells to measure, like minilm/frozen/2/1024 (default: all)")
+    parser.add_argument("--only", nargs="*", help="the cells to measure, like minilm/frozen/2 (default: all)")
     args, results = parser.parse_args(), Results("latency")
     torch.set_num_threads(1)
     for name, budgets in BUDGETS.items():
