@@ -28,4 +28,7 @@ WORK_SETTINGS = {
     "defaults": {"sparsity": "2:4", "bits": 4},
     "neurons": {"ffn_sparsity": 0.5, "bits": 8},
     "budget": {"budget": {"metric": "flops", "reduction": 2}},
+    "int8": {"bits": 7, "symmetric": True, "activation_bits": 8},
+    "shapes": {"budget": {"metric": "flops", "reduction": 2, "levels": "structured"}},
 }
+STORED_WORK = {1: ["paper", "defaults", "neurons", "budget"], 2: ["defaults", "neurons", "budget", "int8", "shapes"]}

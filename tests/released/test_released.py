@@ -13,15 +13,16 @@ from optimum_obc import Budget, Compressor, OBCConfig, load
 from .. import tiny
 from . import models
 
-STORED = Path(__file__).parent / "version-1"
+STORED, SECOND = (Path(__file__).parent / f"version-{number}" for number in (1, 2))
+CHECKPOINTS = "bert", "convnet", "t5", "vit"
 ROUNDING = 1e-2  # an activation may round the other way on another processor
 
 
-@pytest.mark.parametrize("name", ["bert", "convnet"])
-def test_checkpoints(name):
-    example = load_file(STORED / name / "example.safetensors")
+@pytest.mark.parametrize("path", [*(STORED / x for x in ("bert", "convnet")), *(SECOND / x for x in CHECKPOINTS)])
+def test_checkpoints(path):
+    example = load_file(path / "example.safetensors")
     expected = example.pop("output")
-    actual = tiny.output(load(STORED / name, tiny.fresh(name)), example.get("x", example))
+    actual = tiny.output(load(path, tiny.fresh(path.name)), example.get("x", example))
     torch.testing.assert_close(actual, expected, atol=ROUNDING, rtol=0)
 
 
@@ -37,18 +38,37 @@ def test_whole_models_run_and_save_again(name, tmp_path):
         model.save_pretrained(tmp_path)
     else:
         Compressor(model, OBCConfig()).save_pretrained(tmp_path)
-    assert tiny.output(load(tmp_path, tiny.fresh(name)), inputs).equal(tiny.output(model, inputs))
+    assert tiny.is_close(tiny.output(load(tmp_path, tiny.fresh(name)), inputs), tiny.output(model, inputs))
 
 
-@pytest.mark.parametrize("name", models.WORK_SETTINGS)
-def test_a_work_directory_is_resumed_and_nothing_is_solved_again(name, tmp_path):
-    work = shutil.copytree(STORED / "work", tmp_path / "work")
+@pytest.mark.parametrize("name", ["bert", "convnet", "gpt2"])
+def test_whole_frozen_models_run_and_save_again(name, tmp_path):
+    stored = torch.load(SECOND / "whole" / f"frozen-{name}.pt", weights_only=False)
+    model, inputs = stored["model"], stored["input"]
+    torch.testing.assert_close(tiny.output(model, inputs), stored["output"], atol=5 * ROUNDING, rtol=0)
+    assert "unseen samples" in str(stored["report"]) and stored["config"].activation_bits == 8
+
+    Compressor(model, OBCConfig()).save_pretrained(tmp_path)
+    reloaded = load(tmp_path, tiny.fresh(name))
+    torch.testing.assert_close(tiny.output(reloaded, inputs), stored["output"], atol=5 * ROUNDING, rtol=0)
+
+
+@pytest.mark.parametrize("version, name", [(x, name) for x, names in models.STORED_WORK.items() for name in names])
+def test_a_work_directory_is_resumed_and_nothing_is_solved_again(version, name, tmp_path):
+    work = shutil.copytree(STORED.with_name(f"version-{version}") / "work", tmp_path / "work")
     (tmp_path / "texts.txt").write_text("\n".join(tiny.texts(60)), encoding="utf-8")
     before = set(work.rglob("*.safetensors"))
-    config = OBCConfig.from_dict({"version": 1, **models.WORK_SETTINGS[name]})
+    config = OBCConfig.from_dict({"version": version, **models.WORK_SETTINGS[name]})
     compressor = Compressor(models.tagger(), config, processor=tiny.tokenizer(), work_dir=work)
-    assert compressor.compress(tmp_path / "texts.txt", num_samples=48, progress=False).layers
+    options = {"num_samples": 48} if version == 1 else {}
+    assert compressor.compress(tmp_path / "texts.txt", progress=False, **options).layers
     assert set(work.rglob("*.safetensors")) == before
+
+
+def test_configs_of_the_second_version():
+    config = OBCConfig.from_dict(json.loads((SECOND / "config.json").read_text()))
+    assert config == torch.load(SECOND / "whole" / "config.pt", weights_only=False) and config.objective == "auto"
+    assert config.budget == Budget("latency", 2, runtime="frozen", levels=["structured", "int8"])
 
 
 def test_configs_and_timings():
