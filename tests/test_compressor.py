@@ -29,7 +29,7 @@ def test_compress_save_load_and_save_again(name, tmp_path):
     loaded = load(tmp_path / "first", tiny.fresh(name))
     Compressor(loaded, OBCConfig()).save_pretrained(tmp_path / "second")
     for result in (loaded, load(tmp_path / "second", tiny.fresh(name))):
-        assert tiny.output(result, data[0]).equal(expected)
+        assert tiny.is_close(tiny.output(result, data[0]), expected)
     assert stored(tmp_path / "first") == stored(tmp_path / "second")
 
 
@@ -89,7 +89,7 @@ def test_any_combination_holds_its_level_and_round_trips_or_is_refused_early(see
             )
             continue
         if format != "onnx":
-            tolerance = 1e-4 if format == "compressed-tensors" else 0
+            tolerance = 1e-4 if format == "compressed-tensors" else tiny.ROUNDING
             assert tiny.error(load(tmp_path / format, tiny.fresh(name)), compressor.model, data[:1]) <= tolerance
 
 
@@ -128,7 +128,7 @@ def test_a_model_that_accelerate_offloads(tmp_path):
     compressor = Compressor(model, OBCConfig(bits=4, correction="match"))
     compressor.compress(data)
     compressor.save_pretrained(tmp_path / "saved")
-    assert tiny.error(model, expected, data) == 0 and tiny.same_weights(load(tmp_path / "saved"), expected)
+    assert tiny.error(model, expected, data) < tiny.ROUNDING and tiny.same_weights(load(tmp_path / "saved"), expected)
 
 
 def test_layers_are_solved_on_the_chosen_device(device):

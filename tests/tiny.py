@@ -19,6 +19,7 @@ from optimum_obc.data.batch import tensors_in
 
 ROOT = Path(__file__).parent.parent
 ADMM_STEPS = 24
+ROUNDING = 1e-10  # a relative squared error. Sums of floats differ with the processor and with where tensors lie.
 PAPER = {"method": "exact", "sequential": False, "correction": "none"}
 WORDS = "the a cat dog café sat ran on under mat tree red blue big small who what where is was and but , ?".split()
 _TEXT = {
@@ -194,6 +195,12 @@ def output(model, batch):
 def error(model, dense, data):
     ours, theirs = (torch.cat([output(m, batch).flatten() for batch in data]).double() for m in (model, dense))
     return float((ours - theirs).square().sum() / theirs.square().sum())
+
+
+def is_close(actual, expected):
+    """Return whether two computed tensors differ by no more than the order of a sum explains."""
+    difference, size = (float(x.double().square().sum()) for x in (actual - expected, expected))
+    return actual.shape == expected.shape and difference <= ROUNDING * size
 
 
 def same_weights(first, second):

@@ -26,7 +26,7 @@ licensed = optimum_obc.Compressor.from_pretrained("me/source", optimum_obc.OBCCo
 licensed.compress(["the cat sat under the blue tree", "a dog ran"])
 licensed.push_to_hub("me/heir")
 for cut in (optimum_obc.load("me/heir"), type(plain).from_pretrained("me/heir")):
-    assert cut(ids).start_logits.equal(licensed.model(ids).start_logits)
+    assert torch.allclose(cut(ids).start_logits, licensed.model(ids).start_logits, atol=1e-5)
 
 compressor = optimum_obc.Compressor.from_pretrained("me/cli", optimum_obc.OBCConfig(sparsity=0.5))
 compressor.compress(["the cat sat under the blue tree"] * 9)
@@ -60,7 +60,7 @@ def test_from_the_command_line_to_the_hub_and_back(hub, folders, tmp_path):
     assert result.returncode == 0, result.stderr
 
     expected = tiny.output(load(tmp_path / "local"), torch.arange(5, 25)[None])
-    assert all(logits.equal(expected) for logits in torch.load(tmp_path / "logits.pt"))
+    assert all(tiny.is_close(logits, expected) for logits in torch.load(tmp_path / "logits.pt"))
     assert hub.repos["me/own"].keys() == {"README.md", "config.json", "model.safetensors", "obc.json"}
     assert hub.repos["me/own"]["model.safetensors"] == hub.repos["me/cli"]["model.safetensors"]
     assert "tokenizer.json" in hub.repos["me/api"] and b"| f1 | 61.5 |" in hub.repos["me/api"]["README.md"]

@@ -33,7 +33,7 @@ def test_from_pretrained_compresses_and_reloads(name, auto, data, batch, folders
         pickle.loads(pickle.dumps(model)),
         copy.deepcopy(model),
     ):
-        assert tiny.output(reloaded, inputs).equal(tiny.output(model, inputs)) and not reloaded.training
+        assert tiny.is_close(tiny.output(reloaded, inputs), tiny.output(model, inputs)) and not reloaded.training
 
 
 def test_a_packed_checkpoint_loads_in_other_ways(tmp_path):

@@ -138,7 +138,7 @@ def test_an_adapter_on_a_compressed_model_reloads_on_its_base(folders, tmp_path)
     model.save_pretrained(adapter := tmp_path / "adapter")
     on_its_base = peft.PeftModel.from_pretrained(load(tmp_path / "base"), adapter)
     for reloaded in (load(adapter), hf.AutoModelForCausalLM.from_pretrained(adapter), on_its_base):
-        assert tiny.error(reloaded, model.eval(), data) == 0
+        assert tiny.error(reloaded, model.eval(), data) < tiny.ROUNDING
 
     compressor.model.add_adapter(lora())
     with pytest.warns(OBCWarning, match="not the compressed one"):

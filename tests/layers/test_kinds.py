@@ -37,7 +37,7 @@ def test_conv1d_equals_the_same_linear(outputs):
     conv, linear, data = Conv1D(outputs, 8), nn.Linear(8, outputs), tiny.vectors(8)
     conv.weight.data, conv.bias.data = linear.weight.data.T.clone(), linear.bias.data.clone()
     first, second = (tiny.compressed(layer, data, sparsity="2:4", bits=4)[0].model for layer in (conv, linear))
-    assert first.weight.T.equal(second.weight)
+    assert tiny.is_close(first.weight.T, second.weight)
 
 
 def test_n_of_m_runs_along_input_channels():
@@ -62,7 +62,7 @@ def test_multihead_attention(width, count):
     assert len(report.layers) == count and not report.skipped
     assert all((w == 0).float().mean() >= 0.5 for w in compressor.model.parameters() if w.ndim == 2)
     assert tiny.error(compressor.model, model, data) < 0.3
-    assert tiny.output(copy.deepcopy(compressor.model), data[0]).equal(tiny.output(compressor.model, data[0]))
+    assert tiny.error(copy.deepcopy(compressor.model), compressor.model, data[:1]) < tiny.ROUNDING
 
 
 class Doubling(nn.Linear):

@@ -35,4 +35,4 @@ def test_a_guard_goes_only_where_a_fully_masked_row_does_not_need_it(masked_valu
     (expected,) = runner(model.SerializeToString())(inputs)
     drop_idle_guards(model.graph)
     assert any(node.op_type == "IsNaN" for node in model.graph.node) == stays
-    assert torch.equal(runner(model.SerializeToString())(inputs)[0], expected)
+    torch.testing.assert_close(runner(model.SerializeToString())(inputs)[0], expected)

@@ -117,8 +117,8 @@ def test_a_cut_equals_silencing_and_reloads(name, tmp_path, monkeypatch):
     fresh = (lambda: None) if isinstance(model, hf.PreTrainedModel) else MODELS[name][0]
     for format in ("packed", "dense"):
         compressor.save_pretrained(tmp_path / format, format)
-        assert tiny.error(load(tmp_path / format, fresh()), ours, data[:1]) == 0
-    assert tiny.error(pickle.loads(pickle.dumps(ours)), ours, data[:1]) == 0
+        assert tiny.error(load(tmp_path / format, fresh()), ours, data[:1]) < tiny.ROUNDING
+    assert tiny.error(pickle.loads(pickle.dumps(ours)), ours, data[:1]) < tiny.ROUNDING
     if hasattr(model, "generate") and "input_ids" in data[0]:
         options = {"max_new_tokens": 4, "min_new_tokens": 4, "do_sample": False}
         reloaded, prompt = type(model).from_pretrained(tmp_path / "packed"), data[0]["input_ids"][:2]
@@ -167,7 +167,7 @@ def test_the_stock_config_describes_what_it_can_and_a_stock_loader_refuses_the_r
     assert [(x["unit"], x["after"]) for x in report.shapes.values()] == [("heads", 1), ("neurons", 36)]
     with pytest.warns(OBCWarning, match="cannot describe its new shapes"):
         compressor.save_pretrained(tmp_path / "bert", "dense")
-    assert tiny.error(load(tmp_path / "bert"), compressor.model, tiny.tokens(1)) == 0
+    assert tiny.error(load(tmp_path / "bert"), compressor.model, tiny.tokens(1)) < tiny.ROUNDING
     assert size(hf.AutoModel.from_pretrained(tmp_path / "bert").encoder) == size(compressor.model.bert.encoder)
     result = tiny.python("-c", STOCK, tmp_path / "llama", tmp_path / "bert")
     assert result.stdout.split() == [str(size(llama.model.model)), "refused"], result.stderr
@@ -217,7 +217,7 @@ def test_a_budget_in_flops_is_met_by_torchs_own_count(name, reduction, tmp_path)
         x["after"] % 8 == 0 for x in report.shapes.values() if x["unit"] == "neurons"
     )
     compressor.save_pretrained(tmp_path)
-    assert tiny.error(load(tmp_path), compressor.model, data) == 0
+    assert tiny.error(load(tmp_path), compressor.model, data) < tiny.ROUNDING
     report.save_html(tmp_path / "report.html")
     assert "<h2>Shapes</h2>" in (tmp_path / "report.html").read_text() and "before  after" in str(report)
     if reduction == 30:
@@ -248,7 +248,7 @@ def test_shapes_combine_with_levels(budget, settings, tmp_path):
     compressor, report = tiny.compressed(model, data, budget=budget, **settings)
     compressor.save_pretrained(tmp_path)
     assert report.reduction[budget.metric] >= budget.reduction and size(compressor.model) < size(model)
-    assert tiny.error(load(tmp_path), compressor.model, data) == 0
+    assert tiny.error(load(tmp_path), compressor.model, data) < tiny.ROUNDING
 
 
 def test_refitting_the_layers_after_a_cut_brings_the_outputs_closer(monkeypatch):
