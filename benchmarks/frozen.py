@@ -15,7 +15,7 @@ from optimum_obc.config.level import Level
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import EmbeddingTable, all_layers
 from optimum_obc.runtimes.stand_ins import install_stand_in
-from optimum_obc.runtimes.stopwatch import Ratio, time_in_turns
+from optimum_obc.stopwatch import Ratio, time_in_turns
 
 from .common import Results, arguments, publish
 from .tasks import SmolLM2

@@ -17,7 +17,7 @@ import torch
 from optimum_obc import Budget, load
 from optimum_obc.onnx import export
 from optimum_obc.report.curves import Curve, write_plot
-from optimum_obc.runtimes.running import open_graph
+from optimum_obc.runtimes import RUNTIMES
 
 from .common import ROOT, Results, arguments, publish
 from .peers import dynamically_quantized
@@ -72,7 +72,7 @@ class Bench:
 
     def opened(self, folder, runtime):
         if runtime in GRAPHS:
-            return open_graph(folder, runtime, self.task.dense.config)
+            return RUNTIMES[runtime].open(folder, self.task.dense.config)
         return load(folder, None if self.task.processor else copy.deepcopy(self.task.dense), frozen=runtime == "frozen")
 
     @torch.no_grad()

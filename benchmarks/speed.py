@@ -12,12 +12,12 @@ from optimum_obc import OBCConfig, solve_layer
 from optimum_obc.calibration.moments import Moments, _stripes
 from optimum_obc.config.level import Level
 from optimum_obc.frozen.kernels.forms import best_form
-from optimum_obc.runtimes.stopwatch import processor_name
 from optimum_obc.solvers import batched, exact
 from optimum_obc.solvers.grid import search_grid
 from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
+from optimum_obc.stopwatch import processor_name
 
 from . import baselines
 from .common import Results, arguments, publish, seconds

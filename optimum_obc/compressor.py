@@ -21,14 +21,11 @@ from .config.options import Options
 from .data.batch import Batch
 from .data.calibration import spaced
 from .errors import OBCError, check_keys, first_line, warn
-from .fitting.correction import correct
-from .fitting.loop import solve_layers
-from .fitting.objective import measure_closeness
-from .fitting.removal import remove_units
-from .fitting.tuning.loop import tune
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer
-from .preparation import started
-from .prepared_run import PreparedRun
+from .pipeline import stages
+from .pipeline.opening import opened
+from .pipeline.planning import Job
+from .pipeline.reporting import describe_plan
 from .report import Report
 from .solvers.devices import solving_device
 from .storage.atomic import user_path
@@ -119,25 +116,22 @@ class Compressor:
             progress: Whether to show the estimate and a progress bar.
         """
         options = Options(num_samples, batch_size, max_length, columns, augment, seed, loss, memory_limit, progress)
-        with self._started(data, options) as prepared:
-            run = prepared.run
-            prepared.announce()
-            original_config = config_of(run.model)
-            for _ in prepared.attempts():
-                _fit(prepared)
-            with run.progress.timed("closeness"):
-                measure_closeness(run, prepared.report)
+        with self._opened(data, options) as job:
+            run, original_config = job.run, config_of(job.run.model)
+            report = stages.compress(job)
             companions, licence = self._origin or read_origin(run.model)
-            history = History.after(run.model, self.config, prepared.finish(), licence, original_config)
+            history = History.after(run.model, self.config, report, licence, original_config)
             mark_compressed(run.model, history, companions, run.edits, self.processor)
         self._examples = spaced(run.data.unpadded, MOST_EXAMPLES)
-        return prepared.report
+        return report
 
     def estimate(self, data: Any = None, **options: Any) -> str:
         """Return the plan, with its time and memory, for the arguments of `compress`. The model does not change."""
         check_keys(options, Options.__dataclass_fields__, "option")
-        with self._started(data, Options(**options)) as prepared:
-            return prepared.describe()
+        with self._opened(data, Options(**options)) as job:
+            if self.config.budget and (self.config.budget.timings or not job.timed):
+                stages.priced(job)  # which refuses a budget that is out of reach. Timing the layers would take long.
+            return describe_plan(job)
 
     def save_pretrained(
         self,
@@ -188,13 +182,13 @@ class Compressor:
         with as_plain_model(bare_model(self.model)):
             return hub.push(self._checkpoint(scores, max_shard_size), format, target)
 
-    def _started(self, data: Any, options: Options) -> AbstractContextManager[PreparedRun]:
+    def _opened(self, data: Any, options: Options) -> AbstractContextManager[Job]:
         data = self.config.dataset if data is None else data
         if data is None:
             raise OBCError(
                 "There is no calibration data. Pass a few hundred samples like those that the model will see."
             )
-        return started(bare_model(self.model), self.processor, self.config, data, options, self._device, self._work_dir)
+        return opened(bare_model(self.model), self.processor, self.config, data, options, self._device, self._work_dir)
 
     def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Checkpoint:
         model = bare_model(self.model)
@@ -202,18 +196,6 @@ class Compressor:
         if history_of(model) is None:
             raise OBCError("The model has not been compressed yet. Call compress(data) first.")
         return Checkpoint(model, self.processor, companions_to_save(self.model), self._examples, scores, max_shard_size)
-
-
-def _fit(prepared: PreparedRun) -> None:
-    run, report = prepared.run, prepared.report
-    prepared.settle_shapes()
-    remove_units(run, prepared.structure, report)
-    prepared.settle_levels()
-    report.layers |= solve_layers(run, prepared.plan.levels, prepared.plan.tables, prepared.ranking_for)
-    with run.progress.task("correction", "correcting"), run.progress.timed("correction"):
-        correct(run, report)
-    with run.progress.timed("tuning"):
-        tune(run, report)
 
 
 def _check_config(config: OBCConfig) -> None:

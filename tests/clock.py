@@ -1,46 +1,57 @@
-"""A model of the time that stands in for the clock, so that no test is timed."""
+"""A clock that advances by the work that modules do, so that no test is timed. Only its reading is faked."""
+
+from dataclasses import dataclass, field
 
 import pytest
+import torch
 from torch import nn
+from torch.nn.modules.module import register_module_forward_hook
 
-from optimum_obc.budget import runtime_timing
-from optimum_obc.config.level import Level
-from optimum_obc.frozen.freezing import is_frozen
-from optimum_obc.runtimes import speed
+from optimum_obc import stopwatch
+from optimum_obc.frozen import layouts
+from optimum_obc.frozen.modules import FrozenConvolution, FrozenLinear
+
+TICK = 1e-4  # seconds for each weight
 
 
-def work(model):
-    """The weights that are not zero, where an integer one counts half."""
-    total = 0
-    for module in model.modules():
-        if hasattr(module, "packed"):
-            is_product = hasattr(module, "in_features") or hasattr(module, "in_channels")
-            total += is_product * int(module.weight.count_nonzero()) * (0.5 if module.packed.rounds_inputs else 1)
-        elif isinstance(module, nn.Linear | nn.Conv2d):
-            total += module.weight.numel()
-    return total
+def weights_of(module):
+    """The weights that a layer multiplies by. A frozen one skips its zeros, and an integer counts half."""
+    if isinstance(module, FrozenLinear | FrozenConvolution):
+        header = module.packed.header
+        return header.kept * (0.5 if header.activation else 1)
+    return module.weight.numel() if isinstance(module, nn.Linear | nn.Conv2d) else None
+
+
+@dataclass
+class Clock:
+    """Costs are in weights. They do not depend on the batch."""
+
+    each_layer: float = 0  # that a layer takes besides its weights
+    each_activation: float = 0  # that a ReLU or a GELU takes
+    surcharge: object = lambda module: 0  # whatever else a test wants a module to take
+    reading: float = field(default=0.0, init=False)
+
+    def cost(self, module):
+        weights = weights_of(module)
+        own = self.each_activation * ("LU" in type(module).__name__) if weights is None else weights + self.each_layer
+        return own + self.surcharge(module)
+
+    def time_of(self, model, inputs):
+        start = self.reading
+        with torch.no_grad():
+            model(**inputs) if isinstance(inputs, dict) else model(inputs)
+        return self.reading - start
+
+    def _advance(self, module, *_):
+        self.reading += TICK * self.cost(module)
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Levels are priced by their work, but the stopwatch adds a cost that the prices leave out."""
-    state = {"overhead": 300, "final": 1, "each layer": 0, "calls": []}
-
-    def prices(run, menus, blocks, batch, runtime):
-        def price(layer, level):
-            products = layer.parameter.numel() * (1 - level.zero_share) * (0.5 if level.activation_bits else 1)
-            return products + state["each layer"]
-
-        table = {x.name: {str(level): price(x, level) for level in (Level(), *menu)} for x, menu in menus.items()}
-        return {"table": {"other": 1, "layers": table}, "inside": [0] * len(blocks)}
-
-    def times(calls, seconds):
-        dense, model = (calls[side, 0].args[0] for side in (0, 1))
-        slowness = state["final"] if seconds >= speed.SECONDS else 1
-        state["calls"].append((seconds == speed.SECONDS, is_frozen(dense), is_frozen(model)))
-        each = work(dense) + state["overhead"], slowness * (work(model) + state["overhead"])
-        return {(side, index): [each[side]] * 7 for side, index in calls}
-
-    monkeypatch.setattr(runtime_timing, "_measure", prices)
-    monkeypatch.setattr(speed, "time_in_turns", times)
-    return state
+    clock = Clock()
+    layouts._time_in_onednn()  # which is kept, so it must not see this clock
+    monkeypatch.setattr(stopwatch, "now", lambda: clock.reading)
+    monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 3)
+    monkeypatch.setattr(stopwatch, "_MOST_REPEATS", 1)
+    with register_module_forward_hook(clock._advance):
+        yield clock

@@ -6,14 +6,14 @@ import pytest
 
 import optimum_obc
 from optimum_obc import evaluation
-from optimum_obc.budget import scores
+from optimum_obc.budget import measured
 
 from . import tiny
 
 # A module may import only from those after it. docs/architecture.md shows the same order.
-ORDER = """__init__ cli integrations tradeoff compressor preparation prepared_run evaluation checkpoint budget
+ORDER = """__init__ cli integrations tradeoff compressor pipeline evaluation checkpoint budget
 runtimes onnx frozen fitting structure calibration data layers report storage solvers
-distributed config errors""".split()
+stopwatch distributed config errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {
@@ -86,6 +86,6 @@ def test_snippets_run_and_links_lead_somewhere(page, folders, clock, tmp_path, m
     for name, source in (models | data).items():
         (tmp_path / name).symlink_to(folders / source)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(scores, "scoring_batches", lambda model, data: [data.typical])  # which is most of the time
+    monkeypatch.setattr(measured, "scoring_batches", lambda model, data: [data.typical])  # which is most of the time
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(snippet, names)

@@ -21,13 +21,8 @@ from ..storage.packed import pack
 from ..storage.work import Entry, WorkStore
 
 
-def is_nested(level: Level) -> bool:
-    """Return whether the level is a prefix of a ranking, as every share of zeros is."""
-    return bool(level.sparsity) and not level.n_of_m
-
-
 def stored_ranking(work: WorkStore, layer: Layer, level: Level, device: torch.device) -> Ranking | None:
-    entry = _store(work, layer, level).read() if is_nested(level) and level.method != "fast" else None
+    entry = _store(work, layer, level).read() if level.has_free_zeros and level.method != "fast" else None
     return entry and Ranking(entry.tensors["order"].to(device, torch.int32), entry.tensors["losses"].to(device))
 
 
@@ -79,7 +74,7 @@ class LevelDatabase:
 
     def _pruned(self, problem: Problem) -> CompressedMatrix:
         level = problem.level
-        if is_nested(level) and _is_ranked(problem):
+        if level.has_free_zeros and _is_ranked(problem):
             whole = replace(problem, processes=SINGLE_PROCESS)
             mask = exact.mask_from(whole, self._ranking(problem))
             return CompressedMatrix(mask, admm.fit(whole, mask, problem.weight, tolerance=1e-3))

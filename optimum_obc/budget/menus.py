@@ -3,11 +3,12 @@
 from typing import Any
 
 from ..config import OBCConfig
-from ..config.level import Level, parse_level
+from ..config.level import INT8, Choices, Level, parse_level
 from ..config.settings import has_runtime_menu, level_for
 from ..layers.kinds import Layer
+from ..runtimes import RUNTIMES
 
-Choices = list[dict[str, Any]]
+Menus = dict[Layer, list[Level]]
 
 
 def sparsities(most: float) -> list[float]:
@@ -15,28 +16,15 @@ def sparsities(most: float) -> list[float]:
     return [share for step in range(1, 100) if (share := round(1 - 0.9**step, 4)) <= most]
 
 
-_INT8 = {"bits": 8, "symmetric": True, "activation_bits": 8}
-_INT7 = _INT8 | {"bits": 7}  # without VNNI, the fastest kernels overflow on eight bits
-_BLOCK_SHARES = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-_INT4 = {"bits": 4, "symmetric": True, "activation_bits": 4}
+_W8A8 = {"bits": 8, "symmetric": True, "activation_bits": 8}
+_W4A4 = {"bits": 4, "symmetric": True, "activation_bits": 4}
 MENUS: dict[str, Choices] = {
     "sparse": [{}, *({"sparsity": share} for share in sparsities(0.99))],
-    "gpu": [width | pattern for width in (_INT8, _INT4) for pattern in ({}, {"sparsity": "2:4"})],
-    "cpu": [_INT8, *(_INT8 | {"sparsity": share, "block_size": 4} for share in sparsities(0.95))],
+    "gpu": [width | pattern for width in (_W8A8, _W4A4) for pattern in ({}, {"sparsity": "2:4"})],
+    "cpu": [_W8A8, *(_W8A8 | {"sparsity": share, "block_size": 4} for share in sparsities(0.95))],
     "size": [{}, *({"bits": bits} for bits in (8, 6, 5, 4, 3, 2)), *({"bits": 3, "sparsity": s} for s in (0.75, 0.9))],
-    "int8": [{}, _INT7],
-    "onnxruntime": [{}, _INT7, {"bits": 4, "group_size": 32}],
-}
-RUNTIME_MENUS: dict[str, Choices] = {
-    "torch": [{}],
-    "frozen": [
-        {},
-        _INT7,
-        *(_INT7 | {"sparsity": share, "block_size": 4} for share in _BLOCK_SHARES),
-        {"bits": 4, "group_size": 128},
-    ],
-    "onnxruntime": MENUS["onnxruntime"],
-    "openvino": MENUS["onnxruntime"],
+    "int8": [{}, INT8],
+    "onnxruntime": RUNTIMES["onnxruntime"].levels,
 }
 DEFAULT_MENUS = {"flops": "sparse", "bops": "gpu", "size": "size", "latency": "onnxruntime"}
 
@@ -47,7 +35,7 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     assert budget
     entries: Any = budget.levels or DEFAULT_MENUS[budget.metric]
     if budget.runtime and has_runtime_menu(config):
-        entries = RUNTIME_MENUS[budget.runtime]
+        entries = RUNTIMES[budget.runtime].levels
     if isinstance(budget.timings, dict) and not budget.levels:
         entries = [parse_level(name) for name in budget.timings["layers"].get(layer.name, ["dense"])]
     choices: Choices = []

@@ -7,7 +7,7 @@ best size at that price, and the price is bisected. What that leaves unspent goe
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -45,7 +45,7 @@ class LevelScores:
     @classmethod
     def of(cls, menu: Sequence[Level], scores: Sequence[float], size: int) -> "LevelScores":
         by_level = dict(zip(menu, scores, strict=True))
-        unpruned = (replace(level, sparsity=None, block_size=1) if level.sparsity else level for level in menu)
+        unpruned = (level.without_zeros() if level.sparsity else level for level in menu)
         rounding = np.array([by_level.get(level, 0.0) for level in unpruned])
         # Zeros cannot mend what rounding spoils, whatever a noisy measurement says.
         return cls(rounding, np.maximum(np.array(scores) - rounding, 0), size)

@@ -1,7 +1,9 @@
-"""Holding a latency budget to the stopwatch: on stand-ins before the work, and on the result after it."""
+"""Holding a latency budget to the stopwatch: on drafts before the work, and on the result after it.
 
-import copy
-from collections.abc import Callable, Hashable, Mapping
+A draft has a choice's shapes and levels, with weights that were never solved. It takes as long as the real model.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from statistics import fmean
 from typing import Any
@@ -9,130 +11,109 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..config.level import GRAPH_RUNTIMES, Level
+from ..config.level import Level
 from ..data.batch import Batch
 from ..data.calibration import spaced
-from ..errors import OBCError, warn
-from ..fitting.estimate import Work
+from ..errors import OBCError
 from ..fitting.run import Run
+from ..layers.calls import twin_of
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..layers.state import connect
-from ..report import Report
-from ..runtimes import speed
-from ..runtimes.running import in_runtimes
+from ..runtimes import RUNTIMES, Runtime, speed
 from ..runtimes.stand_ins import install_stand_in
-from ..runtimes.stopwatch import LEAST_ROUNDS
 from ..structure.shapes import connect_attention
-from .allocate import SearchSpace, choose_levels
+from .search import Choice, Scores, SearchSpace
 
 MOST_ATTEMPTS = 3
-_REHEARSALS, _REHEARSALS_OF_GRAPHS = 4, 2  # each of the latter takes an export
-_MARGIN, _TOLERANCE = 1.04, 0.025  # the aim lies this far above the budget, and a rehearsal may miss it by so much
+DRAFT_SECONDS = speed.SECONDS / 3
+_DOUBTFUL_SECONDS = 3 * speed.SECONDS  # a narrow miss may be noise, and a longer timing costs less than solving again
+_MARGIN, _TOLERANCE = 1.05, 0.03  # the aim lies this far above the budget, and a draft may miss it by so much
 _SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
-_NEAR = 0.2  # the times of costs this close to each other differ mostly by noise, and are averaged
-_REHEARSAL_SECONDS = speed.SECONDS / 3
-_DOUBTFUL_SECONDS = 4 * speed.SECONDS  # a narrow miss may be noise, and a longer timing costs less than solving again
+_NEAR = 0.1  # the times of costs this close to each other differ mostly by noise, and are averaged
+Point = tuple[float, float]  # a model's predicted cost, and its measured speed-up
 
 
 class SpeedCheck:
-    """It moves the search space's `limit` until the model that this leads to is as fast as the budget asks."""
+    """Finds the limit on predicted cost at which the model is as fast as the budget asks."""
 
-    def __init__(self, run: Run, space: SearchSpace, batches: list[Batch], observation: EditLog) -> None:
-        """`observation` holds the edits that make the model observable, which would slow it down."""
+    def __init__(self, run: Run, space: SearchSpace, batches: list[Batch]) -> None:
         budget = run.config.budget
         assert budget and budget.runtime
-        self._run, self._space, self._batches, self._observation = run, space, batches, observation
-        self._runtime, self._wanted = budget.runtime, budget.reduction
-        self._is_rehearsed, self._attempts = False, 0
-        self._measured: list[tuple[float, float]] = []  # each model's predicted cost, and its time
+        self.wanted = budget.reduction
+        self._run, self._space, self._batches, self._runtime = run, space, batches, RUNTIMES[budget.runtime]
 
-    def work(self) -> dict[Hashable, Work]:
-        """Return what the timings take. Each goes on for a set time, unless its fewest rounds take longer."""
-        one_pass = self._run.survey.seconds_per_sample * sum(batch.size for batch in self._batches)
-        fewest_rounds = (LEAST_ROUNDS + 2) * one_pass * (1 + 1 / self._wanted)
-        rehearsals = 0 if self._is_rehearsed else 2 * max(_REHEARSAL_SECONDS, fewest_rounds)
-        return {"rehearsal": Work(seconds=rehearsals), "speed": Work(seconds=max(speed.SECONDS, fewest_rounds))}
-
-    def rehearse(self, choose_shapes: Callable[[], None], tables: Mapping[Layer, Level]) -> None:
-        """Time stand-ins for the budget's choices, which need no solving. Only the first call does anything."""
-        if self._is_rehearsed:
-            return
-        run, space, best, self._is_rehearsed = self._run, self._space, 0.0, True
-        for _ in range(_REHEARSALS_OF_GRAPHS if self._runtime in GRAPH_RUNTIMES else _REHEARSALS):
-            with run.edits.trial():
-                choose_shapes()
-                levels, predicted = choose_levels(run, space)
-                with run.progress.task("rehearsal", "timing a draft"):
-                    for layer, level in (levels | dict(tables)).items():
-                        install_stand_in(layer, level, run.edits)
-                    measured = self._measure(_REHEARSAL_SECONDS)
-            best = max(best, measured["speed_up"])  # the smallest model need not be the fastest
-            if self._is_at_floor and measured["high"] < self._wanted:
+    def rehearsed_limit(self, scores: Scores, tables: Mapping[Layer, Level]) -> float:
+        """Time a few drafts, each steered by those before it. A speed that the smallest draft misses is refused."""
+        limit, points, previous = self._space.limit, list[Point](), None
+        for _ in range(self._runtime.most_drafts):
+            choice = self._space.choose(scores, limit)
+            if choice == previous:
+                break
+            timing, previous = self._time_draft(choice, tables), choice
+            points.append((choice.cost, timing["speed_up"]))
+            if limit <= self._space.floor and timing["high"] < self.wanted:
+                best = max(speed_up for _, speed_up in points)  # the smallest model need not be the fastest
                 raise OBCError(
-                    f"{self._wanted:g}x as fast in {self._runtime} is out of reach: the best with these levels is "
+                    f"{self.wanted:g}x as fast in {self._runtime.name} is out of reach: the best with these levels is "
                     f"{best:.2f}x. Ask for less, ignore fewer layers, or use larger batches."
                 )
-            self._steer(predicted, measured["speed_up"])
-            if abs(measured["speed_up"] / (self._wanted * _MARGIN) - 1) <= _TOLERANCE:
-                return
+            limit = self.next_limit(points)
+            if abs(timing["speed_up"] / (self.wanted * _MARGIN) - 1) <= _TOLERANCE:
+                break
+        return limit
 
-    def is_finished(self, report: Report) -> bool:
-        """Time the result. If it falls short and another attempt is left, tighten the limit and return `False`."""
+    def time_result(self) -> dict[str, Any]:
+        """Return `Report.speed`, for the model as it is now."""
         with self._run.progress.task("speed", "timing the result"), self._run.progress.timed("timing"):
-            report.speed = self._measure(speed.SECONDS)
-            if report.speed["speed_up"] < self._wanted <= report.speed["speed_up"] * _MARGIN:
-                report.speed = self._measure(_DOUBTFUL_SECONDS)
-        predicted, reached = report.reduction["latency"], report.speed["speed_up"]
-        report.reduction["latency"] = reached
-        self._attempts += 1
-        if reached >= self._wanted:
-            return True
-        if self._attempts == MOST_ATTEMPTS or self._is_at_floor:
-            warn(f"The model is {reached:.2f}x as fast in {self._runtime}, and not the {self._wanted:g}x asked for.")
-            return True
-        self._run.progress.say(f"That is only {reached:.2f}x as fast, so the budget is tightened.")
-        self._measured.clear()  # the earlier ones have misled
-        self._steer(predicted, reached)
-        return False
+            timing = self._measure(speed.SECONDS)
+            is_doubtful = timing["speed_up"] < self.wanted <= timing["speed_up"] * _MARGIN
+            return self._measure(_DOUBTFUL_SECONDS) if is_doubtful else timing
 
-    @property
-    def _is_at_floor(self) -> bool:
-        return self._space.limit <= self._space.floor
+    def next_limit(self, points: Sequence[Point]) -> float:
+        limit = cost_for(self.wanted * _MARGIN, points)
+        return min(max(self._space.floor, limit), self._space.costs().dense)
 
-    def _steer(self, predicted: float, measured: float) -> None:
-        """Move the limit toward the aim, along a line through the measured times at their predicted costs."""
-        dense = self._space.costs().dense
-        self._measured.append((dense / predicted, 1 / measured))
-        near = [point for point in self._measured if abs(point[0] * predicted / dense - 1) < _NEAR]
-        (cost, time), share = map(fmean, zip(*near, strict=True)), _SHRINKING_SHARE
-        if far := [point for point in self._measured if point not in near]:
-            share = min(max((far[-1][1] / time - 1) / (far[-1][0] / cost - 1), 0.1), 1.5)
-        change = 1 / (self._wanted * _MARGIN * time) - 1
-        self._space.limit = min(max(self._space.floor, cost * (1 + change / share)), dense)
+    def _time_draft(self, choice: Choice, tables: Mapping[Layer, Level]) -> dict[str, Any]:
+        edits, progress = self._run.edits, self._run.progress
+        with progress.task("draft", "timing a draft"), progress.timed("timing"), edits.trial():
+            self._space.apply_shapes(choice.counts)
+            for layer, level in (choice.levels | dict(tables)).items():
+                install_stand_in(layer, level, edits)
+            return self._measure(DRAFT_SECONDS)
 
     def _measure(self, seconds: float) -> dict[str, Any]:
         return self._run.resources.processes.on_main(partial(self._measure_here, seconds))
 
     def _measure_here(self, seconds: float) -> dict[str, Any]:
-        dense, model, was_enabled = self._dense, self._as_served(), torch.backends.mha.get_fastpath_enabled()
+        dense, model = self._dense, self._as_served(self._runtime)
+        was_enabled = torch.backends.mha.get_fastpath_enabled()
         torch.backends.mha.set_fastpath_enabled(True)
         try:
-            return speed.measure_speed(dense, model, self._batches, self._runtime, seconds)
+            return speed.measure_speed(dense, model, self._batches, self._runtime.name, seconds)
         finally:
             torch.backends.mha.set_fastpath_enabled(was_enabled)
 
     @cached_property
     def _dense(self) -> nn.Module:
         with self._run.edits.undone():
-            return self._as_served("torch" if self._runtime == "frozen" else None)
+            return self._as_served(self._runtime.baseline)
 
-    def _as_served(self, runtime: str | None = None) -> nn.Module:
+    def _as_served(self, runtime: Runtime) -> nn.Module:
         """Return a float32 copy of the model as it is now, in the runtime."""
-        runtime = runtime or self._runtime
-        with self._observation.undone():
-            twin = copy.deepcopy(self._run.model).float()
+        with self._run.observation.undone():
+            twin = twin_of(self._run.model).float()
         connect_attention(twin, EditLog())
         connect(twin, EditLog(), pruned=())
-        twin = twin if self._runtime == "torch" else twin.cpu()
-        return in_runtimes(twin, [runtime], spaced(self._run.data.unpadded, 3), is_checked=False)[runtime]
+        return runtime.build_for_timing(twin, spaced(self._run.data.unpadded, 3))
+
+
+def cost_for(aim: float, points: Sequence[Point]) -> float:
+    """Return the cost at which this speed-up is expected, along a line through the measured times."""
+    latest = points[-1][0]
+    times = [(cost, 1 / speed_up) for cost, speed_up in points]
+    near = [point for point in times if abs(point[0] / latest - 1) < _NEAR]
+    (cost, time), share = map(fmean, zip(*near, strict=True)), _SHRINKING_SHARE
+    if far := [point for point in times if point not in near]:
+        share = min(max((far[-1][1] / time - 1) / (far[-1][0] / cost - 1), 0.1), 1.5)
+    return cost * (1 + (1 / (aim * time) - 1) / share)

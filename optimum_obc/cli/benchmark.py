@@ -8,7 +8,6 @@ import torch
 from torch import nn
 
 from ..checkpoint import pretrained
-from ..config.level import GRAPH_RUNTIMES, RUNTIMES
 from ..config.options import DataOptions
 from ..data.batch import Batch
 from ..data.calibration import read_calibration_data, spaced
@@ -16,8 +15,8 @@ from ..data.made_up import made_up_batch
 from ..data.sources import open_source
 from ..errors import OBCError, warn
 from ..report.units import describe_stopwatch, table
-from ..runtimes import speed
-from ..runtimes.running import check_installed, in_runtimes
+from ..runtimes import RUNTIMES, GraphRuntime, Runtime, speed
+from ..runtimes.graphs import exported
 from .source import ModelSource
 
 _SAMPLES, _MADE_UP_SAMPLES, _MADE_UP_TOKENS = 256, 4, 128
@@ -29,18 +28,18 @@ def run(args: Namespace) -> str:
     source = ModelSource(args.model)
     if not source.manifest:
         raise OBCError(f"{args.model} is no compressed checkpoint. Pass one as --model, and its original as --dense.")
-    runtimes = _runtimes(args.runtime, GRAPH_RUNTIMES if source.is_graph else RUNTIMES)
+    runtimes = _runtimes(args.runtime, [x for x in RUNTIMES.values() if x.format == "onnx" or not source.is_graph])
     dense = ModelSource(args.dense).model(dtype=torch.float32) if args.dense else source.dense_architecture()
     batches, examples = _batches(args, options, dense)
 
     print("Preparing the models.", file=sys.stderr)
-    models = {x: source.graph(x) for x in runtimes if source.has_graph and x in GRAPH_RUNTIMES}
+    models = {runtime: graph for runtime in runtimes if (graph := source.graph_in(runtime))}
     if others := [runtime for runtime in runtimes if runtime not in models]:
-        models |= in_runtimes(source.model().float(), others, examples, is_checked=False)
-    originals, results = in_runtimes(dense, runtimes, examples, is_checked=False), []
+        models |= _built(source.model().float(), others, examples)
+    originals, results = _built(dense, runtimes, examples), []
     for runtime in runtimes:
-        print(f"Timing {runtime}.", file=sys.stderr)
-        results.append(speed.measure_speed(originals[runtime], models[runtime], batches, runtime, speed.SECONDS))
+        print(f"Timing {runtime.name}.", file=sys.stderr)
+        results.append(speed.measure_speed(originals[runtime], models[runtime], batches, runtime.name, speed.SECONDS))
     if args.json:
         return json.dumps(results)
 
@@ -52,17 +51,27 @@ def run(args: Namespace) -> str:
     return "\n".join([*table([["runtime", "speed-up", "half of the rounds"], *rows]), "", note])
 
 
-def _runtimes(asked: list[str] | None, possible: tuple[str, ...]) -> list[str]:
+def _built(model: nn.Module, runtimes: list[Runtime], examples: list[Batch]) -> dict[Runtime, nn.Module]:
+    """Return the model in each runtime. Those that open a graph share one export."""
+    of_graphs = [runtime for runtime in runtimes if isinstance(runtime, GraphRuntime)]
+    models = {runtime: runtime.build(model) for runtime in runtimes if runtime not in of_graphs}
+    if of_graphs:
+        with exported(model, examples, is_checked=False) as folder:
+            models |= {runtime: runtime.open(folder, getattr(model, "config", None)) for runtime in of_graphs}
+    return models
+
+
+def _runtimes(asked: list[str] | None, possible: list[Runtime]) -> list[Runtime]:
     """Return the runtimes that were asked for, or else those that are installed."""
     found = []
-    for runtime in dict.fromkeys(asked or possible):
+    for runtime in [RUNTIMES[name] for name in dict.fromkeys(asked)] if asked else possible:
         try:
-            check_installed(runtime)
+            runtime.check_installed()
             found.append(runtime)
         except OBCError as error:
             if asked or (runtime == possible[-1] and not found):
                 raise
-            warn(f"{runtime} is not timed. {error}")
+            warn(f"{runtime.name} is not timed. {error}")
     return found
 
 

@@ -10,10 +10,10 @@ from ..checkpoint.compressed_tensors_format import check_config
 from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
-from ..config.level import GRAPH_RUNTIMES
 from ..data.sources import open_source
 from ..errors import OBCError
 from ..report.units import table
+from ..runtimes import RUNTIMES
 from ..storage.atomic import check_writable, user_path
 from ..tradeoff import sweep
 from . import evaluate
@@ -25,8 +25,8 @@ _OPTIONS = ("num_samples", "batch_size", "max_length", "columns", "augment", "se
 
 def run(args: Namespace) -> str:
     config = config_from(args, args.reduction)
-    is_for_graphs = config.budget and config.budget.runtime in GRAPH_RUNTIMES
-    args.format = args.format or ("onnx" if is_for_graphs else "packed")
+    runtime = config.budget and config.budget.runtime
+    args.format = args.format or RUNTIMES[runtime or "torch"].format
     _check_destinations(args)
     if args.format == "compressed-tensors":
         check_config(config)

@@ -7,10 +7,9 @@ from typing import Any
 from torch import nn
 
 from ..checkpoint import pretrained
-from ..config.level import GRAPH_RUNTIMES
 from ..data.sources import open_source
 from ..errors import OBCError
-from ..runtimes.running import check_installed, in_runtimes
+from ..runtimes import RUNTIMES
 from .devices import place
 from .source import ModelSource
 
@@ -30,16 +29,16 @@ def run(args: Namespace) -> str:
     if args.num_samples:
         rows = rows.subset(args.num_samples)
     source = ModelSource(args.model)
-    runtime = args.runtime or ("onnxruntime" if source.is_graph else "torch")
-    check_installed(runtime)
-    if source.has_graph and runtime in GRAPH_RUNTIMES:
-        model = like = source.graph(runtime)
+    runtime = RUNTIMES[args.runtime or ("onnxruntime" if source.is_graph else "torch")]
+    runtime.check_installed()
+    if graph := source.graph_in(runtime):
+        model = like = graph
         task = args.task or task_named((source.config.architectures or ["model"])[0])
     else:
-        like = source.model(frozen=runtime == "frozen", device_map=args.device_map, dtype=args.dtype)
-        if runtime == "torch" and not args.device_map:
+        like = source.model(frozen=runtime.name == "frozen", device_map=args.device_map, dtype=args.dtype)
+        if runtime.name == "torch" and not args.device_map:
             place(like)
-        model, task = in_runtimes(like, [runtime], ())[runtime], args.task or task_of(like)
+        model, task = runtime.build(like), args.task or task_of(like)
     scores = _scores(task, pretrained.load_processor(args.model, like), rows, args, model)
     return json.dumps(scores) if args.json else "\n".join(f"{name}: {value:.2f}" for name, value in scores.items())
 

@@ -10,7 +10,7 @@ from torch import nn
 from ..checkpoint import manifest, pretrained
 from ..checkpoint.loading import fetch, load
 from ..errors import OBCError
-from ..runtimes.running import open_graph
+from ..runtimes import GraphRuntime, Runtime
 
 
 class ModelSource:
@@ -28,8 +28,11 @@ class ModelSource:
             raise OBCError(f"{self.name} has no config.json, so it holds no transformers model. Use it from Python.")
         return transformers.AutoConfig.from_pretrained(folder)
 
-    def graph(self, runtime: str) -> nn.Module:
-        return open_graph(fetch(self.name, self.manifest["files"]), runtime, self.config)
+    def graph_in(self, runtime: Runtime) -> nn.Module | None:
+        """Return the ONNX export in this runtime, if there is one and the runtime opens such."""
+        if self.has_graph and isinstance(runtime, GraphRuntime):
+            return runtime.open(fetch(self.name, self.manifest["files"]), self.config)
+        return None
 
     def model(self, frozen: bool = False, **options: Any) -> nn.Module:
         if self.is_graph:

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,10 +14,11 @@ METHODS = ("exact", "refined", "fast")
 MENU_NAMES = ("sparse", "gpu", "cpu", "size", "int8", "onnxruntime")
 STRUCTURED = "structured"  # in a budget's levels: it chooses shapes too
 STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
-GRAPH_RUNTIMES = ("onnxruntime", "openvino")  # which run an ONNX export
-RUNTIMES = ("torch", "frozen", *GRAPH_RUNTIMES)
+RUNTIME_NAMES = ("torch", "frozen", "onnxruntime", "openvino")
 OBJECTIVES = ("auto", "layer", "model")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
+Choices = list[dict[str, Any]]  # the settings of some levels
+INT8 = {"bits": 7, "symmetric": True, "activation_bits": 8}  # without VNNI, the fastest kernels overflow on eight bits
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,14 @@ class Level:
     def is_dense(self) -> bool:
         return not (self.changes_weights or self.activation_bits)
 
+    @property
+    def has_free_zeros(self) -> bool:
+        """Whether the layer's rows compete for its zeros, as they do at any share but not under N:M."""
+        return bool(self.sparsity) and not self.n_of_m
+
+    def without_zeros(self) -> "Level":
+        return replace(self, sparsity=None, block_size=1)
+
     def zeros(self, size: int) -> int:
         """Return how many of `size` weights go: the asked share, rounded up to whole blocks."""
         return math.ceil(self.zero_share * size / self.block_size - 1e-6) * self.block_size
@@ -88,6 +98,15 @@ class Level:
         if self.activation_bits:
             parts.append(f"a{self.activation_bits}")
         return "+".join(parts) or "dense"
+
+
+def families(menu: Iterable[Level]) -> list[list[Level]]:
+    """Return the levels that change anything. Those that differ only in their share of zeros go together, in order."""
+    found = defaultdict(list)
+    for level in menu:
+        if not level.is_dense:
+            found[(level.block_size, level.without_zeros()) if level.has_free_zeros else level].append(level)
+    return [sorted(levels, key=lambda level: level.zero_share) for levels in found.values()]
 
 
 def parse_level(name: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..errors import OBCError, check_keys, naming
 from .level import (
     LEVEL_FIELDS,
     MENU_NAMES,
-    RUNTIMES,
+    RUNTIME_NAMES,
     SIMPLE_FIELDS,
     STRUCTURE_FIELDS,
     STRUCTURED,
@@ -82,7 +82,7 @@ class Budget:
                 raise OBCError('timings only go with the metric "latency". Leave them out.')
             self.timings = read_timings(self.timings)
         if self.runtime is not None:
-            check_keys([self.runtime], RUNTIMES, "runtime")
+            check_keys([self.runtime], RUNTIME_NAMES, "runtime")
             if self.metric != "latency":
                 raise OBCError('A runtime only goes with the metric "latency". Leave it out.')
 

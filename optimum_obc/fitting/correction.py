@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from ..data.calibration import spaced
 from ..distributed import ProcessGroup
 from ..errors import OBCError, warn
 from ..layers.edits import EditLog
-from ..report import Report
 from .norms import Norm, find_norms, has_running_statistics
 from .run import Run
 
@@ -30,51 +30,60 @@ class Channels(NamedTuple):
     variance: Tensor
 
 
+@dataclass(frozen=True)
+class Correction:
+    kind: str = "none"
+    divergence: dict[str, float] = field(default_factory=dict)  # of each kind that was tried
+    refused: dict[str, str] = field(default_factory=dict)  # why a norm cannot be corrected
+
+
 def check_correction(model: nn.Module, correction: str) -> None:
     if correction == "batchnorm" and not any(map(has_running_statistics, model.modules())):
         raise OBCError('correction="batchnorm" needs batch norms, and this model has none. Use "match" or "auto".')
 
 
-def correct(run: Run, report: Report) -> None:
+def correct(run: Run) -> Correction:
     """Apply the configured correction. `"auto"` tries each, and keeps the best on the samples held aside."""
     kind = run.config.correction
     if kind == "none":
-        return
+        return Correction()
     matchable, batch_norms, refused = find_norms(run.model, run.data.typical)
-    report.skipped.update(refused)
     options = {}
     for name, method, found in (("match", _match, matchable), ("batchnorm", _re_estimate, batch_norms)):
         norms = [norm for norm in found if not is_selected(norm.name, run.config.ignore)]
         if norms:
             options[name] = partial(method, run.model, norms, run.edits, run.resources)
-    if kind in options:
-        options[kind](run.data.batches)
-        report.correction = kind
-    elif kind != "auto":
+    with run.progress.task("correction", "correcting"), run.progress.timed("correction"):
+        if kind in options:
+            options[kind](run.data.batches)
+            return Correction(kind, refused=refused)
+        if kind == "auto" and options:
+            return replace(_keep_the_best(run, options), refused=refused)
+    if kind != "auto":
         warn(f"correction={kind!r} found no normalization layer to work on, so nothing was corrected.")
-    elif options:
-        _keep_the_best(run, options, report)
+    return Correction(refused=refused)
 
 
-def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]], report: Report) -> None:
+def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]]) -> Correction:
     batches, held = run.data.divided()
     try:
         check_loss(run.loss, run.model, run.data.typical)
     except OBCError as error:
         warn(f"No correction was tried. {error}")
-        return
+        return Correction()
     if not held:
-        return
+        return Correction()
     meter, mark = run.meter(spaced(held, MOST_HELD)), len(run.edits)
-    report.divergence["none"], best = meter.measure(), []
+    divergence, best, changes = {"none": meter.measure()}, "none", []
     for name, option in options.items():
         with run.edits.trial():
             option(spaced(batches, MOST_BATCHES))
-            report.divergence[name] = meter.measure()
-            if report.divergence[name] < report.divergence[report.correction]:
-                report.correction, best = name, run.edits.since(mark)
-    for change in best:
+            divergence[name] = meter.measure()
+            if divergence[name] < divergence[best]:
+                best, changes = name, run.edits.since(mark)
+    for change in changes:
         run.edits.set(*change)
+    return Correction(best, divergence)
 
 
 def _match(model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resources, batches: list[Batch]) -> None:

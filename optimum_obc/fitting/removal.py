@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +15,10 @@ from ..config.settings import level_for
 from ..errors import naming
 from ..layers.kinds import Layer, all_layers
 from ..layers.state import set_state, state_of
-from ..report import Report
 from ..report.record import LayerReport
 from ..solvers import exact
 from ..solvers.units import refit_columns, removal_order
-from ..storage.work import Entry
+from ..storage.work import Entry, WorkStore
 from ..structure.block import Block
 from ..structure.plan import StructurePlan
 from ..structure.stock_config import describe_in_config, tensor_shapes
@@ -29,15 +29,23 @@ from .run import Run
 _NO_SHARE = 1e-9  # a level with this share of zeros asks for a refit alone
 
 
-def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
+@dataclass(frozen=True)
+class Cuts:
+    layers: dict[str, LayerReport]
+    shapes: dict[str, dict[str, Any]]  # as in the report
+    work: WorkStore  # for whatever is done to the model that these cuts have left
+
+
+def remove_units(run: Run, plan: StructurePlan) -> Cuts:
     """Cut each block to its planned size. One that stays whole is still refitted, to make up for those before it."""
     blocks = {block.consumer: block for block in plan.counts}
     order = [layer for group in run.survey.groups(dict.fromkeys(blocks)) for layer in group]
     levels = {layer: _level(blocks[layer], plan, level_for(run.config, layer.name).damping) for layer in order}
     producers = _producers_to_refit(run, blocks, order)
-    run.work = run.work.under([(layer.name, level) for layer, level in (levels | producers).items()])
+    work = run.work.under([(layer.name, level) for layer, level in (levels | producers).items()])
+    run, cuts = replace(run, work=work), Cuts({}, {}, work)
     if not blocks:
-        return
+        return cuts
     original, collector, groups = tensor_shapes(run.model), run.collector(), [[layer] for layer in order]
     if run.config.sequential:
         groups = sorted(groups + run.survey.groups(producers), key=lambda group: run.survey.uses[group[0]].first)
@@ -49,8 +57,8 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
     for group, collect in steps:
         if block := blocks.get(group[0]):
             count, name = plan.counts[block], block.consumer.name
-            report.layers[name] = _cut(run, block, count, levels[block.consumer], collect)
-            report.shapes[name] = {"unit": str(block.unit), "before": block.count, "after": count}
+            cuts.layers[name] = _cut(run, block, count, levels[block.consumer], collect)
+            cuts.shapes[name] = {"unit": str(block.unit), "before": block.count, "after": count}
         else:
             observed = cache(collect)
             for layer in group:
@@ -59,8 +67,9 @@ def remove_units(run: Run, plan: StructurePlan, report: Report) -> None:
     for block in plan.counts:
         for layer in block.layers:
             record = LayerReport(0.0, None, 0.0, 0.0, str(block.unit), 0.0, "dense", ())
-            report.layers.setdefault(layer.name, record).shape = layer.shape
+            cuts.layers.setdefault(layer.name, record).shape = layer.shape
     describe_in_config(run.model, plan.counts, original, run.data.typical, run.edits)
+    return cuts
 
 
 def _producers_to_refit(run: Run, blocks: Mapping[Layer, Block], order: list[Layer]) -> dict[Layer, Level]:

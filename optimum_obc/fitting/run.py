@@ -20,7 +20,7 @@ from ..storage.work import WorkStore
 from .problem import ProblemBuilder
 
 
-@dataclass
+@dataclass(frozen=True)
 class Run:
     """Only a whole stage, such as `solve_layers` or `tune`, takes this. Its helpers take the parts that they use."""
 
@@ -30,6 +30,7 @@ class Run:
     survey: Survey
     loss: Loss
     edits: EditLog
+    observation: EditLog  # the edits that make the model observable, and that would slow it down
     work: WorkStore
     resources: Resources
     progress: Progress

@@ -1,8 +1,7 @@
 """Choosing the layout that runs a compressed matrix fastest."""
 
-import time
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import torch
 
@@ -11,6 +10,7 @@ from ..layers.kinds import Convolution, EmbeddingTable, Layer
 from ..solvers.activations import ActivationGrid
 from ..solvers.grid import range_grid
 from ..solvers.matrix import CompressedMatrix
+from ..stopwatch import typical_seconds
 from ..storage.packed import Header
 from . import onednn
 from .integers import MOST_INTEGER_COLUMNS, levels_of
@@ -49,11 +49,6 @@ def _time_in_onednn() -> float:
     matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
     shape = Header.of((1, 384, 768), torch.float32, Level(bits=7, symmetric=True), weight.numel())
     header, bias = replace(shape, activation=ActivationGrid(8, 0.1, 128)), x.new_zeros(384)
-    best = dict.fromkeys((DenseBytes(matrix, header), SparseBytes(matrix, header)), float("inf"))
-    for _ in range(12):
-        for layout in best:
-            start = time.perf_counter()
-            layout.multiply(x, bias)
-            best[layout] = min(best[layout], time.perf_counter() - start)
-    theirs, ours = best.values()
-    return theirs / ours
+    calls = {kind: partial(kind(matrix, header).multiply, x, bias) for kind in (DenseBytes, SparseBytes)}
+    seconds = typical_seconds(calls, 0.1)
+    return seconds[DenseBytes] / seconds[SparseBytes]

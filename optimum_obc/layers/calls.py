@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,8 @@ from .edits import EditLog
 from .experts import tapped_experts, use_plain_products
 from .kinds import Experts, Layer
 from .wrappers import leave_inference_mode, uncompiled
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def locate(module: nn.Module, position: int, args: tuple[Any, ...]) -> int | str:
@@ -43,6 +45,13 @@ def tapped(layers: Iterable[Layer], see: Callable[[Layer, list[Tensor]], None]) 
             if not isinstance(layer, Experts):
                 stack.enter_context(layer.module.register_forward_pre_hook(partial(hook, layer), with_kwargs=True))
         yield
+
+
+def twin_of(model: Module) -> Module:
+    """Return a copy that shares the model's weights. An edit never writes into a weight, so each stays as it is."""
+    weights = (x for x in model.parameters() if not nn.parameter.is_lazy(x))
+    shared = {id(weight): nn.Parameter(weight.detach(), weight.requires_grad) for weight in weights}
+    return copy.deepcopy(model, shared)
 
 
 def open_attention(module: nn.Module, edits: EditLog) -> None:

@@ -1,7 +1,7 @@
 """Which layers to compress and at what level, and why not the others. This needs no data."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import nn
 
@@ -28,6 +28,10 @@ class Plan:
     def skip(self, layer: Layer, reason: str) -> None:
         self.levels.pop(layer, None)
         self.skipped[layer.name] = reason
+
+    def without(self, reasons: dict[Layer, str]) -> "Plan":
+        levels = {layer: level for layer, level in self.levels.items() if layer not in reasons}
+        return replace(self, levels=levels, skipped=self.skipped | {layer.name: why for layer, why in reasons.items()})
 
     def check_not_empty(self) -> None:
         if not self.levels and not self.tables:

@@ -22,7 +22,7 @@ from ..layers.state import compressed_layers, matrix_of, set_state
 from .flat import FlatDecoder, FlatModel, flattened
 from .graph import in_float32, to_graph
 from .nodes import LayerSpec, has_nodes, use_float_products
-from .session import runner
+from .session import in_onnxruntime
 
 FILE, DATA_FILE = "model.onnx", "model.onnx_data"
 _MOST_INLINE, _PAGE = 1 << 30, 4096
@@ -98,7 +98,7 @@ def _with_output_ranges(model: nn.Module, specs: list[LayerSpec], examples: Sequ
 def _problem(flat: FlatModel, checks: list[tuple[Tensor, ...]], specs: list[LayerSpec], path: Path) -> str | None:
     """Return what is wrong with the export's outputs, if anything is."""
     try:
-        session = runner(str(path)) if checks else None
+        session = in_onnxruntime(str(path)) if checks else None
         outputs = [session(dict(zip(flat.input_names, inputs, strict=True))) for inputs in checks if session]
     except Exception as error:  # onnxruntime's errors have no common base
         return f"onnxruntime cannot run the exported model ({first_line(error)})."

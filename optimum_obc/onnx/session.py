@@ -23,12 +23,8 @@ class Session:
         return list(map(torch.from_numpy, self.run({name: inputs[name].cpu().numpy() for name in self.inputs})))
 
 
-def runner(graph: bytes | str, runtime: str = "onnxruntime") -> Session:
+def in_onnxruntime(graph: bytes | str) -> Session:
     """Open a serialized graph, or a file."""
-    return _in_openvino(graph) if runtime == "openvino" else _in_onnxruntime(graph)
-
-
-def _in_onnxruntime(graph: bytes | str) -> Session:
     onnxruntime = require("onnxruntime", "onnx")
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
@@ -44,7 +40,8 @@ def import_openvino() -> ModuleType:
         return require("openvino", "openvino")
 
 
-def _in_openvino(graph: bytes | str) -> Session:
+def in_openvino(graph: bytes | str) -> Session:
+    """Open a serialized graph, or a file."""
     core = import_openvino().Core()
     options = {
         "INFERENCE_NUM_THREADS": torch.get_num_threads(),

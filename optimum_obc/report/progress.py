@@ -14,7 +14,7 @@ _SILENCE = 15  # the most seconds between two lines in a log
 
 class Progress:
     def __init__(self, shown: bool = False) -> None:
-        self.seconds: dict[str, float] = {}  # by stage
+        self._seconds: dict[str, float] = {}
         self._shown = shown
         self._left: dict[Hashable, float] = {}
         self._bar = tqdm(disable=True)
@@ -23,6 +23,11 @@ class Progress:
         self._closed = threading.Event()
         if shown:
             threading.Thread(target=self._beat, daemon=True).start()
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """The time so far, of each stage and in total."""
+        return self._seconds | {"total": time.perf_counter() - self._start}
 
     def say(self, text: str) -> None:
         if self._shown:
@@ -64,7 +69,7 @@ class Progress:
     def timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - start
+        self._seconds[stage] = self._seconds.get(stage, 0.0) + time.perf_counter() - start
 
     def close(self) -> None:
         self._closed.set()

@@ -1,17 +1,110 @@
-"""An ONNX graph that is called like the torch model that it came from."""
+"""The runtimes that open an ONNX export. Their packages are optional, so they are imported only when used."""
 
+import tempfile
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..errors import OBCError
+from ..config.level import INT8, Choices, Level
+from ..data.batch import Batch
+from ..errors import ONNX_MODULES, OBCError, first_line, require
+from ..layers.calls import twin_of
+from ..layers.kinds import Layer
 from ..onnx.flat import PAST, PRESENT
-from ..onnx.session import Session
+from ..onnx.session import Session, import_openvino, in_onnxruntime, in_openvino
+from .base import Call, Runtime
+from .stand_ins import stand_in
+
+
+class GraphRuntime(Runtime):
+    levels: Choices = [{}, INT8, {"bits": 4, "group_size": 32}]
+    format = "onnx"
+    most_drafts = 2  # each takes an export
+    extra: str  # that installs it
+
+    @abstractmethod
+    def session(self, graph: bytes | str) -> Session:
+        """Open a serialized graph, or a file."""
+
+    def check_installed(self) -> None:
+        for module in ONNX_MODULES:
+            require(module, self.extra)
+
+    def open(self, folder: Path, config: object = None) -> nn.Module:
+        """Return the model that was exported to this folder."""
+        self.check_installed()
+        from ..onnx.export import FILE
+
+        try:
+            return GraphModel(self.session(str(folder / FILE)), config)
+        except Exception as error:  # the runtimes' errors have no common base
+            raise OBCError(
+                f"{self.name} cannot open the ONNX model ({first_line(error)}). Use another runtime."
+            ) from error
+
+    def build(self, model: nn.Module, examples: Sequence[Batch] = ()) -> nn.Module:
+        with exported(model, examples, is_checked=True) as folder:
+            return self.open(folder, getattr(model, "config", None))
+
+    def build_for_timing(self, model: nn.Module, examples: Sequence[Batch]) -> nn.Module:
+        with exported(twin_of(model).cpu(), examples, is_checked=False) as folder:
+            return self.open(folder, getattr(model, "config", None))
+
+    def can_time(self, layer: Layer) -> bool:
+        return layer.attribute == "weight"
+
+    def layer_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
+        from ..onnx.graph import layer_graph
+        from ..onnx.nodes import LayerSpec
+
+        matrix, header = stand_in(layer, level)
+        spec = LayerSpec(layer, matrix, header.activation)
+        if spec.is_integer_convolution:
+            bound = torch.ones(layer.shape[0] * layer.shape[1])
+            spec = replace(spec, output_range=(-bound, bound))
+        return partial(self.session(layer_graph(spec, tuple(x.shape))), {"x": x})
+
+
+class OnnxRuntime(GraphRuntime):
+    name, extra = "onnxruntime", "onnx"
+
+    def session(self, graph: bytes | str) -> Session:
+        return in_onnxruntime(graph)
+
+
+class OpenVINO(GraphRuntime):
+    name = extra = "openvino"
+
+    def check_installed(self) -> None:
+        super().check_installed()
+        import_openvino()
+
+    def session(self, graph: bytes | str) -> Session:
+        return in_openvino(graph)
+
+
+@contextmanager
+def exported(model: nn.Module, examples: Sequence[Batch], is_checked: bool) -> Iterator[Path]:
+    """Yield a temporary folder that holds the model's ONNX export."""
+    from ..onnx import export
+
+    with tempfile.TemporaryDirectory(prefix="optimum-obc-", ignore_cleanup_errors=True) as folder:
+        export.write(model, examples, Path(folder), is_checked)
+        yield Path(folder)
 
 
 class GraphModel(nn.Module):
-    """It returns its outputs by name, or a lone `output` as it is. A decoder starts from an empty cache."""
+    """A graph that is called like the torch model that it came from.
+
+    It returns its outputs by name, or a lone `output` as it is. A decoder starts from an empty cache.
+    """
 
     def __init__(self, session: Session, config: Any = None) -> None:
         super().__init__()

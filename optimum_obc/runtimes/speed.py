@@ -13,7 +13,7 @@ from ..data.batch import Batch, Inputs, Sample, tensors_in
 from ..data.batching import comfortable_size
 from ..data.calibration import CalibrationData, spaced
 from ..data.signature import Signature
-from .stopwatch import Ratio, processor_name, time_in_turns
+from ..stopwatch import Ratio, processor_name, time_in_turns
 
 _BATCHES, _MOST_SAMPLES = 3, 32
 SECONDS = 10.0  # for a speed-up that is reported

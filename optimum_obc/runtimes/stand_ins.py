@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+from torch import nn
+
 from ..config.level import Level
 from ..distributed import SINGLE_PROCESS
+from ..layers.calls import twin_of
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..layers.state import header_for, install
@@ -33,3 +36,10 @@ def stand_in(layer: Layer, level: Level) -> tuple[CompressedMatrix, Header]:
 def install_stand_in(layer: Layer, level: Level, edits: EditLog) -> None:
     if not level.is_dense and layer.parameter.numel():
         install(layer, pack(*stand_in(layer, level)), edits)
+
+
+def stand_in_module(layer: Layer, level: Level) -> nn.Module:
+    """Return a float32 copy of the layer's module, at this level."""
+    module = twin_of(layer.module).float()
+    install_stand_in(replace(layer, module=module), level, EditLog())
+    return module

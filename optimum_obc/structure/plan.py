@@ -1,7 +1,7 @@
 """Which blocks a run cuts, and to what size. All of this is settled before the work."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from torch import nn
 
@@ -34,9 +34,12 @@ class StructurePlan:
         """The blocks whose size a budget chooses."""
         return [block for block in self.counts if block not in self.shares]
 
-    def apply_shapes(self, edits: EditLog, blocks: Collection[Block] | None = None) -> None:
-        """Cut these blocks, or all, to their planned sizes. Which units stay does not matter for a cost."""
-        for block in self.counts if blocks is None else blocks:
+    def with_counts(self, counts: Mapping[Block, int]) -> "StructurePlan":
+        return replace(self, counts=self.counts | dict(counts))
+
+    def apply_shapes(self, edits: EditLog) -> None:
+        """Cut the blocks to their planned sizes. Which units stay does not matter for a cost."""
+        for block in self.counts:
             if self.counts[block] < block.count:
                 block.cut(block.any_units(self.counts[block]), edits)
 

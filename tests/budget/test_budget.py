@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, sweep
-from optimum_obc.budget import allocate, database, knapsack
+from optimum_obc.budget import database, knapsack
 from optimum_obc.solvers import exact
 
 from .. import tiny
@@ -115,11 +115,3 @@ def test_a_sweep_leaves_the_model_dense_and_plots(tmp_path):
         and compressor.model[0].weight.all()
     )
     assert len(ElementTree.parse(tmp_path / "plot.svg").findall("{*}circle")) == 2
-
-
-def test_the_estimate_of_scoring_counts_the_greedy_runs_that_take_place(monkeypatch):
-    counted, ranked = [], []
-    monkeypatch.setattr(allocate, "solver_flops", lambda shape, *_: counted.append(shape) or 1.0)
-    monkeypatch.setattr(exact, "rank", lambda *x, real=exact.rank, **kw: ranked.append(kw) or real(*x, **kw))
-    tiny.compressed(tiny.mlp(), tiny.vectors(), budget=Budget("flops", 2), objective="layer")
-    assert len(counted) == ranked.count({"to_the_end": True}) == 3

@@ -6,9 +6,8 @@ from dataclasses import fields
 import pytest
 from optimum.commands.optimum_cli import main
 
-from optimum_obc import OBCConfig, load
+from optimum_obc import OBCConfig, load, stopwatch
 from optimum_obc.cli.source import ModelSource
-from optimum_obc.runtimes import stopwatch
 
 from .. import tiny
 

@@ -9,7 +9,8 @@ import torch
 from torch import nn
 
 from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning
-from optimum_obc.fitting import estimate, layer
+from optimum_obc.fitting import layer
+from optimum_obc.pipeline import estimate
 from optimum_obc.solvers import kernel
 
 from .. import tiny

@@ -4,13 +4,13 @@ import onnx
 import pytest
 import torch
 import transformers as hf
+from optimum_obc.runtimes.running import open_graph
 from torch import nn
 
 from optimum_obc import OBCError, OBCWarning, load
 from optimum_obc.data.batch import Batch
 from optimum_obc.onnx import export, flat
-from optimum_obc.onnx.session import runner
-from optimum_obc.runtimes.running import open_graph
+from optimum_obc.runtimes import RUNTIMES
 
 from .. import tiny
 
@@ -36,7 +36,7 @@ def test_a_loaded_decoder_exports_with_a_cache_and_generates_as_torch_does(tmp_p
     options = {"do_sample": False, "min_new_tokens": 4, "max_new_tokens": 4, "output_logits": True}
     expected = compressor.model.generate(prompt, attention_mask=mask, return_dict_in_generate=True, **options)
     for runtime in ("onnxruntime", "openvino"):
-        session = runner(str(tmp_path / "onnx/model.onnx"), runtime)
+        session = RUNTIMES[runtime].session(str(tmp_path / "onnx/model.onnx"))
         inputs = {name: torch.zeros(2, 2, 0, 16) for name in session.inputs} | {
             "input_ids": prompt,
             "attention_mask": mask,

@@ -4,7 +4,7 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from optimum_obc.onnx.rewrites import drop_idle_guards
-from optimum_obc.onnx.session import runner
+from optimum_obc.onnx.session import in_onnxruntime
 
 
 def guarded_attention(masked_value):
@@ -32,7 +32,7 @@ def guarded_attention(masked_value):
 def test_a_guard_goes_only_where_a_fully_masked_row_does_not_need_it(masked_value, stays):
     model = guarded_attention(masked_value)
     inputs = {"mask": torch.ones(3, 3, dtype=torch.bool).tril(-1), "scores": torch.randn(3, 3)}
-    (expected,) = runner(model.SerializeToString())(inputs)
+    (expected,) = in_onnxruntime(model.SerializeToString())(inputs)
     drop_idle_guards(model.graph)
     assert any(node.op_type == "IsNaN" for node in model.graph.node) == stays
-    torch.testing.assert_close(runner(model.SerializeToString())(inputs)[0], expected)
+    torch.testing.assert_close(in_onnxruntime(model.SerializeToString())(inputs)[0], expected)

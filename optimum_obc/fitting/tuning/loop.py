@@ -2,8 +2,8 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
@@ -16,7 +16,7 @@ from ...distributed import ProcessGroup
 from ...errors import OBCError
 from ...layers.kinds import EmbeddingTable, Layer, all_layers
 from ...layers.state import state_of
-from ...report import Report
+from ...report.record import LayerReport
 from ..correction import MOST_HELD
 from ..norms import find_norms
 from ..run import Run
@@ -24,6 +24,12 @@ from .objective import Objective
 from .parameters import CODE_REACH, Matrix, Vector
 
 MOST_SAMPLES = 64  # Adam's rate grows with the root of the samples in a step, up to this many
+
+
+@dataclass(frozen=True)
+class Tuning:
+    is_kept: bool = False
+    divergence: dict[str, float] = field(default_factory=dict)  # "untuned" and "tuned"
 
 
 def check_tuning(model: nn.Module, data: CalibrationData) -> None:
@@ -35,23 +41,23 @@ def check_tuning(model: nn.Module, data: CalibrationData) -> None:
         raise OBCError("tuning_steps needs two calibration samples or more, so that one can be held aside.")
 
 
-def tune(run: Run, report: Report) -> None:
+def tune(run: Run, records: Mapping[str, LayerReport]) -> Tuning:
     """Keep a round's result only if it is closer to the dense model on the samples held aside.
 
     Moving codes is a gamble, so a first round holds them fixed, and its gain is safe from the second.
     """
     steps, processes = run.config.tuning_steps, run.resources.processes
     if not steps:
-        return
-    layers = [x for x in all_layers(run.model) if x.name in report.layers and not isinstance(x, EmbeddingTable)]
-    has_codes = any(report.layers[layer.name].bits for layer in layers)
+        return Tuning()
+    layers = [x for x in all_layers(run.model) if x.name in records and not isinstance(x, EmbeddingTable)]
+    has_codes = any(records[layer.name].bits for layer in layers)
     rounds = [(steps // 2, False), (steps - steps // 2, True)] if has_codes and steps > 1 else [(steps, True)]
     batches, held = run.data.divided()
     meter, draws = run.meter(spaced(held, MOST_HELD)), _shuffled(batches, run.data.seed)
     objective = Objective(run.model, layers, run.loss, run.edits)
     rate = math.sqrt(min(MOST_SAMPLES, processes.size * sum(batch.size for batch in batches) / len(batches)))
-    report.divergence["untuned"] = report.divergence["tuned"] = meter.measure()
-    with run.progress.task("tuning", "tuning") as progress:
+    untuned = tuned = meter.measure()
+    with run.progress.task("tuning", "tuning") as progress, run.progress.timed("tuning"):
         for count, codes_move in rounds:
             tunables, mark = _tunables(run, layers, codes_move * CODE_REACH / (count * rate)), len(run.edits)
             stepped = partial(progress, 1 / steps)
@@ -60,10 +66,11 @@ def tune(run: Run, report: Report) -> None:
             for tunable in tunables:
                 tunable.commit(run.edits)
             divergence = meter.measure()
-            if divergence < report.divergence["tuned"]:
-                report.tuned, report.divergence["tuned"] = True, divergence
+            if divergence < tuned:
+                tuned = divergence
             else:
                 run.edits.rollback(mark)
+    return Tuning(tuned < untuned, {"untuned": untuned, "tuned": tuned})
 
 
 def _tunables(run: Run, layers: list[Layer], code_rate: float) -> list[Matrix | Vector]:

@@ -1,5 +1,6 @@
-"""Timing on a noisy machine. The calls that are compared take turns, so that a busy moment slows them all alike."""
+"""The one stopwatch. The calls that are compared take turns, so that a busy moment slows them all alike."""
 
+import math
 import platform
 import time
 from collections.abc import Callable, Mapping
@@ -11,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 K = TypeVar("K")
-LEAST_ROUNDS, MOST_ROUNDS = 7, 200
+LEAST_ROUNDS, MOST_ROUNDS = 3, 200
 _SHORTEST_TURN = 0.01  # seconds. A quicker call is repeated, or the clock and cold caches would decide.
+_MOST_REPEATS = 100
 
 
 class Ratio(NamedTuple):
@@ -28,31 +30,39 @@ class Ratio(NamedTuple):
         return cls(middle, low, high)
 
 
-def time_in_turns(calls: Mapping[K, Callable[[], Any]], seconds: float) -> dict[K, list[float]]:
-    """Return each call's time in each round. Rounds go on for about so many `seconds`."""
-    repeats = {}
-    for key, call in calls.items():
+def time_in_turns(calls: Mapping[K, Callable[[], Any]], seconds: float = 0.0) -> dict[K, list[float]]:
+    """Return each call's time in each round. Beyond the fewest, rounds go on for about so many `seconds`."""
+    for call in calls.values():
         call()  # compiles kernels and touches memory
-        repeats[key] = 1 + int(_SHORTEST_TURN / _seconds(call, 1))
+    repeats = dict.fromkeys(calls, 1)
+
+    def take_turn(key: K) -> float:
+        taken = _seconds(calls[key], repeats[key])
+        if repeats[key] > 1 or taken >= _SHORTEST_TURN:
+            return taken
+        repeats[key] = min(math.ceil(_SHORTEST_TURN / taken), _MOST_REPEATS)
+        return _seconds(calls[key], repeats[key])
+
     times: dict[K, list[float]] = {key: [] for key in calls}
-    order, deadline = list(calls), time.perf_counter() + seconds
+    order, deadline = list(calls), now() + seconds
     for rounds in range(MOST_ROUNDS):
-        if rounds >= LEAST_ROUNDS and time.perf_counter() > deadline:
+        if rounds >= LEAST_ROUNDS and now() >= deadline:
             break
         for key in order:
-            times[key].append(_seconds(calls[key], repeats[key]))
+            times[key].append(take_turn(key))
         order.reverse()  # so that no call always finds the caches as one other left them
     return times
 
 
-def typical_seconds(calls: Mapping[K, Callable[[], Any]]) -> dict[K, float]:
+def typical_seconds(calls: Mapping[K, Callable[[], Any]], seconds: float = 0.0) -> dict[K, float]:
     """Return each call's time in a round of the usual speed. A round's speed is told by its total."""
-    times = time_in_turns(calls, seconds=0)  # the fewest rounds
+    times = time_in_turns(calls, seconds)
     totals = [sum(row) for row in zip(*times.values(), strict=True)]
     return {key: Ratio.of(row, totals).median * median(totals) for key, row in times.items()}
 
 
 def now() -> float:
+    """Read the clock, once a GPU has finished its work."""
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return time.perf_counter()

@@ -1,11 +1,10 @@
-"""The harm to the model's outputs when one layer alone takes a level.
+"""Scores as the paper has them: one layer alone takes a level, and the model runs.
 
 Three things keep this cheap: a sample of the data, replaying the part of the model before the layer,
 and measuring only a few of a run of sparsities. The others follow from their layer losses.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -17,7 +16,7 @@ from torch import Tensor, nn
 from ..calibration.closeness import DivergenceMeter, signature_of
 from ..calibration.inputs import ObservedInputs
 from ..calibration.replay import Replay
-from ..config.level import Level
+from ..config.level import Level, families
 from ..config.settings import level_for
 from ..data.batch import Batch
 from ..data.calibration import CalibrationData, spaced
@@ -30,13 +29,26 @@ from ..layers.kinds import Layer
 from ..solvers.units import removal_order
 from ..storage.work import Entry, WorkStore
 from ..structure.block import Block
-from .database import LevelDatabase, is_nested
+from .database import LevelDatabase, stored_ranking
+from .menus import Menus
+from .search import Scores
+from .shapes import LevelScores
 
 ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the way through a run of sparsities
 SHAPE_ANCHORS = (0.15, 0.45, 0.75, 1)  # the same, through a block's sizes
 _FEW_LEVELS, _FEW_ANCHORS = 8, (0.15, 0.6, 1)  # for a short run, whose last level is often chosen
 _PREDICTIONS = 1024  # of a language model, which makes one for each token
 _TINY = 1e-30
+
+
+def measure_scores(run: Run, menus: Menus, offers: Mapping[Block, list[int]]) -> Scores:
+    has_choices = any(len(menu) > 1 for menu in menus.values())
+    harms = score_levels(run, menus) if has_choices else {layer: [0.0] for layer in menus}
+    levels = {layer: LevelScores.of(menu, harms[layer], layer.parameter.numel()) for layer, menu in menus.items()}
+    scores = Scores(levels, score_shapes(run, offers) if offers else {})
+    if run.config.sequential or offers:  # then the layers will be solved for other problems than were ranked here
+        return scores
+    return replace(scores, ranking_for=lambda x, level: stored_ranking(run.work, x, level, run.resources.device_for(x)))
 
 
 def scoring_batches(model: nn.Module, data: CalibrationData) -> list[Batch]:
@@ -50,18 +62,14 @@ def scoring_batches(model: nn.Module, data: CalibrationData) -> list[Batch]:
     return spaced(batches, math.ceil(samples * len(batches) / data.samples))
 
 
-def families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
+def anchored_families(menu: list[Level]) -> list[tuple[list[Level], list[int]]]:
     """Return runs of levels that differ only in sparsity, each with the places of those to measure."""
-    runs = defaultdict(list)
-    for level in menu:
-        if not level.is_dense:
-            runs[replace(level, sparsity=0.5) if is_nested(level) else level].append(level)
     result = []
-    for levels in runs.values():
+    for levels in families(menu):
         count = len(levels)
         anchors = _FEW_ANCHORS if count <= _FEW_LEVELS else ANCHORS
         places = range(count) if count <= len(ANCHORS) + 1 else sorted({round(x * (count - 1)) for x in anchors})
-        result.append((sorted(levels, key=lambda level: level.zero_share), list(places)))
+        result.append((levels, list(places)))
     return result
 
 
@@ -178,7 +186,7 @@ def _score_sizes(
 
 def _score(database: LevelDatabase, menu: list[Level], harm: Callable[[dict[str, Tensor]], float]) -> list[float]:
     scores: dict[Level, float] = {}
-    for levels, places in families(menu) if len(menu) > 1 else []:
+    for levels, places in anchored_families(menu) if len(menu) > 1 else []:
         measured = [harm(database.tensors(levels[place])) for place in places]
         if len(places) < len(levels):
             measured = interpolate(database.pruning_losses(levels), places, measured)

@@ -1,27 +1,28 @@
 """Time and memory, from the layers' shapes and a short measurement. docs/algorithms.md has the model."""
 
 import math
-import time
-from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import torch
 
+from ..budget.search import Choice
 from ..calibration.gradients import has_output_hessian, hessian_bytes, probed_batches, room_for_hessians
 from ..calibration.inputs import chunks
-from ..calibration.resources import Resources
 from ..config.level import Level
-from ..errors import OBCError
-from ..layers.kinds import Experts, Layer
+from ..errors import warn
+from ..fitting.correction import MOST_BATCHES
+from ..fitting.run import Run
+from ..layers.kinds import Layer
 from ..report.units import duration, megabytes
-from ..solvers import admm, batched
+from ..solvers import admm
 from ..solvers.coupled_rounding import is_gptq_enough
-from ..solvers.devices import free_bytes
-from .run import Run
+from ..stopwatch import typical_seconds
+from .memory import HOST, is_coupled, solving_bytes
+from .planning import Job
 
-_HOST = torch.device("cpu")
 _HOURS = 2 * 3600  # a longer run gets advice
 _SEQUENTIAL_PASSES, _HISTOGRAM_PASSES = 3.5, 1.5  # over the data, for both models' inputs, and for activation grids
 _BACKWARD_PASSES = 2.5  # a forward and a backward pass, without gradients for the weights
@@ -63,7 +64,7 @@ class Estimate:
         )
 
     def __str__(self) -> str:
-        sizes = [f"{megabytes(size)} {'of memory' if x == _HOST else f'on {x}'}" for x, size in self.memory.items()]
+        sizes = [f"{megabytes(size)} {'of memory' if x == HOST else f'on {x}'}" for x, size in self.memory.items()]
         return f"Estimate: about {duration(self.seconds)}, and {' and '.join(sizes)} besides the model."
 
 
@@ -96,32 +97,37 @@ def coupled_flops(shape: tuple[int, int, int], level: Level, is_draft: bool = Fa
     return flops + _GRID_SEARCH * groups * rows * d * bool(level.bits)
 
 
-def layer_bytes(layer: Layer, level: Level, resources: Resources, objective: str = "layer") -> int:
-    """Return the most that solving a layer holds at once, on its device."""
-    (groups, rows, d), device, waiting = layer.shape, resources.device_for(layer), 0
-    if isinstance(layer, Experts):  # they are solved one by one
-        groups, waiting = 1, 8 * groups * d**2
-    workspace = 0
-    if _is_coupled(layer, level, objective):
-        workspace = 16 * groups * rows**2 + 12 * groups * d**2 + 16 * groups * rows * d  # `G`, and eigenvectors
-    elif level.method != "fast":
-        on_cpu = device.type == "cpu"
-        workspace = 8 * torch.get_num_threads() * d**2 if on_cpu else batched.workspace_bytes(groups * rows, d, device)
-    inverting, solving = 32 * groups * d**2, 24 * groups * d**2 + workspace
-    copies = (48 if level.method == "exact" else 72) * groups * rows * d
-    return waiting + max(inverting, solving) + copies
+def announce(job: Job) -> None:
+    expected = estimate(job)
+    if expected.advice:
+        warn(expected.advice)
+    job.run.progress.say(str(expected))
+    job.run.progress.expect(expected.tasks)
 
 
-def _is_coupled(layer: Layer, level: Level, objective: str) -> bool:
-    return objective == "model" and level.method != "exact" and has_output_hessian(layer)
+def expect_fitting(job: Job, choice: Choice) -> None:
+    """Tell the progress bar what is left, once a budget has chosen."""
+    levels = {layer: level for layer, level in choice.levels.items() if not level.is_dense}
+    if job.menus and (levels or job.plan.tables):
+        job.run.progress.expect(_estimate(job.run, levels, job.plan.tables, _other_work(job)).tasks)
 
 
-def room_for(layer: Layer, resources: Resources) -> int:
-    device = resources.device_for(layer)
-    return min(resources.processes.gather(free_bytes(device) if device.type == "cuda" else resources.memory))
+def estimate(job: Job) -> Estimate:
+    """A budget has yet to choose, so a level from the middle of each menu stands for its choice."""
+    levels = {layer: menu[len(menu) // 2] for layer, menu in job.menus.items()} or job.plan.levels
+    scoring = {("scores", x): Work(4 / len(levels) + len(menu) / 32, 0) for x, menu in job.menus.items()}
+    return _estimate(job.run, levels, job.plan.tables, _other_work(job) | scoring)
 
 
-def estimate(
+def _other_work(job: Job) -> dict[Any, Work]:
+    config, batches, blocks = job.run.config, len(job.run.data.unpadded), job.structure.counts
+    corrected_share = {"none": 0, "auto": min(1, MOST_BATCHES / batches)}.get(config.correction, 1)
+    tuned_share = config.tuning_steps * job.run.resources.processes.size / batches
+    work: dict[Any, Work] = {block: Work(5 / len(blocks)) for block in blocks}
+    return work | {"correction": Work(4 * corrected_share), "tuning": Work(4.5 * tuned_share)}
+
+
+def _estimate(
     run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], extra: Mapping[Hashable, Work]
 ) -> Estimate:
     """Estimate the run, and refuse a layer that cannot fit. `extra` are its further tasks."""
@@ -151,22 +157,22 @@ def estimate(
         tasks["inputs", groups[0][0]] += seconds
 
     def solving(layer: Layer, level: Level) -> float:
-        if _is_coupled(layer, level, run.objective):
+        if is_coupled(layer, level, run.objective):
             return coupled_flops(layer.shape, level) / rate
         return solver_flops(layer.shape, level, device, resources.processes.size) / rate
 
     fast = sum(tasks.values()) + sum(solving(x, replace(level, method="fast")) for x, level in levels.items())
     tasks |= {layer: solving(layer, level) for layer, level in levels.items()}
 
-    memory = _solving_bytes(levels, resources, run.objective)
-    memory[_HOST] += probing_bytes
+    memory = solving_bytes(levels, resources, run.objective)
+    memory[HOST] += probing_bytes
     if is_sequential:
         cached = max((8 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
-        memory[_HOST] += int(min(resources.cache.limit, cached))
+        memory[HOST] += int(min(resources.cache.limit, cached))
     else:
         hessians = (sum(8 * leader.shape[0] * leader.shape[2] ** 2 for leader, *_ in chunk) for chunk in together)
         memory[device] += max(hessians, default=0)
-    memory[_HOST] += min(resources.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
+    memory[HOST] += min(resources.cache.limit, sum(layer.parameter.nbytes for layer in (*levels, *tables)))
     largest_batch = max(batch.size for batch in run.data.batches)
     for place in {layer.parameter.device for layer in levels if layer.parameter.is_cuda}:
         widest = max(uses[x].positions * x.shape[0] * sum(x.shape[1:]) for x in levels)
@@ -188,32 +194,9 @@ def _probing(run: Run, layers: list[Layer], rate: float) -> tuple[float, int]:
     return passes + products / rate, int(min(hessians, room_for_hessians(resources.memory)) + saved)
 
 
-def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources, objective: str) -> dict[torch.device, int]:
-    """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
-    memory: dict[torch.device, int] = defaultdict(int, {_HOST: 0})
-    for layer, level in sorted(levels.items(), key=lambda item: -item[0].shape[2]):
-        need, room = layer_bytes(layer, level, resources, objective), room_for(layer, resources)
-        if any(resources.processes.gather(need > room)):
-            raise OBCError(
-                f"{layer.name} has {layer.shape[1]} rows and {layer.shape[2]} columns, and needs about "
-                f"{megabytes(need)} of memory, but {megabytes(room)} is free. "
-                f"Leave it out with ignore=[{layer.name!r}], or free more memory."
-            )
-        device = resources.device_for(layer)
-        memory[device] = max(memory[device], need)
-    return memory
-
-
 @cache
 def _product_rate(device: torch.device, threads: int) -> float:
     """Measure the flops a second of a matrix product."""
     size = 768  # a larger matrix could take more memory than a small model's whole run
-    matrix, times = torch.ones(size, size, device=device), []
-    repeats = 1 if device.type == "cpu" else 8  # so that the launch and the wait count for little
-    for _ in range(4):
-        start = time.perf_counter()
-        for _ in range(repeats):
-            product = matrix @ matrix
-        float(product[0, 0])
-        times.append(time.perf_counter() - start)
-    return 2 * repeats * size**3 / min(times)
+    matrix = torch.ones(size, size, device=device)
+    return 2 * size**3 / typical_seconds({"product": lambda: matrix @ matrix})["product"]

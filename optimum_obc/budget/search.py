@@ -1,0 +1,143 @@
+"""From a budget and its scores to a size for each block, and a level for each layer."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+from ..config.level import Level
+from ..data.batch import Batch
+from ..errors import OBCError
+from ..fitting.run import Run
+from ..layers.edits import EditLog
+from ..layers.kinds import Layer
+from ..solvers.exact import Ranking
+from ..structure.block import Block
+from ..structure.plan import StructurePlan
+from . import knapsack
+from .costs import Costs, DenseCosts
+from .latency import latency_prices
+from .menus import Menus
+from .shapes import Counts, LevelScores, ShapeSearch, offered_counts
+
+_REMEDIES = {"size": ", set embedding_bits", "latency": ', pass levels="structured"'}
+RankingFor = Callable[[Layer, Level], Ranking | None]
+
+
+def _no_ranking(layer: Layer, level: Level) -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The harm of each option, when it alone is taken. They serve any reduction."""
+
+    levels: dict[Layer, LevelScores]
+    sizes: dict[Block, dict[int, float]]
+    ranking_for: RankingFor = _no_ranking  # a greedy run that scoring has made on the very problem to be solved
+
+
+@dataclass(frozen=True)
+class Choice:
+    counts: Counts  # of the blocks that the config leaves free
+    levels: dict[Layer, Level]
+    cost: float = 0.0
+    reduction: float = 1.0
+    ranking_for: RankingFor = _no_ranking
+
+
+@dataclass(frozen=True)
+class SearchSpace:
+    """What each layer and block may choose from, and at what price."""
+
+    menus: Menus
+    counts: dict[Block, list[int]]  # on offer to each free block
+    structure: StructurePlan
+    edits: EditLog  # of the model, on which shapes are tried
+    costs: Callable[[], Costs]  # at the model's shapes of the moment
+    limit: float = 0.0  # the cost that the budget allows
+    floor: float = 0.0  # the lowest cost on offer
+
+    def apply_shapes(self, counts: Counts) -> None:
+        """Cut the free blocks to these sizes, and the others to the config's, with any of their units."""
+        if self.structure.free:  # or else the others have been cut for good
+            self.structure.with_counts(counts).apply_shapes(self.edits)
+
+    def choose(self, scores: Scores, limit: float) -> Choice:
+        counts = self._choose_shapes(scores, limit) if self.counts else {}
+        with self.edits.trial():
+            self.apply_shapes(counts)
+            costs, prices = self.costs(), self._prices()
+            harms = [list(own.at(layer.parameter.numel() / max(own.size, 1))) for layer, own in scores.levels.items()]
+        options = knapsack.choose(list(prices.values()), harms, limit - costs.fixed)
+        chosen = dict(zip(self.menus, options, strict=True))
+        cost = costs.fixed + sum(prices[layer][option] for layer, option in chosen.items())
+        levels = {layer: self.menus[layer][option] for layer, option in chosen.items()}
+        return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"), scores.ranking_for)
+
+    def _prices(self) -> dict[Layer, list[float]]:
+        costs = self.costs()
+        return {layer: [costs.of(layer, level) for level in menu] for layer, menu in self.menus.items()}
+
+    def _least(self, counts: Counts) -> float:
+        """Return the lowest cost that these sizes allow."""
+        with self.edits.trial():
+            self.apply_shapes(counts)
+            return self.costs().fixed + sum(map(min, self._prices().values()))
+
+    def _choose_shapes(self, scores: Scores, limit: float) -> Counts:
+        with self.edits.trial():
+            self.apply_shapes({})
+            costs, prices = self.costs(), self._prices()
+            unit_costs = {block: self._unit_cost(block, costs.fixed) for block in self.counts}
+        search = ShapeSearch(scores.sizes, unit_costs, prices, scores.levels, costs.overheads)
+        room = limit - costs.fixed + sum(cost * block.count for block, cost in unit_costs.items())
+        for attempt in range(20):  # bytes are not quite in proportion to a shape, so the exact cost has the last word
+            counts = search.choose(room)
+            excess = self._least(counts) - limit
+            if excess <= 0:
+                return counts
+            room -= excess * 1.5**attempt
+        return {block: offered[0] for block, offered in self.counts.items()}
+
+    def _unit_cost(self, block: Block, fixed: float) -> float:
+        """Return what one unit costs outside the layers that have a menu."""
+        fewest = next(filter(None, self.counts[block]))
+        with self.edits.trial():
+            StructurePlan({block: fewest}).apply_shapes(self.edits)
+            return (fixed - self.costs().fixed) / max(1, block.count - fewest)
+
+
+def search_space(
+    run: Run,
+    menus: Menus,
+    tables: Mapping[Layer, Level],
+    structure: StructurePlan,
+    dense_costs: DenseCosts,
+    timed: list[Batch],
+) -> SearchSpace:
+    """Price every menu, and refuse a budget that cannot be met. The model must still be dense."""
+    budget = run.config.budget
+    assert budget
+    costs: Callable[[], Costs]
+    if budget.metric == "size":
+        costs = partial(dense_costs.bytes, run.model, menus, tables)
+    elif budget.metric == "latency":
+        latency, menus = latency_prices(run, menus, structure, timed[len(timed) // 2])
+        costs = latency.costs
+    else:
+        costs = partial(dense_costs.operations, menus, with_bits=budget.metric == "bops")
+
+    counts = {x: offered_counts(x, menus[x.consumer], budget.metric == "latency") for x in structure.free}
+    space = SearchSpace(menus, counts, structure, run.edits, costs)
+    with run.edits.trial():
+        structure.with_counts({block: offered[0] for block, offered in counts.items()}).apply_shapes(run.edits)
+        smallest, floor = costs(), costs().fixed + sum(map(min, space._prices().values()))
+    limit = smallest.dense / budget.reduction
+    least = floor - sum(smallest.overheads.values())  # deep cuts may save those too: the stopwatch tells
+    if least > limit * (1 + 1e-12):
+        raise OBCError(
+            f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
+            f"{int(100 * smallest.dense / least) / 100:.2f}x. "
+            f"Ask for less{_REMEDIES.get(budget.metric, '')}, offer stronger levels, or ignore fewer layers."
+        )
+    return replace(space, limit=max(limit, floor), floor=floor)

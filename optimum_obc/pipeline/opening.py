@@ -1,0 +1,92 @@
+"""Opening and closing a run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..calibration.closeness import divergence
+from ..calibration.resources import Resources, free_memory
+from ..calibration.survey import survey
+from ..config import OBCConfig
+from ..config.options import Options
+from ..data.calibration import read_calibration_data
+from ..distributed import ProcessGroup
+from ..errors import OBCError
+from ..fitting.run import Run
+from ..frozen.freezing import is_frozen
+from ..layers.calls import observable
+from ..layers.edits import EditLog
+from ..layers.kinds import Experts
+from ..layers.plan import make_plan
+from ..layers.state import connect
+from ..layers.wrappers import check_has_no_adapters, uncompiled
+from ..report.progress import Progress
+from ..runtimes import RUNTIMES
+from ..storage.atomic import check_writable
+from ..storage.spill import SpillCache
+from ..storage.work import WorkStore
+from ..structure.shapes import connect_attention
+from .planning import Job, planned
+
+_MOST_ACTIVATIONS, _MOST_ORIGINALS = 2 << 30, 512 << 20
+
+
+@contextmanager
+def opened(
+    model: nn.Module,
+    processor: Any,
+    config: OBCConfig,
+    data: Any,
+    options: Options,
+    device: torch.device | None,
+    work_dir: Path | None,
+) -> Iterator[Job]:
+    """Read the data, watch the model and make the plan. Whatever goes wrong inside, the model is put back."""
+    _check_can_start(model, config)
+    processes = ProcessGroup.launched()
+    memory = min(processes.gather(int(options.memory_limit or free_memory())))
+    if work_dir:
+        processes.on_main(lambda: check_writable(work_dir, "finished work"))
+    spills = [work_dir and work_dir / f"spill-{processes.rank}-{name}" for name in ("activations", "weights")]
+    cache = SpillCache(min(memory // 4, _MOST_ACTIVATIONS), spills[0])
+    originals = SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1])
+    edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
+    try:
+        with observable(model) as observation, edits.all_or_nothing():
+            plan = make_plan(model, config)
+            calibration = read_calibration_data(data, model, processor, options)
+            if any(isinstance(layer, Experts) for layer in plan.levels):
+                calibration = calibration.without_padding()  # a router would hand it to the experts
+            progress.say(str(calibration.summary))
+            seen = survey(model, plan.counted, calibration)
+            loss, work = options.loss or divergence, WorkStore(work_dir, processes)
+            resources = Resources(processes, cache, memory, device)
+            run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress)
+            yield planned(run, plan, options.batch_size)
+        with uncompiled(model):
+            connect_attention(model, edits)
+            connect(model, edits)
+    except BaseException as error:
+        edits.rollback()
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+            raise OBCError(
+                "Memory ran out. Pass a lower batch_size or memory_limit, or ignore the widest layers."
+            ) from error
+        raise
+    finally:
+        for resource in (progress, cache, originals):
+            resource.close()
+
+
+def _check_can_start(model: nn.Module, config: OBCConfig) -> None:
+    check_has_no_adapters(model)
+    if is_frozen(model):
+        raise OBCError("A frozen model cannot be compressed again. Load it without frozen=True.")
+    if config.budget and config.budget.runtime:
+        RUNTIMES[config.budget.runtime].check_installed()
+        if any(weight.is_meta for weight in model.parameters()):
+            raise OBCError("A model that accelerate has offloaded cannot be timed in a runtime. Load it whole.")

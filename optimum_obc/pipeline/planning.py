@@ -1,0 +1,129 @@
+"""Everything that can be settled, checked or refused before the work starts."""
+
+from dataclasses import dataclass, replace
+
+from ..budget.costs import DenseCosts
+from ..budget.menus import Menus, menu_for
+from ..calibration.closeness import check_loss, divergence, signature_of
+from ..calibration.gradients import has_output_hessian, why_no_gradients
+from ..calibration.resources import Resources
+from ..calibration.skips import find_residual_layers
+from ..calibration.survey import Survey
+from ..config import OBCConfig
+from ..config.settings import wants_model_objective
+from ..data.batch import Batch
+from ..errors import OBCError, warn
+from ..fitting.correction import check_correction
+from ..fitting.run import Run
+from ..fitting.tuning.loop import check_tuning
+from ..layers.edits import EditLog
+from ..layers.kinds import Experts, Layer
+from ..layers.plan import Plan, warn_if_most_stays
+from ..layers.slots import tensors_of
+from ..layers.state import compressed_layers
+from ..runtimes.speed import batches_to_time
+from ..storage.work import WorkStore
+from ..structure.plan import StructurePlan, plan_structure
+from .memory import layer_bytes, room_for
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run, with all that it is to do."""
+
+    run: Run
+    plan: Plan
+    structure: StructurePlan
+    dense_costs: DenseCosts
+    menus: Menus  # empty without a budget
+    timed: list[Batch]  # what a latency budget runs the model on
+
+
+def planned(run: Run, plan: Plan, batch_size: int | None) -> Job:
+    config, uses = run.config, run.survey.uses
+    plan = plan.without(_unfit(plan, run.survey, config, run.resources))
+    plan.check_not_empty()
+    warn_if_most_stays(run.model, plan)
+    is_timed = config.budget and config.budget.metric == "latency"
+    timed = batches_to_time(run.model, run.data, batch_size) if is_timed else []
+    if run.loss is not divergence or config.budget or config.tuning_steps:
+        check_loss(run.loss, run.model, run.data.typical)
+    run = _with_objective(run, list(plan.levels), batch_size)
+    check_correction(run.model, config.correction)
+    if config.tuning_steps:
+        check_tuning(run.model, run.data)
+    if run.work.folder or run.resources.processes.size > 1:
+        run = replace(run, work=_scoped(run))
+
+    structure = plan_structure(run.model, config, list(uses), plan.levels, run.data.typical, run.edits)
+    dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()}, structure.attention)
+    return Job(run, plan, structure, dense_costs, _menus(config, plan, structure, run.edits), timed)
+
+
+def _unfit(plan: Plan, survey: Survey, config: OBCConfig, resources: Resources) -> dict[Layer, str]:
+    """Return the layers that the survey has shown cannot be compressed, with the reasons."""
+    reasons = {}
+    for layer, level in plan.levels.items():
+        is_fused = isinstance(layer, Experts)
+        if layer not in survey.uses:
+            reasons[layer] = "it saw no input during calibration" + ", or is not a stack of matrices" * is_fused
+        elif is_fused and not config.budget and (misfit := level.misfit(layer.shape[2])):
+            reasons[layer] = misfit
+        elif is_fused and layer_bytes(layer, level, resources) > room_for(layer, resources):
+            reasons[layer] = "the Hessians of its experts do not fit in memory"
+        elif not survey.uses[layer].is_plain:
+            reasons[layer] = f"{type(layer.module).__name__} computes more than a product with its weight"
+    return reasons
+
+
+def _with_objective(run: Run, layers: list[Layer], batch_size: int | None) -> Run:
+    """Return the run under the model's objective, if it asks for that and gradients can be had."""
+    if not wants_model_objective(run.config):
+        return run
+    if any(map(has_output_hessian, layers)):
+        obstacle = why_no_gradients(run.model, run.data.typical, layers, run.loss, run.resources)
+        if obstacle and run.config.objective == "model":
+            raise OBCError(f'objective="model" needs the model\'s gradients, but {obstacle}. Use objective="layer".')
+        if obstacle:
+            warn(f'The model has no usable gradients, since {obstacle}. So objective="layer" is used.')
+            return run
+    was_padded = any(batch.masks for batch in run.data.full)
+    data = run.data.holding_out(run.model, batch_size)
+    if run.loss is not divergence or not was_padded:  # a user's loss shapes the probes, and must see no padding
+        data = data.without_padding()
+    called_once = [layer for layer in layers if run.survey.uses[layer].calls == 1]
+    residual = find_residual_layers(run.model, called_once, data.typical)
+    uses = {layer: replace(use, is_residual=layer in residual) for layer, use in run.survey.uses.items()}
+    return replace(run, objective="model", data=data, survey=replace(run.survey, uses=uses))
+
+
+def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditLog) -> Menus:
+    """Return a budget's menus, at the shapes that the config fixes. Without a budget, its levels must fit those."""
+    with edits.trial():
+        structure.apply_shapes(edits)
+        if config.budget:
+            return {layer: menu_for(config, layer) for layer in plan.levels}
+        for block in structure.shares:
+            if misfit := plan.levels[block.consumer].misfit(block.consumer.shape[2]):
+                raise OBCError(
+                    f"After {block.unit.setting}, {block.consumer.name} has a problem: {misfit}. Choose another share."
+                )
+    return {}
+
+
+def _scoped(run: Run) -> WorkStore:
+    """Return the part of the work directory for these weights, this data and this way of fitting."""
+    model = run.model
+    settings = model.config.to_dict() if hasattr(model, "config_class") else {}  # type: ignore[union-attr, operator]
+    settings = {key: value for key, value in settings.items() if key not in ("_name_or_path", "transformers_version")}
+    modules = [(name, type(module).__name__, module.extra_repr()) for name, module in model.named_modules()]
+    grids = [state.header.activation for state in compressed_layers(model).values()]
+    work = run.work.under(*tensors_of(model).values(), *run.data.identity())
+    if len(set(run.resources.processes.gather(work.scope))) > 1:
+        raise OBCError(
+            "The processes hold different weights or data. Give each the whole of both: compress shards them."
+        )
+    work = work.under(sorted(settings.items()), modules, grids, run.config.sequential)
+    if run.objective == "layer":
+        return work
+    return work.under(run.objective, run.data.seed, signature_of(run.loss, model, run.data.typical))

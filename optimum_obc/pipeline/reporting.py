@@ -1,0 +1,73 @@
+"""A job in words: its plan before the work, and its `Report` after it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..budget.search import Choice
+from ..checkpoint.history import describe_model
+from ..fitting.correction import Correction
+from ..fitting.tuning.loop import Tuning
+from ..report import Report
+from ..report.record import LayerReport
+from ..report.units import table
+from .estimate import estimate
+from .planning import Job
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What the stages found, in one attempt at a model."""
+
+    choice: Choice
+    layers: dict[str, LayerReport]
+    shapes: dict[str, dict[str, Any]]
+    correction: Correction
+    tuning: Tuning
+
+
+def describe_plan(job: Job) -> str:
+    plan, structure = job.plan, job.structure
+    rows = [["layer", "level", "shape"]]
+    for layer, level in (plan.tables | plan.levels).items():
+        name = "by budget" if layer in job.menus else str(level)
+        rows.append([layer.name, name, "x".join(map(str, layer.parameter.shape))])
+    lines = [f"Skipped {name}: {reason}." for name, reason in plan.skipped.items()]
+    lines += [f"Cannot cut {name}: {reason}." for name, reason in structure.refused.items()]
+    for block, count in structure.counts.items():
+        after = count if block in structure.shares else "as many as the budget chooses"
+        lines.append(f"The {block.unit} before {block.consumer.name}: {block.count} -> {after}.")
+    expected = estimate(job)
+    closing = filter(None, [str(job.run.data.summary), expected.advice, str(expected)])
+    return "\n".join([*table(rows, 3), "", *lines, *closing])
+
+
+def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], closeness: dict[str, float]) -> Report:
+    run, budget, summary = job.run, job.run.config.budget, job.run.data.summary
+    reduction, size = job.dense_costs.reached(run.model)
+    if budget and budget.metric == "latency":
+        reduction["latency"] = speed["speed_up"] if speed else fitted.choice.reduction
+    unchanged = "the budget leaves it dense" if budget else "its settings leave it dense"
+    skipped = job.plan.skipped | {layer.name: unchanged for layer in job.plan.levels}
+    skipped = {name: reason for name, reason in skipped.items() if name not in fitted.layers}
+    starts = {layer.name: use.first for layer, use in run.survey.uses.items()}
+    return Report(
+        layers=dict(sorted(fitted.layers.items(), key=lambda item: starts.get(item[0], 0))),
+        skipped=fitted.correction.refused | skipped | job.structure.refused,
+        reduction=reduction,
+        size=size,
+        correction=fitted.correction.kind,
+        tuned=fitted.tuning.is_kept,
+        divergence=fitted.correction.divergence | fitted.tuning.divergence,
+        samples=summary.samples,
+        seconds=run.progress.seconds,
+        columns=summary.columns,
+        tokens=summary.tokens,
+        batches=summary.batches,
+        objective=run.objective,
+        closeness=closeness,
+        held_out=sum(batch.size for batch in run.data.held_out),
+        shapes=fitted.shapes,
+        speed=speed,
+        model=describe_model(run.model),
+        settings=repr(run.config),
+    )

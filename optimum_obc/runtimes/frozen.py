@@ -1,0 +1,69 @@
+"""Frozen torch: our own kernels, which gain from integers, from zeros in blocks, and from few bits."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from statistics import linear_regression
+
+from torch import Tensor, nn
+
+from ..config.level import INT8, Choices, Level
+from ..data.batch import Batch
+from ..frozen.attention import speed_up_attention
+from ..frozen.freezing import can_freeze, freeze, is_frozen
+from ..layers.calls import twin_of
+from ..layers.edits import EditLog
+from ..layers.kinds import Convolution, Layer
+from ..layers.state import compressed_layers
+from .base import Call, Runtime
+from .plain import Torch
+from .stand_ins import stand_in_module
+
+
+class Frozen(Runtime):
+    name = "frozen"
+    levels: Choices = [
+        {},
+        INT8,
+        *(INT8 | {"sparsity": share, "block_size": 4} for share in (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)),
+        {"bits": 4, "group_size": 128},
+    ]
+
+    @property
+    def baseline(self) -> Runtime:
+        return Torch()
+
+    def build(self, model: nn.Module, examples: Sequence[Batch] = ()) -> nn.Module:
+        return freeze(twin_of(model)) if compressed_layers(model) and not is_frozen(model) else model
+
+    def build_for_timing(self, model: nn.Module, examples: Sequence[Batch]) -> nn.Module:
+        return self.build(twin_of(model).cpu())
+
+    def speed_up_the_rest(self, model: nn.Module, edits: EditLog) -> None:
+        speed_up_attention(model.modules(), edits)
+
+    def can_time(self, layer: Layer) -> bool:
+        return can_freeze(layer)
+
+    def effective(self, level: Level) -> Level:
+        return level
+
+    def layer_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
+        module = stand_in_module(layer, level).cpu()
+        return partial(freeze(module) if level.changes_weights else module, x)
+
+    def overhead(self, layer: Layer, seconds: Mapping[Level, float]) -> float:
+        """Follow the line through the levels with zeros, to where no weight is left.
+
+        What remains is the reading of inputs and the writing of outputs. That is most of a narrow convolution's
+        time. A Linear layer's is small, and shrinks with the layer.
+        """
+        in_blocks = [level for level in seconds if level.block_size > 1 and level.activation_bits]
+        kept = [1 - level.zero_share for level in in_blocks]
+        if not isinstance(layer, Convolution) or len(set(kept)) < 2:
+            return 0.0
+        slope, intercept = linear_regression(kept, [seconds[level] for level in in_blocks])
+        return max(0.0, min(intercept, *seconds.values())) if slope > 0 else 0.0
+
+    def absorbs_norm(self, layer: Layer, menu: Sequence[Level]) -> bool:
+        has_kernel = isinstance(layer, Convolution) and layer.shape[0] == 1
+        return has_kernel and any(level.activation_bits for level in menu)

@@ -1,0 +1,29 @@
+"""Plain torch, where a compressed model has float weights, and only its shapes make it faster."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from torch import Tensor, nn
+
+from ..config.level import Choices, Level
+from ..data.batch import Batch
+from ..layers.kinds import Layer
+from .base import Call, Runtime
+from .stand_ins import stand_in_module
+
+
+class Torch(Runtime):
+    name = "torch"
+    levels: Choices = [{}]
+
+    def build(self, model: nn.Module, examples: Sequence[Batch] = ()) -> nn.Module:
+        return model
+
+    def can_time(self, layer: Layer) -> bool:
+        return layer.attribute == "weight"
+
+    def effective(self, level: Level) -> Level:
+        return Level(activation_bits=level.activation_bits)  # rounding the inputs takes a little time
+
+    def layer_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
+        return partial(stand_in_module(layer, level), x.to(layer.parameter.device))

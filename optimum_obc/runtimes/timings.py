@@ -1,0 +1,127 @@
+"""Measuring what each layer costs in a runtime, at each of its levels.
+
+A layer's share of the dense model's time is measured in torch, in its place. What a level makes of that share is
+measured in the runtime, on the layer alone.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from .. import stopwatch
+from ..config.level import Level, families
+from ..data.batch import Batch
+from ..layers.calls import tapped
+from ..layers.edits import EditLog
+from ..layers.kinds import Layer
+from ..structure.block import Block
+from .base import Call, Runtime
+
+_TIMED_IN_FAMILY = 4  # of levels that differ only in their share of zeros. The others lie on lines between them.
+_SECONDS = 2.0  # for each of the two measurements, unless its fewest rounds take longer
+Menus = Mapping[Layer, Sequence[Level]]
+
+
+class Timings(NamedTuple):
+    """Times, as shares of one pass of the dense model."""
+
+    table: dict[str, Any]  # in the form that users give
+    inside: list[float]  # each block's time between its layers, which is part of the table's "other"
+
+
+def measure_timings(runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus, blocks: Sequence[Block]) -> Timings:
+    edits = EditLog()
+    with edits.trial():
+        runtime.speed_up_the_rest(model, edits)
+        shares = _shares(model, batch, list(menus), blocks)
+    ratios = _ratios(runtime, model, batch, menus)
+    layers = {
+        layer.name: {str(level): shares[layer] * ratios.get((layer, level), 1.0) for level in (Level(), *menu)}
+        for layer, menu in menus.items()
+    }
+    other = max(0.0, 1 - sum(shares[layer] for layer in menus))
+    return Timings({"other": other, "layers": layers}, [max(0.0, shares[block]) for block in blocks])
+
+
+def _shares(model: nn.Module, batch: Batch, layers: list[Layer], blocks: Sequence[Block]) -> dict[Any, float]:
+    """Return the share of a pass that each layer takes, and each block between its layers."""
+    passes: list[dict[Any, float]] = []
+
+    def one_pass() -> None:
+        with _clocked(layers, blocks) as seconds:
+            start = stopwatch.now()
+            batch.run(model)
+            total = max(stopwatch.now() - start, 1e-9)
+        passes.append({part: seconds[part] / total for part in (*layers, *blocks)})
+
+    stopwatch.time_in_turns({"pass": one_pass}, _SECONDS)
+    return {part: median(shares[part] for shares in passes[1:]) for part in passes[0]}
+
+
+@contextmanager
+def _clocked(layers: list[Layer], blocks: Sequence[Block]) -> Iterator[dict[Any, float]]:
+    """Yield a dict that gains each layer's and each block's seconds, as the model runs."""
+    seconds: dict[Any, float] = defaultdict(float)
+    started: dict[Any, float] = {}
+    fed = {layer: [block for block in blocks if layer in block.producers] for layer in layers}
+
+    def before(layer: Layer, *_: Any) -> None:
+        started[layer] = stopwatch.now()
+        for block in fed[layer]:
+            started.setdefault(block, started[layer])
+
+    def after(layer: Layer, *_: Any) -> None:
+        end = stopwatch.now()
+        spent = end - started.pop(layer)
+        seconds[layer] += spent
+        for block in [part for part in started if isinstance(part, Block)]:
+            seconds[block] -= spent  # the time of any layer is counted on its own
+            if layer == block.consumer:
+                seconds[block] += end - started.pop(block)
+
+    with ExitStack() as stack:
+        for layer in layers:
+            if layer.attribute == "weight":
+                stack.enter_context(layer.module.register_forward_pre_hook(partial(before, layer)))
+                stack.enter_context(layer.module.register_forward_hook(partial(after, layer)))
+        yield seconds
+
+
+def _ratios(runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus) -> dict[tuple[Layer, Level], float]:
+    """Return each level's time over its layer's dense time. Layers that are alike are timed once."""
+    varied = [layer for layer, menu in menus.items() if runtime.can_time(layer) and any(not x.is_dense for x in menu)]
+    shapes, inputs, keys, calls = defaultdict(list), {}, defaultdict(list), dict[Any, Call]()
+    with tapped(varied, lambda layer, seen: shapes[layer].append(tuple(seen[0].shape))):
+        batch.run(model)
+    for layer in varied:
+        for level in (Level(), *(level for family in families(menus[layer]) for level in _anchors(family))):
+            for shape in shapes[layer]:
+                key = type(layer), layer.geometry, layer.shape, shape, str(runtime.effective(level))
+                if shape not in inputs:
+                    inputs[shape] = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+                if key not in calls:
+                    calls[key] = runtime.layer_call(layer, runtime.effective(level), inputs[shape])
+                keys[layer, level].append(key)
+    seconds = stopwatch.typical_seconds(calls, _SECONDS) if calls else {}
+    totals = {pair: sum(seconds[key] for key in own) for pair, own in keys.items()}
+
+    ratios = {}
+    for layer in (layer for layer in varied if shapes[layer]):
+        for family in families(menus[layer]):
+            timed = _anchors(family)
+            known = [level.zero_share for level in timed], [totals[layer, level] for level in timed]
+            for level in family:
+                ratios[layer, level] = float(np.interp(level.zero_share, *known)) / totals[layer, Level()]
+    return ratios
+
+
+def _anchors(family: list[Level]) -> list[Level]:
+    places = np.linspace(0, len(family) - 1, min(len(family), _TIMED_IN_FAMILY))
+    return [family[round(place)] for place in places]
