@@ -4,7 +4,6 @@ import onnx
 import pytest
 import torch
 import transformers as hf
-from optimum_obc.runtimes.running import open_graph
 from torch import nn
 
 from optimum_obc import OBCError, OBCWarning, load
@@ -65,7 +64,7 @@ def test_an_encoder_takes_a_mask_that_its_data_lacked_and_falls_back_to_float_pr
     compressor.save_pretrained(tmp_path, "onnx")
     inputs = tiny.tokens(1, 3, 17)[0] | {"attention_mask": (torch.arange(17) < torch.tensor([[17], [9], [12]])).long()}
     for runtime in ("onnxruntime", "openvino"):
-        actual = open_graph(tmp_path, runtime)(**inputs)["start_logits"]
+        actual = RUNTIMES[runtime].open(tmp_path)(**inputs)["start_logits"]
         torch.testing.assert_close(actual, tiny.output(compressor.model, inputs), atol=1e-3, rtol=0)
     assert "MultiHeadAttention" in operators(tmp_path) and "Softmax" not in operators(tmp_path)
 
@@ -76,7 +75,7 @@ def test_whisper(tmp_path):
     compressor.save_pretrained(tmp_path, "onnx")
     inputs = {"input_features": torch.randn(3, 8, 20), "decoder_input_ids": torch.randint(5, 29, (3, 1))}
     expected = tiny.output(compressor.model, inputs)
-    assert (open_graph(tmp_path, "onnxruntime")(**inputs)["logits"] - expected).norm() < 0.05 * expected.norm()
+    assert (RUNTIMES["onnxruntime"].open(tmp_path)(**inputs)["logits"] - expected).norm() < 0.05 * expected.norm()
 
 
 @dataclass
@@ -101,4 +100,4 @@ def test_a_dataclass_names_the_outputs_and_a_plain_module_needs_data(tmp_path):
         compressor.save_pretrained(tmp_path, "onnx")
     compressor.save_pretrained(tmp_path, "onnx", data=tiny.vectors())
     x = torch.randn(5, 16)
-    torch.testing.assert_close(open_graph(tmp_path, "openvino")(x), vars(compressor.model(x)))
+    torch.testing.assert_close(RUNTIMES["openvino"].open(tmp_path)(x), vars(compressor.model(x)))
