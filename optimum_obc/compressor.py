@@ -15,6 +15,7 @@ from .checkpoint.companions import Companions
 from .checkpoint.history import History, config_of, history_of
 from .checkpoint.model_methods import mark_compressed
 from .checkpoint.origin import companions_to_save, read_origin
+from .checkpoint.processors import load_processor
 from .checkpoint.save import MOST_EXAMPLES, Checkpoint, as_plain_model, read_examples, save
 from .config import OBCConfig
 from .config.options import Options
@@ -76,9 +77,9 @@ class Compressor:
         own = {name: kwargs.pop(name, None) for name in ("processor", "device", "work_dir")}
         model = pretrained.load_merged(name_or_path, **kwargs)
         if own["processor"] is None:
-            own["processor"] = pretrained.load_processor(name_or_path, model, **kwargs)
+            own["processor"] = load_processor(name_or_path, model, **kwargs)
         if own["processor"] is None and model.name_or_path != os.path.expanduser(name_or_path):  # an adapter's base
-            own["processor"] = pretrained.load_processor(model.name_or_path, model)
+            own["processor"] = load_processor(model.name_or_path, model)
         compressor = cls(model, config, **own)
         hub_options = {key: kwargs[key] for key in (*pretrained.HUB_OPTIONS, "subfolder") if kwargs.get(key)}
         compressor._origin = read_origin(model, **hub_options)

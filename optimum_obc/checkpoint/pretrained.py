@@ -1,4 +1,4 @@
-"""Loading any transformers model and its processor, with errors that say what to do."""
+"""Loading any transformers model, with errors that say what to do."""
 
 import importlib.util
 import json
@@ -13,6 +13,7 @@ from safetensors import SafetensorError
 from transformers.utils import find_adapter_config_file
 
 from ..errors import OBCError, first_line, listed, warn
+from .absent_weights import lacks_its_head, silence
 
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 ADAPTER_FILES = ("adapter_config.json", "adapter_model.safetensors")
@@ -52,7 +53,7 @@ def base_of_adapter(folder: Path) -> str:
 
 def load_merged(name_or_path: str | os.PathLike[str], **kwargs: Any) -> Any:
     """Load a model. For a PEFT adapter, load its base model and merge the adapter into that."""
-    source, options = checked_source(name_or_path), _source_options(kwargs)
+    source, options = checked_source(name_or_path), source_options(kwargs)
     hub_options = {key: value for key, value in options.items() if key in (*HUB_OPTIONS, "subfolder")}
     adapter = None
     with suppress(OSError, ValueError):
@@ -76,6 +77,8 @@ def load_merged(name_or_path: str | os.PathLike[str], **kwargs: Any) -> Any:
 
 
 def unreachable(name_or_path: object, error: BaseException) -> OBCError:
+    if isinstance(error, ImportError):
+        return missing_package(name_or_path, error)
     if os.path.isdir(str(name_or_path)):
         return OBCError(
             f"The model in {name_or_path} cannot be loaded ({first_line(error)}). Download or save it again."
@@ -86,24 +89,41 @@ def unreachable(name_or_path: object, error: BaseException) -> OBCError:
     )
 
 
+def missing_package(name_or_path: object, error: ImportError) -> OBCError:
+    named = re.search(r"pip install ([\w.-]*\w)", str(error))
+    package = named[1] if named else (error.name or "").partition(".")[0]
+    if not package:
+        return OBCError(f"{name_or_path} needs a package that cannot be imported ({first_line(error)}). Install it.")
+    return OBCError(f"{name_or_path} needs the package {package!r}, which cannot be imported: pip install {package}")
+
+
 def load_model(name_or_path: str | os.PathLike[str], strict: bool = False, **kwargs: Any) -> Any:
-    """Load a model under the class that saved it. Missing weights would be random, so name or refuse them."""
+    """Load a model under the class that saved it. Weights that its files lack would be random, so none stays."""
     name_or_path = checked_source(name_or_path)
     folder = Path(name_or_path, kwargs.get("subfolder") or "")
     if folder.is_dir() and not (folder / "config.json").exists() and "gguf_file" not in kwargs:
         raise OBCError(f"{folder} has no config.json, so it holds no transformers model. Pass the folder that does.")
+    model, absent = _loaded(name_or_path, None, kwargs)
+    if absent and strict:
+        raise OBCError(f"The checkpoint lacks {listed(absent)}. Download or save it again.")
+    if lacks_its_head(model, absent):
+        named, (model, absent) = type(model).__name__, _loaded(name_or_path, type(model.base_model), kwargs)
+        model.config.architectures = [type(model).__name__]
+        warn(f"The checkpoint has no head for the {named} that it names, so it is loaded as {type(model).__name__}.")
+    if absent:
+        silence(model, absent)
+    return model
+
+
+def _loaded(name_or_path: str, kind: Any, kwargs: dict[str, Any]) -> tuple[Any, list[str]]:
+    """Return the model, by default under its task class, and the names of the weights that its files lack."""
     try:
-        config = transformers.AutoConfig.from_pretrained(name_or_path, **_source_options(kwargs))
-        model, info = task_class(config, kwargs).from_pretrained(name_or_path, output_loading_info=True, **kwargs)
-    except OBCError:
-        raise
+        config = transformers.AutoConfig.from_pretrained(name_or_path, **source_options(kwargs))
+        kind = kind or task_class(config, kwargs)
+        model, info = kind.from_pretrained(name_or_path, output_loading_info=True, **kwargs)
     except (OSError, ValueError, KeyError, RuntimeError, ImportError, SafetensorError) as error:
         raise unreachable(name_or_path, error) from error
-    if missing := listed(sorted(info["missing_keys"])):
-        if strict:
-            raise OBCError(f"The checkpoint lacks {missing}. Download or save it again.")
-        warn(f"The checkpoint lacks {missing}, which now have random values.")
-    return model
+    return model, sorted(info["missing_keys"])
 
 
 def task_class(config: Any, options: dict[str, Any]) -> Any:
@@ -121,22 +141,5 @@ def task_class(config: Any, options: dict[str, Any]) -> Any:
     return kind
 
 
-def load_processor(name_or_path: str | os.PathLike[str], model: Any, **kwargs: Any) -> Any:
-    """Return the tokenizer or image processor that was saved with the model, if there is one."""
-    first = {"input_ids": "AutoTokenizer", "pixel_values": "AutoImageProcessor"}.get(
-        model.main_input_name, "AutoFeatureExtractor"
-    )
-    is_multimodal = len(getattr(model.config, "sub_configs", ())) > 1 or first == "AutoFeatureExtractor"
-    for name in ["AutoProcessor"] * is_multimodal + [first]:
-        with suppress(OSError, ValueError, KeyError, TypeError, ImportError):
-            processor = getattr(transformers, name).from_pretrained(
-                os.path.expanduser(name_or_path), **_source_options(kwargs)
-            )
-            # Without its files, a tokenizer still loads, and knows little more than its special tokens.
-            if not hasattr(processor, "all_special_tokens") or len(processor) > len(processor.all_special_tokens) + 2:
-                return processor
-    return None
-
-
-def _source_options(kwargs: dict[str, Any]) -> dict[str, Any]:
+def source_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     return {key: kwargs[key] for key in _SOURCE_OPTIONS if key in kwargs}

@@ -7,7 +7,7 @@ from argparse import Namespace
 import torch
 from torch import nn
 
-from ..checkpoint import pretrained
+from ..checkpoint.processors import load_processor
 from ..config.options import DataOptions
 from ..data.batch import Batch
 from ..data.calibration import read_calibration_data, spaced
@@ -80,6 +80,6 @@ def _batches(args: Namespace, options: DataOptions, dense: nn.Module) -> tuple[l
     if not args.dataset:
         batch = made_up_batch(dense, options.batch_size or _MADE_UP_SAMPLES, options.max_length or _MADE_UP_TOKENS)
         return [batch], [batch]
-    processor = pretrained.load_processor(args.model, dense)
+    processor = load_processor(args.model, dense)
     data = read_calibration_data(open_source(args.dataset, args.split), dense, processor, options)
     return speed.batches_to_time(dense, data, options.batch_size), spaced(data.unpadded, 3)

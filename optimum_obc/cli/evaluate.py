@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from ..checkpoint import pretrained
+from ..checkpoint.processors import load_processor
 from ..data.sources import open_source
 from ..errors import OBCError
 from ..runtimes import RUNTIMES
@@ -39,7 +39,7 @@ def run(args: Namespace) -> str:
         if runtime.name == "torch" and not args.device_map:
             place(like)
         model, task = runtime.build(like), args.task or task_of(like)
-    scores = _scores(task, pretrained.load_processor(args.model, like), rows, args, model)
+    scores = _scores(task, load_processor(args.model, like), rows, args, model)
     return json.dumps(scores) if args.json else "\n".join(f"{name}: {value:.2f}" for name, value in scores.items())
 
 

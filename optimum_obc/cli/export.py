@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from ..checkpoint import pretrained
 from ..checkpoint.loading import load
+from ..checkpoint.processors import load_processor
 from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
@@ -15,6 +15,6 @@ def run(args: Namespace) -> str:
     check_format(args.format)
     check_writable(user_path(args.output), "the checkpoint")
     data, model = open_source(args.dataset, "train") if args.dataset else None, load(args.model)
-    compressor = Compressor(model, OBCConfig(), processor=pretrained.load_processor(args.model, model))
+    compressor = Compressor(model, OBCConfig(), processor=load_processor(args.model, model))
     compressor.save_pretrained(args.output, args.format, overwrite=args.overwrite, data=data)
     return f"Saved to {args.output}."

@@ -14,7 +14,7 @@ from ..checkpoint.companions import read_companions
 from ..checkpoint.history import History
 from ..checkpoint.loading import check_layers, read_folder
 from ..checkpoint.model_methods import mark_compressed
-from ..checkpoint.pretrained import load_processor
+from ..checkpoint.processors import load_processor
 from ..compressor import Compressor
 from ..config import OBCConfig
 from ..errors import OBCError, listed, naming
