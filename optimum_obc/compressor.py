@@ -89,7 +89,7 @@ class Compressor:
         self,
         data: Any = None,
         *,
-        num_samples: int = 1024,
+        num_samples: int | None = None,
         batch_size: int | None = None,
         max_length: int | None = None,
         columns: Sequence[str] | None = None,
@@ -105,7 +105,8 @@ class Compressor:
             data: Texts, conversations, images, sounds or model inputs, in a list, a dataset, a
                 DataFrame or a `DataLoader`, or the path or Hub id of a dataset. Labels are not
                 needed. By default, `config.dataset`.
-            num_samples: The most samples to use.
+            num_samples: The most samples to use. By default, as many as the widest layer needs, and 1,024
+                in the paper's setting.
             batch_size: The most samples in a batch. By default it follows from their size.
             max_length: Raw text is cut to this many tokens: by default 512, or 384 for questions.
             columns: The one or two columns that hold the input. For a model with a decoder of its
@@ -130,8 +131,6 @@ class Compressor:
         """Return the plan, with its time and memory, for the arguments of `compress`. The model does not change."""
         check_keys(options, Options.__dataclass_fields__, "option")
         with self._opened(data, Options(**options)) as job:
-            if self.config.budget and (self.config.budget.timings or not job.timed):
-                stages.priced(job)  # which refuses a budget that is out of reach. Timing the layers would take long.
             return describe_plan(job)
 
     def save_pretrained(

@@ -37,11 +37,11 @@ def time_in_turns(calls: Mapping[K, Callable[[], Any]], seconds: float = 0.0) ->
     repeats = dict.fromkeys(calls, 1)
 
     def take_turn(key: K) -> float:
-        taken = _seconds(calls[key], repeats[key])
+        taken = seconds_of(calls[key], repeats[key])
         if repeats[key] > 1 or taken >= _SHORTEST_TURN:
             return taken
         repeats[key] = min(math.ceil(_SHORTEST_TURN / taken), _MOST_REPEATS)
-        return _seconds(calls[key], repeats[key])
+        return seconds_of(calls[key], repeats[key])
 
     times: dict[K, list[float]] = {key: [] for key in calls}
     order, deadline = list(calls), now() + seconds
@@ -68,7 +68,8 @@ def now() -> float:
     return time.perf_counter()
 
 
-def _seconds(call: Callable[[], Any], repeats: int) -> float:
+def seconds_of(call: Callable[[], Any], repeats: int = 1) -> float:
+    """Return the mean time of a call that is warm already."""
     start = now()
     for _ in range(repeats):
         call()

@@ -1,7 +1,13 @@
+import json
 import os
+import subprocess
+import sys
 import tempfile
+from functools import cache
 
-# Before huggingface_hub and onnxruntime are imported. No test reaches beyond this machine.
+# Before huggingface_hub and onnxruntime are imported. Only the fixture `real` reaches beyond this machine.
+_USERS_OWN = {name: os.environ.get(name) for name in ("HF_HOME", "HF_HUB_OFFLINE")}
+os.environ.setdefault("OBC_TESTS_HUB", json.dumps(_USERS_OWN))  # which pytest's workers inherit
 _HOME = tempfile.TemporaryDirectory()
 os.environ.update(HF_HOME=_HOME.name, HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", ORT_DISABLE_TELEMETRY="1")
 os.environ.update(HF_HUB_DISABLE_PROGRESS_BARS="1", TRANSFORMERS_VERBOSITY="error", TOKENIZERS_PARALLELISM="false")
@@ -39,3 +45,23 @@ def device(request):
 def folders(tmp_path_factory):
     """Saved models with their processors, and data files for them."""
     return tiny.save_folders(tmp_path_factory.mktemp("models"))
+
+
+@pytest.fixture(scope="session")
+def real():
+    """A function from a pretrained model's name to its folder in the user's own cache. Offline, the test is skipped."""
+    settings = os.environ | json.loads(os.environ["OBC_TESTS_HUB"])
+    environment = {name: value for name, value in settings.items() if value is not None}
+    files = ["*.json", "*.txt", "*.model", "model.safetensors"]
+
+    @cache
+    def download(name):
+        script = f"import huggingface_hub as hub; print(hub.snapshot_download({name!r}, allow_patterns={files}))"
+        return subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+
+    def folder(name):
+        if download(name).returncode:
+            pytest.skip(f"{name} cannot be downloaded: {download(name).stderr.strip().splitlines()[-1]}")
+        return download(name).stdout.splitlines()[-1]
+
+    return folder

@@ -20,7 +20,7 @@ PUBLIC = {
     "Budget": "metric reduction * levels=None timings=None runtime=None",
     "Compressor": "model config * processor=None device=None work_dir=None",
     "Compressor.from_pretrained": "name_or_path config **kwargs",
-    "Compressor.compress": "self data=None * num_samples=1024 batch_size=None max_length=None columns=None augment=0 "
+    "Compressor.compress": "self data=None * num_samples=None batch_size=None max_length=None columns=None augment=0 "
     "seed=0 loss=None memory_limit=None progress=True",
     "Compressor.estimate": "self data=None **options",
     "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB' "

@@ -30,3 +30,15 @@ def test_a_log_gets_lines_from_before_the_estimate_to_the_end(monkeypatch):
             assert log.wait_for(("37% the second layer", "38% the second layer"))
     finally:
         shown.close()
+
+
+def test_a_task_that_reports_nothing_moves_with_the_clock(monkeypatch):
+    monkeypatch.setattr(progress, "_SILENCE", 0.01)
+    monkeypatch.setattr("sys.stderr", log := Log())
+    shown = progress.Progress(shown=True)
+    try:
+        shown.expect({"first": 0.01, "second": 0.01})
+        with shown.task("first", "the first layer"):
+            assert log.wait_for(" 50% the first layer")
+    finally:
+        shown.close()

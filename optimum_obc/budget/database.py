@@ -59,7 +59,7 @@ class LevelDatabase:
     def tensors(self, level: Level) -> dict[str, Tensor]:
         """Return the layer at this level, ready for `fitting.layer.apply`."""
         layer_problem = self._problems.build(self._layer, level, self._observed)
-        problem = layer_problem.weighted()
+        problem = self._problem(level)
         matrix = self._pruned(problem)
         if level.bits:
             sweeper = Sweeper.by_diagonal(problem.curvature.damped)
@@ -70,7 +70,9 @@ class LevelDatabase:
         return {"packed": packed, **layer_problem.shift(matrix.weight)}
 
     def _problem(self, level: Level) -> Problem:
-        return self._problems.build(self._layer, level, self._observed).weighted()
+        """Levels are only compared here, so `G` is not tempered, which would take an eigendecomposition for each."""
+        layer_problem = self._problems.build(self._layer, level, self._observed)
+        return layer_problem.problem if layer_problem.gains is None else layer_problem.weighted()
 
     def _pruned(self, problem: Problem) -> CompressedMatrix:
         level = problem.level
@@ -82,9 +84,7 @@ class LevelDatabase:
             level.sparsity, level.block_size, method=level.method.replace("refined", "exact"), damping=level.damping
         )
         if pattern not in self._patterns:
-            self._patterns[pattern] = solve(
-                replace(problem, level=pattern, is_draft=problem.output_hessian is not None)
-            )
+            self._patterns[pattern] = solve(replace(problem, level=pattern))
         return self._patterns[pattern]
 
     def _ranking(self, problem: Problem) -> Ranking:

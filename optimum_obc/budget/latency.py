@@ -27,7 +27,7 @@ from .menus import Menus
 _LEAST_GAIN = 0.85  # a level must take at most this share of a milder one's time, or it is not worth its harm
 
 
-def latency_prices(run: Run, menus: Menus, structure: StructurePlan, batch: Batch) -> tuple[Latency, Menus]:
+def latency_prices(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> tuple[Latency, Menus]:
     """Return the dense model's prices, and the menus without the levels of our own that gain nothing here."""
     budget = run.config.budget
     assert budget
@@ -38,9 +38,7 @@ def latency_prices(run: Run, menus: Menus, structure: StructurePlan, batch: Batc
             structure.apply_shapes(run.edits)
             return Latency(table, menus, {}), menus
 
-    blocks = list(structure.counts)
-    problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in blocks]
-    store = run.work.under("timings", runtime.name, problem, batch.form(), machine())
+    blocks, batch, store = list(structure.counts), timed[len(timed) // 2], _store(run, menus, structure, timed)
     measure = partial(measure_timings, runtime, run.model, batch, menus, blocks)
     with run.progress.task("prices", "timing the layers"), run.progress.timed("timing"):
         entry = store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure)._asdict()))
@@ -52,6 +50,16 @@ def latency_prices(run: Run, menus: Menus, structure: StructurePlan, batch: Batc
     if has_runtime_menu(run.config):
         menus = {layer: _worth_offering(own) for layer, own in seconds.items()}
     return Latency(table, menus, inside, overheads), menus
+
+
+def has_known_prices(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> bool:
+    return bool(run.config.budget and run.config.budget.timings) or _store(run, menus, structure, timed).exists()
+
+
+def _store(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> WorkStore:
+    problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in structure.counts]
+    runtime, batch = pricing_runtime(run.config, menus), timed[len(timed) // 2]
+    return run.work.under("timings", runtime.name, problem, batch.form(), machine())
 
 
 def pricing_runtime(config: OBCConfig, menus: Menus) -> Runtime:

@@ -10,11 +10,10 @@ from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from ..calibration.closeness import DivergenceMeter, signature_of
-from ..calibration.inputs import ObservedInputs
+from ..calibration.closeness import DivergenceMeter
+from ..calibration.inputs import ObservedInputs, Wanted
 from ..calibration.replay import Replay
 from ..config.level import Level, families
 from ..config.settings import level_for
@@ -22,15 +21,15 @@ from ..data.batch import Batch
 from ..data.calibration import CalibrationData, spaced
 from ..errors import OBCError, naming
 from ..fitting.layer import apply, shift_output
+from ..fitting.loop import Guidance
 from ..fitting.problem import LayerProblem
-from ..fitting.removal import choose_units, refitted
+from ..fitting.removal import rank_units, refitted
 from ..fitting.run import Run
 from ..layers.kinds import Layer
-from ..solvers.units import removal_order
 from ..storage.work import Entry, WorkStore
 from ..structure.block import Block
 from .database import LevelDatabase, stored_ranking
-from .menus import Menus
+from .menus import Menus, has_choices, wanted_for_menu
 from .search import Scores
 from .shapes import LevelScores
 
@@ -42,13 +41,18 @@ _TINY = 1e-30
 
 
 def measure_scores(run: Run, menus: Menus, offers: Mapping[Block, list[int]]) -> Scores:
-    has_choices = any(len(menu) > 1 for menu in menus.values())
-    harms = score_levels(run, menus) if has_choices else {layer: [0.0] for layer in menus}
+    harms = score_levels(run, menus) if has_choices(menus) else {layer: [0.0] for layer in menus}
     levels = {layer: LevelScores.of(menu, harms[layer], layer.parameter.numel()) for layer, menu in menus.items()}
     scores = Scores(levels, score_shapes(run, offers) if offers else {})
     if run.config.sequential or offers:  # then the layers will be solved for other problems than were ranked here
         return scores
-    return replace(scores, ranking_for=lambda x, level: stored_ranking(run.work, x, level, run.resources.device_for(x)))
+    stored = Guidance(ranking_for=lambda x, level: stored_ranking(run.work, x, level, run.resources.device_for(x)))
+    return replace(scores, guidance=stored)
+
+
+def score_stores(run: Run, menus: Menus, offers: Mapping[Block, list[int]]) -> dict[Layer, WorkStore]:
+    """Return where each layer keeps the scores of its levels, or those of its block's sizes if it has no choice."""
+    return _shape_stores(run, offers) | (_level_stores(run, menus) if has_choices(menus) else {})
 
 
 def scoring_batches(model: nn.Module, data: CalibrationData) -> list[Batch]:
@@ -103,15 +107,23 @@ class HarmMeter:
         self._pending.remove(layer.module)
 
 
-def _store(run: Run) -> WorkStore:
-    return run.work.under("scores", signature_of(run.loss, run.model, run.data.typical) if run.work.folder else "")
+def _level_stores(run: Run, menus: Menus) -> dict[Layer, WorkStore]:
+    return {x: run.work.under("scores", run.loss_signature).under(x.name, menu) for x, menu in menus.items()}
 
 
-def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, list[float]]:
-    work, groups = _store(run), run.survey.groups(dict.fromkeys(menus))
-    stores = {layer: work.under(layer.name, menu) for layer, menu in menus.items()}
+def _shape_stores(run: Run, offers: Mapping[Block, list[int]]) -> dict[Layer, WorkStore]:
+    """Their keys spell the damping as a level with half of its weights gone."""
+    work, names = run.work.under("scores", run.loss_signature), {block: block.consumer.name for block in offers}
+    levels = {block: Level(0.5, damping=level_for(run.config, name).damping) for block, name in names.items()}
+    return {block.consumer: work.under("shapes", name, levels[block], offers[block]) for block, name in names.items()}
+
+
+def score_levels(run: Run, menus: Menus) -> dict[Layer, list[float]]:
+    groups, stores = run.survey.groups(dict.fromkeys(menus)), _level_stores(run, menus)
     unscored = [group for group in groups if not all(stores[layer].exists() for layer in group)]
     meter, scores = HarmMeter(run, [layer for group in groups for layer in group]), {}
+
+    wanted = {layer: wanted_for_menu(menu) for layer, menu in menus.items()}
 
     def harm(layer: Layer, solution: dict[str, Tensor]) -> float:
         return meter.harm(partial(apply, layer, run.survey.uses[layer], solution, run.edits))
@@ -121,7 +133,7 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
         with naming(layer.name):
             return Entry({}, {"scores": _score(database, menus[layer], partial(harm, layer))})
 
-    for group, collect in run.collector(is_for_scores=True).independently(groups, menus, unscored):
+    for group, collect in run.collector().independently(groups, wanted, unscored):
         observed = cache(collect)
         for layer in group:
             with run.progress.task(("scores", layer), f"scoring {layer.name}"):
@@ -132,10 +144,8 @@ def score_levels(run: Run, menus: Mapping[Layer, list[Level]]) -> dict[Layer, li
 
 def score_shapes(run: Run, offers: Mapping[Block, list[int]]) -> dict[Block, dict[int, float]]:
     """Return the harm of each size on offer, when that block alone takes it."""
-    work, blocks = _store(run), {block.consumer: block for block in offers}
+    stores, blocks = _shape_stores(run, offers), {block.consumer: block for block in offers}
     groups = [[layer] for group in run.survey.groups(dict.fromkeys(blocks)) for layer in group]
-    levels = {layer: Level(0.5, damping=level_for(run.config, layer.name).damping) for layer in blocks}
-    stores = {layer: work.under("shapes", layer.name, levels[layer], offers[block]) for layer, block in blocks.items()}
     unscored = [group for group in groups if not stores[group[0]].exists()]
     meter, harms = HarmMeter(run, [layer for (layer,) in groups]), {}
 
@@ -148,10 +158,10 @@ def score_shapes(run: Run, offers: Mapping[Block, list[int]]) -> dict[Block, dic
 
     def score(block: Block, observed: Callable[[], ObservedInputs]) -> Entry:
         layer = block.consumer
-        problem = run.problems().build(layer, levels[layer], observed())
+        problem = run.problems().build(layer, Level(damping=level_for(run.config, layer.name).damping), observed())
         return Entry({}, {"scores": _score_sizes(block, offers[block], problem, partial(harm, layer))})
 
-    steps = run.collector(is_for_scores=True).independently(groups, dict.fromkeys(blocks, ()), unscored)
+    steps = run.collector().independently(groups, dict.fromkeys(blocks, Wanted(output_hessian=True)), unscored)
     for (layer,), collect in steps:
         block = blocks[layer]
         with run.progress.task(("scores", block), f"scoring the {block.unit} of {layer.name}"), naming(layer.name):
@@ -165,21 +175,13 @@ def _score_sizes(
     block: Block, counts: list[int], layer_problem: LayerProblem, harm: Callable[..., float]
 ) -> list[float]:
     """Measure a few of the sizes, and estimate the others from their layer losses."""
-    problem, cuts = layer_problem.problem, counts[-2::-1]  # from the mildest on, and without the whole block
+    cuts = counts[-2::-1]  # from the mildest on, and without the whole block
     if not cuts:
         return [0.0]
-    if block.groups:  # whose sizes are not nested
-        choices = [choose_units(block, count, layer_problem) for count in cuts]
-        losses = []
-    else:
-        columns = block.columns_of(torch.arange(block.count), problem.weight.shape[2])
-        order, totals = removal_order(problem, columns, block.count - cuts[-1])
-        gone = [order[: block.count - count] for count in cuts]
-        choices = [torch.ones(block.count, dtype=torch.bool).index_fill_(0, x, False).nonzero()[:, 0] for x in gone]
-        losses = [float(totals[len(x) - 1]) for x in gone]
+    kept, losses = rank_units(block, cuts, layer_problem)
     places = sorted({round(share * (len(cuts) - 1)) for share in SHAPE_ANCHORS})
     places = list(range(len(cuts))) if block.groups or len(cuts) <= len(places) + 1 else places
-    measured = [harm(*refitted(block, choices[place], layer_problem)[1:]) for place in places]
+    measured = [harm(*refitted(block, kept[place].nonzero()[:, 0], layer_problem)[1:]) for place in places]
     harms = measured if len(places) == len(cuts) else interpolate(losses, places, measured)
     return [*reversed(harms), 0.0]
 

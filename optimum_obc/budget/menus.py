@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..calibration.inputs import Wanted
 from ..config import OBCConfig
 from ..config.level import INT8, Choices, Level, parse_level
 from ..config.settings import has_runtime_menu, level_for
@@ -27,6 +28,15 @@ MENUS: dict[str, Choices] = {
     "onnxruntime": RUNTIMES["onnxruntime"].levels,
 }
 DEFAULT_MENUS = {"flops": "sparse", "bops": "gpu", "size": "size", "latency": "onnxruntime"}
+
+
+def has_choices(menus: Menus) -> bool:
+    return any(len(menu) > 1 for menu in menus.values())
+
+
+def wanted_for_menu(menu: list[Level]) -> Wanted:
+    """Return what scoring has to find out about a layer with this menu."""
+    return Wanted(frozenset(x.activation_bits for x in menu if x.activation_bits), output_hessian=True)
 
 
 def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:

@@ -1,16 +1,17 @@
 """From a budget and its scores to a size for each block, and a level for each layer."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ..config.level import Level
 from ..data.batch import Batch
 from ..errors import OBCError
+from ..fitting.loop import Guidance
+from ..fitting.removal import Selection
 from ..fitting.run import Run
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
-from ..solvers.exact import Ranking
 from ..structure.block import Block
 from ..structure.plan import StructurePlan
 from . import knapsack
@@ -20,11 +21,6 @@ from .menus import Menus
 from .shapes import Counts, LevelScores, ShapeSearch, offered_counts
 
 _REMEDIES = {"size": ", set embedding_bits", "latency": ', pass levels="structured"'}
-RankingFor = Callable[[Layer, Level], Ranking | None]
-
-
-def _no_ranking(layer: Layer, level: Level) -> None:
-    return None
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,8 @@ class Scores:
 
     levels: dict[Layer, LevelScores]
     sizes: dict[Block, dict[int, float]]
-    ranking_for: RankingFor = _no_ranking  # a greedy run that scoring has made on the very problem to be solved
+    selections: dict[Block, dict[int, Selection]] = field(default_factory=dict)  # at each size, if scoring chose them
+    guidance: Guidance = Guidance()
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,6 @@ class Choice:
     levels: dict[Layer, Level]
     cost: float = 0.0
     reduction: float = 1.0
-    ranking_for: RankingFor = _no_ranking
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class SearchSpace:
         chosen = dict(zip(self.menus, options, strict=True))
         cost = costs.fixed + sum(prices[layer][option] for layer, option in chosen.items())
         levels = {layer: self.menus[layer][option] for layer, option in chosen.items()}
-        return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"), scores.ranking_for)
+        return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"))
 
     def _prices(self) -> dict[Layer, list[float]]:
         costs = self.costs()
@@ -89,7 +85,8 @@ class SearchSpace:
             self.apply_shapes({})
             costs, prices = self.costs(), self._prices()
             unit_costs = {block: self._unit_cost(block, costs.fixed) for block in self.counts}
-        search = ShapeSearch(scores.sizes, unit_costs, prices, scores.levels, costs.overheads)
+        harms = {block: scores.sizes[block] for block in self.counts}
+        search = ShapeSearch(harms, unit_costs, prices, scores.levels, costs.overheads)
         room = limit - costs.fixed + sum(cost * block.count for block, cost in unit_costs.items())
         for attempt in range(20):  # bytes are not quite in proportion to a shape, so the exact cost has the last word
             counts = search.choose(room)
@@ -122,7 +119,7 @@ def search_space(
     if budget.metric == "size":
         costs = partial(dense_costs.bytes, run.model, menus, tables)
     elif budget.metric == "latency":
-        latency, menus = latency_prices(run, menus, structure, timed[len(timed) // 2])
+        latency, menus = latency_prices(run, menus, structure, timed)
         costs = latency.costs
     else:
         costs = partial(dense_costs.operations, menus, with_bits=budget.metric == "bops")

@@ -88,6 +88,16 @@ def check_loss(loss: Loss, model: nn.Module, batch: Batch) -> None:
         ) from error
 
 
+def has_gradient(loss: Loss, model: nn.Module, batch: Batch) -> bool:
+    """Return whether the loss can shape a probe. One that counts errors, for example, cannot."""
+    if loss is divergence:
+        return True
+    dense = batch.run(model)
+    with torch.enable_grad():
+        moved = tree_map_only(Tensor, lambda x: (1.1 * x).requires_grad_() if x.is_floating_point() else x, dense)
+        return bool(getattr(loss(moved, dense), "requires_grad", False))
+
+
 def signature_of(loss: Loss, model: nn.Module, batch: Batch) -> str:
     """Describe a loss by its value on one distorted output, since a function has no fingerprint."""
     dense = batch.run(model)

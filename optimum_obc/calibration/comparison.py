@@ -1,23 +1,29 @@
 """Adding one call of a layer to its statistics: its inputs, and their drift from the dense model's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..data.batch import Batch
 from ..layers.kinds import Layer
 from ..solvers.activations import ActivationGrid
 from .moments import Moments
 
+_LEAST_ENERGY = 0.003  # of the median position's, so that none weighs more than some hundred usual ones
+
 
 class LayerCall(NamedTuple):
     inputs: list[Tensor]
-    residual_sum: Tensor | None = None  # the layer's output plus the skip connection, if that is watched
+    result: Tensor | None = None  # if that is watched: its output, with its skip if it has one. [positions, channels]
+    weights: Tensor | None = None  # how much each of those positions matters, if they differ
 
     @property
     def shapes(self) -> list[torch.Size]:
-        return [x.shape for x in self.inputs]
+        """What must be the same in two models, for their calls to be compared."""
+        return [x.shape for x in (self.inputs if self.result is None else [self.result])]
 
 
 @dataclass(frozen=True)
@@ -34,11 +40,12 @@ class Comparison:
     def add(self, moments: Moments, call: LayerCall, dense: LayerCall | None) -> None:
         inputs = [self.grid(x) for x in call.inputs] if self.grid else call.inputs
         precise = torch.promote_types(inputs[0].dtype, torch.float32)
-        summed, drifted = None, None
-        if dense and dense.residual_sum is not None and call.residual_sum is not None:
-            # The layer is still dense, so the sums differ by all the drift but that from rounding its input.
-            summed = self.layer.output_rows(dense.residual_sum.to(precise) - call.residual_sum)[None]
+        summed, drifted, weights = None, None, None
+        if dense and dense.result is not None and call.result is not None:
+            # The layer has yet to be solved, so the results differ by all the drift but that from rounding its input.
+            summed = (dense.result.to(precise) - call.result)[None]
             drifted = call.inputs if self.grid else None
+            weights = dense.weights
         elif dense:
             drifted = dense.inputs
         drifts = drifted and self.layer.patches([x.to(precise) - mine for x, mine in zip(drifted, inputs, strict=True)])
@@ -52,4 +59,19 @@ class Comparison:
                 drift = drift.to(self.projection.device) @ self.projection[groups].mT.to(precise)
             if summed is not None:
                 drift = summed[:, rows] if drift is None else drift + summed[:, rows].to(drift.device)
-            moments.add(groups, patch, drift)
+            moments.add(groups, patch, drift, None if weights is None else weights[rows])
+
+
+def importance(stream: Tensor, read: Sequence[int], batch: Batch) -> Tensor:
+    """Return a weight for each real position of a residual stream, with a mean of 1.
+
+    Without weights, a repair suits the many positions with large values. A faint one, such as a ViT's class token,
+    would get their correction too, which can be several times its own size. So a position weighs the inverse of its
+    energy, as it does in the next norm. And those that the head has `read` count for as much as all the others.
+    """
+    energies = stream.float().div(stream.abs().max().clamp(min=1e-30)).square_().sum(-1, keepdim=True)
+    weights = 1 / (energies + _LEAST_ENERGY * batch.real(energies).median() + 1e-30)
+    if read and stream.ndim == 3 and len(read) < stream.shape[1]:
+        weights[:, list(read)] *= max(1, stream.shape[1] / len(read) - 1)
+    weights = batch.real(weights).flatten()
+    return weights / weights.mean()

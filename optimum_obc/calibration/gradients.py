@@ -20,16 +20,16 @@ from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
 from ..layers.wrappers import outermost_transformers
 from ..solvers.hessian import all_finite
+from .amounts import batches_for
 from .closeness import Loss
 from .moments import add_gram, mirrored
 from .probes import Cotangents, Prober
 from .resources import Resources
 from .survey import LayerUsage
 
-WIDEST_IN_FULL, RANK = 2048, 1024  # a layer with more outputs keeps only so many directions, and its diagonal
+WIDEST_IN_FULL, RANK = 4096, 1024  # a layer with more outputs keeps only so many directions, and its diagonal
 _LEAST_SAMPLES, _POSITIONS_PER_ROW = 256, 16
-_MOST_KNOWN = 256 << 20  # bytes of finished Hessians that are kept for a later stage
-_MOST_HELD = 2 << 30  # bytes of Hessians that one series of backward passes may fill
+_MOST_HELD = 1 << 30  # bytes of Hessians that one series of backward passes may fill
 
 
 def probed_batches(batches: Sequence[Batch], uses: Mapping[Layer, LayerUsage]) -> list[Batch]:
@@ -55,37 +55,32 @@ class GradientCollector:
         loss: Loss,
         resources: Resources,
         seed: int,
-        known: dict[Layer, Tensor | None] | None = None,
+        enough: Callable[[Layer], float] = lambda layer: math.inf,
     ) -> None:
-        """`known` holds results for this very model, and gains the new ones while there is room."""
-        self._known = {} if known is None else known
-        self._room_for_known = 0 if known is None else min(room_for_hessians(resources.memory) // 4, _MOST_KNOWN)
+        """A layer takes the first batches, until it has `enough` samples."""
         self._model, self._edits, self._loss, self._resources = model, edits, loss, resources
-        self._dense_mark, self._samples = len(edits), sum(batch.size for batch in batches)
-        self._batches = resources.processes.share_of([(batch, seed + index) for index, batch in enumerate(batches)])
+        self._dense_mark, self._batches, self._seed, self._enough = len(edits), batches, seed, enough
+        self._sizes = [batch.size for batch in batches]
         self._ready: dict[Layer, _Sums] = {}
 
     def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
         """Return `G` for one sample, or nothing if no gradient reaches the layer. `upcoming` are asked for later."""
         if not has_output_hessian(layer):
             return None
-        if layer in self._known:
-            return self._known[layer]
         if layer not in self._ready:
             room, chosen = room_for_hessians(self._resources.memory), [layer]
             for other in filter(has_output_hessian, upcoming):
                 room -= hessian_bytes(other)
-                if room > 0 and other is not layer and other not in self._ready and other not in self._known:
+                if room > 0 and other is not layer and other not in self._ready:
                     chosen.append(other)
             self._collect(chosen)
         hessian = self._ready.pop(layer).finish(self._resources.processes.sum)
         if not all_finite(hessian):
             raise OBCError('Its gradients hold NaN or infinity. Check the data, use float32, or set objective="layer".')
-        result = hessian / self._samples if hessian.any() else None
-        held = sum(x.nbytes for x in (hessian, *self._known.values()) if x is not None)
-        if held < self._room_for_known:
-            self._known[layer] = result
-        return result
+        return hessian / sum(self._sizes[: self._count_for(layer)]) if hessian.any() else None
+
+    def _count_for(self, layer: Layer) -> int:
+        return batches_for(self._enough(layer), self._sizes)
 
     def _collect(self, layers: list[Layer]) -> None:
         sums = {layer: _Sums(layer) for layer in layers}
@@ -94,9 +89,11 @@ class GradientCollector:
             sums[layer].add(layer.output_rows(gradient if isinstance(layer, Convolution) else batch.real(gradient)))
 
         with self._edits.undone(self._dense_mark):
-            for batch, seed in self._batches:
-                prober = Prober(batch, self._loss, seed)
-                backward(self._model, batch, layers, prober, partial(see, batch), self._resources)
+            counts = {layer: self._count_for(layer) for layer in layers}
+            for index in self._resources.processes.share_of(range(max(counts.values()))):
+                batch, wanting = self._batches[index], [layer for layer in layers if index < counts[layer]]
+                prober = Prober(batch, self._loss, self._seed + index)
+                backward(self._model, batch, wanting, prober, partial(see, batch), self._resources)
         self._ready |= sums
 
 
@@ -118,6 +115,24 @@ def why_no_gradients(
     if not reached:
         return "no gradient gets from its outputs to its layers"
     return None if all(reached) else "its gradients hold NaN or infinity"
+
+
+def read_positions(model: nn.Module, batch: Batch, last: Layer, loss: Loss, resources: Resources) -> tuple[int, ...]:
+    """Return the positions at which the last layer's output reaches the model's, if they are only a part.
+
+    Those at the end count from there, since the lengths of samples differ.
+    """
+    found: list[int] = []
+
+    def see(_: Layer, gradient: Tensor) -> None:
+        if gradient.ndim == 3 and len(gradient) == batch.size:
+            is_read = gradient.ne(0).any(2).any(0).tolist()
+            leading, trailing = ([*flags, False].index(False) for flags in (is_read, is_read[::-1]))
+            if leading + trailing == sum(is_read) < len(is_read):
+                found.extend(range(-trailing, leading))
+
+    backward(model, batch, [last], Prober(batch, loss, 0, hidden_share=0), see, resources)
+    return tuple(found)
 
 
 def backward(

@@ -1,32 +1,32 @@
 """Collecting the statistics of layers' inputs, on the dense model or on the dense and compressed ones together."""
 
-from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..config.level import Level
 from ..data.batch import Batch
 from ..errors import OBCError, naming
-from ..layers.calls import tapped
+from ..layers.calls import inputs_of, tapped
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, Layer
 from ..solvers import activations
 from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature, all_finite
-from .comparison import Comparison, LayerCall
-from .gradients import GradientCollector
+from .amounts import batches_for
+from .comparison import Comparison, LayerCall, importance
 from .moments import NOT_FINITE, Moments, Statistics
 from .replay import Replay, StopForward
 from .resources import Resources
 from .skips import following
 from .survey import Survey
 
-_MOST_STATISTICS = 768 << 20
+_MOST_STATISTICS = 384 << 20
 Group = list[Layer]  # layers that share their input. The first one is watched for all.
 
 
@@ -36,17 +36,37 @@ class ObservedInputs:
 
     statistics: Statistics | None
     grids: dict[int, ActivationGrid]  # by number of bits
+    squared_errors: dict[int, float] = field(default_factory=dict)  # of an input on each grid, in the dense model
     projected: dict[Layer, slice] = field(default_factory=dict)  # each layer's rows, if drifts are in output space
     curvatures: dict[tuple[float, bool], Curvature] = field(default_factory=dict)
     output_hessians: dict[Layer, Tensor] = field(default_factory=dict)  # under the model's objective
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """What is to be found out about a layer."""
+
+    activation_bits: frozenset[int] = frozenset()  # to find grids for
+    statistics: bool = True
+    output_hessian: bool = False
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The model that layers are fitted to, and which is called dense here: the one from before the edit `mark`."""
+
+    mark: int
+    narrowed: frozenset[Layer] = frozenset()  # layers that have lost inputs since then
+    kept_outputs: Mapping[nn.Module, Tensor] = field(default_factory=dict)  # of those that have lost outputs
+
+
 # Each group, with a function that collects its inputs. A resumed run need not call that.
 Steps = Iterator[tuple[Group, Callable[[], ObservedInputs]]]
+OutputHessians = Callable[[Layer, Sequence[Layer]], Tensor | None]  # of a layer, given those that are asked for later
 
 
 class InputCollector:
-    """Runs the model to observe its layers' inputs. "Dense" is the model as it was when this was made."""
+    """Runs the model to observe its layers' inputs."""
 
     def __init__(
         self,
@@ -55,103 +75,110 @@ class InputCollector:
         batches: Sequence[Batch],
         survey: Survey,
         resources: Resources,
-        gradients: GradientCollector | None = None,
+        reference: Reference,
+        output_hessians: OutputHessians | None = None,
     ) -> None:
-        """With `gradients`, inputs are observed for the model's objective, and otherwise for each layer's own."""
-        self._gradients = gradients
+        """With `output_hessians`, inputs are observed for the model's objective, and otherwise for each layer's own."""
         self._model, self._edits, self._survey, self._resources = model, edits, survey, resources
-        self._processes = resources.processes
-        self._batches = list(self._processes.share_of(batches))
-        self._dense_mark = len(edits)
+        self._reference, self._output_hessian_of, self._processes = reference, output_hessians, resources.processes
+        self._batches, self._sizes = list(self._processes.share_of(batches)), [batch.size for batch in batches]
 
     def sequentially(
-        self,
-        groups: list[Group],
-        levels: Mapping[Layer, Level],
-        also: Mapping[Layer, list[nn.Module]] | None = None,
-        weighed: Container[Layer] | None = None,
+        self, groups: list[Group], wanted: Mapping[Layer, Wanted], also: Mapping[Layer, list[nn.Module]] | None = None
     ) -> Steps:
-        """Yield groups that are each compressed before the next is observed.
-
-        `also` change along with a layer. `weighed` need an output Hessian: by default, all whose weights change.
-        """
-        weighed = weighed or {layer for layer, level in levels.items() if level.changes_weights}
-        if not groups:
-            return
+        """Yield groups that are each compressed before the next is observed. `also` change along with a layer."""
         changing = []
         for group in groups:
             companions = [other for layer in group for other in (also or {}).get(layer, ())]
             changing.append([layer.module for layer in group] + companions)
-        with self._edits.undone(self._dense_mark):
-            replay = Replay(self._model, self._batches, self._resources.cache, list(chain(*changing)))
-        for index, group in enumerate(groups):
-            replay.advance(list(chain(*changing[index:])))
-            upcoming = [layer for later in groups[index:] for layer in later if layer in weighed]
-            yield group, partial(self._from_both_models, replay, group, [levels[layer] for layer in group], upcoming)
-
-    def independently(
-        self, groups: list[Group], menus: Mapping[Layer, Collection[Level]], expected: list[Group]
-    ) -> Steps:
-        """Yield groups that are observed in the dense model. One pass serves as many `expected` groups as fit."""
-        ready: dict[Layer, ObservedInputs] = {}
-
-        def activation_bits(group: Group) -> set[int]:
-            return {level.activation_bits for layer in group for level in menus[layer] if level.activation_bits}
+        replay = cache(partial(self._replay, list(chain(*changing))))
 
         def collect(index: int) -> ObservedInputs:
-            if groups[index][0] not in ready:
-                later = [group for group in groups[index + 1 :] if group in expected]
-                chunk = chunks([groups[index], *later], self._resources.memory)[0]
-                ready.update(self.from_dense_model({group[0]: activation_bits(group) for group in chunk}))
-            observed = ready.pop(groups[index][0])
-            observed.output_hessians = self._output_hessians(groups[index], list(chain(*groups[index:])))
-            return observed
+            replay().advance(list(chain(*changing[index:])))
+            output_hessians = self._output_hessians(groups[index:], wanted)
+            observed = self._from_both_models(replay(), groups[index], [wanted[layer] for layer in groups[index]])
+            return replace(observed, output_hessians=output_hessians)
 
         for index, group in enumerate(groups):
             yield group, partial(collect, index)
 
-    def from_dense_model(self, wanted: dict[Layer, set[int]]) -> dict[Layer, ObservedInputs]:
+    def independently(self, groups: list[Group], wanted: Mapping[Layer, Wanted], expected: list[Group]) -> Steps:
+        """Yield groups that are observed in the dense model. One pass serves as many `expected` groups as fit."""
+        ready: dict[Layer, ObservedInputs] = {}
+        replay = cache(partial(self._replay, [layer.module for layer in chain(*groups)]))
+
+        def collect(index: int) -> ObservedInputs:
+            later = [group for group in groups[index + 1 :] if group in expected]
+            output_hessians = self._output_hessians([groups[index], *later], wanted)
+            if groups[index][0] not in ready:
+                chunk = chunks([groups[index], *later], self._resources.memory)[0]
+                rest = [layer.module for group in groups[index:] if group not in chunk for layer in group]
+                is_alone = not rest and not index  # then no later pass would gain from a replay
+                bits = {group[0]: {x for layer in group for x in wanted[layer].activation_bits} for group in chunk}
+                ready.update(self._from_dense_model(bits, None if is_alone else replay(), rest))
+            return replace(ready.pop(groups[index][0]), output_hessians=output_hessians)
+
+        for index, group in enumerate(groups):
+            yield group, partial(collect, index)
+
+    def _replay(self, stops: list[nn.Module]) -> Replay:
+        with self._edits.undone(self._reference.mark):
+            return Replay(self._model, self._batches, self._resources.cache, stops)
+
+    def _count_for(self, layer: Layer) -> int:
+        """Return how many of this process's batches the layer takes."""
+        count = batches_for(self._survey.uses[layer].enough_for_inputs, self._sizes)
+        return len(self._processes.share_of(range(count)))
+
+    def _from_dense_model(
+        self, wanted: dict[Layer, set[int]], replay: Replay | None, later: list[nn.Module]
+    ) -> dict[Layer, ObservedInputs]:
         """Observe these layers in one pass. Each comes with the activation bits that it needs grids for."""
-        moments = {layer: self._new_moments(layer) for layer in wanted}
-        counts = {layer: torch.zeros(activations.BINS, dtype=torch.int64) for layer, bits in wanted.items() if bits}
+        batch_counts = {layer: self._count_for(layer) for layer in wanted}
 
-        def see(layer: Layer, inputs: list[Tensor]) -> None:
-            for groups, patch in layer.patches(inputs):
-                moments[layer].add(groups, patch)
-            if layer in counts:
-                counts[layer] += sum(map(activations.histogram, inputs))
+        def one_pass() -> tuple[dict[Layer, Moments], dict[Layer, Tensor]]:
+            moments = {layer: self._new_moments(layer) for layer in wanted}
+            counts = {layer: torch.zeros(activations.BINS, dtype=torch.int64) for layer in wanted if wanted[layer]}
 
-        with self._edits.undone(self._dense_mark):
-            for batch in self._batches:
-                with self._watching(list(wanted), batch, see), suppress(StopForward):
-                    batch.run(self._model)
+            def see(layer: Layer, inputs: list[Tensor]) -> None:
+                for groups, patch in layer.patches(inputs):
+                    moments[layer].add(groups, patch)
+                if layer in counts:
+                    counts[layer] += sum(map(activations.histogram, inputs))
+
+            for index, batch in enumerate(self._batches[: max(batch_counts.values())]):
+                with self._watching([x for x in wanted if index < batch_counts[x]], batch, see), suppress(StopForward):
+                    replay.run(index, as_traced=True) if replay else batch.run(self._model)
+            return moments, counts
+
+        with self._edits.undone(self._reference.mark):
+            if replay:
+                replay.advance(later)
+            moments, counts = replay.attempt(one_pass) if replay else one_pass()
         observed = {}
         for layer, widths in wanted.items():
             with naming(layer.name):
                 statistics = moments.pop(layer).finish(self._processes)
             total = self._processes.sum(counts[layer]) if widths else torch.empty(0)
             grids = {bits: activations.grid_from(total, bits, layer.parameter.dtype) for bits in widths}
-            observed[layer] = ObservedInputs(statistics, grids)
+            errors = {bits: activations.squared_error(total, grid) for bits, grid in grids.items()}
+            observed[layer] = ObservedInputs(statistics, grids, errors)
         return observed
 
-    def _from_both_models(
-        self, replay: Replay, group: Group, levels: list[Level], upcoming: list[Layer]
-    ) -> ObservedInputs:
+    def _from_both_models(self, replay: Replay, group: Group, wanted: list[Wanted]) -> ObservedInputs:
         """Compare the group's inputs in the model as compressed so far with those in the dense model."""
-        leader, bits = group[0], levels[0].activation_bits
-        observed, grid = ObservedInputs(None, {}), None
+        leader, observed, grid = group[0], ObservedInputs(None, {}), None
         with naming(leader.name):
-            if bits:
+            for bits in wanted[0].activation_bits:
                 counts = self._processes.sum(replay.attempt(partial(self._count_values, replay, leader)))
                 observed.grids[bits] = grid = activations.grid_from(counts, bits, leader.parameter.dtype)
-            if not any(level.changes_weights for level in levels):
-                return observed
+        if not any(own.statistics for own in wanted):
+            return observed
 
-        observed.output_hessians = self._output_hessians([layer for layer in group if layer in upcoming], upcoming)
-        repairs = self._gradients is not None and len(group) == 1 and self._survey.uses[leader].is_residual
+        repairs = self._output_hessian_of is not None and len(group) == 1 and self._survey.uses[leader].is_residual
         is_narrowing = 2 * sum(layer.shape[1] for layer in group) < leader.shape[2] and not isinstance(leader, Experts)
         projection = None
-        if repairs or is_narrowing:  # then drifts are taken at the outputs
+        if repairs or is_narrowing or leader in self._reference.narrowed:  # then drifts are taken at the outputs
             projection = torch.cat([layer.matrix().to(self._resources.device_for(leader)) for layer in group], 1)
             start = 0
             for layer in group:
@@ -162,18 +189,18 @@ class InputCollector:
             observed.statistics = replay.attempt(partial(self._compare, replay, comparison)).finish(self._processes)
         return observed
 
-    def _output_hessians(self, layers: list[Layer], upcoming: list[Layer]) -> dict[Layer, Tensor]:
-        if self._gradients is None:
-            return {}
-        found = {}
-        for layer in layers:
-            with naming(layer.name):
-                found[layer] = self._gradients.take(layer, upcoming)
+    def _output_hessians(self, groups: list[Group], wanted: Mapping[Layer, Wanted]) -> dict[Layer, Tensor]:
+        """Return those of the first group. The other groups come later."""
+        upcoming, found = [layer for layer in chain(*groups) if wanted[layer].output_hessian], {}
+        for layer in groups[0]:
+            if self._output_hessian_of and layer in upcoming:
+                with naming(layer.name):
+                    found[layer] = self._output_hessian_of(layer, upcoming)
         return {layer: hessian for layer, hessian in found.items() if hessian is not None}
 
     def _count_values(self, replay: Replay, layer: Layer) -> Tensor:
         counts = torch.zeros(activations.BINS, dtype=torch.int64)
-        for index in range(len(replay.batches)):
+        for index in range(self._count_for(layer)):
             for x in chain(*(call.inputs for call in self._calls_in(replay, index, "compressed", layer))):
                 if not all_finite(x):
                     raise OBCError(NOT_FINITE)
@@ -182,15 +209,18 @@ class InputCollector:
 
     def _compare(self, replay: Replay, comparison: Comparison) -> Moments:
         layer = comparison.layer
-        has_changed = bool(comparison.grid) or len(self._edits) > self._dense_mark
+        has_changed = bool(comparison.grid) or len(self._edits) > self._reference.mark
         differs = has_changed and not isinstance(layer, Experts)  # whose tokens are never the same
         moments = self._new_moments(layer, comparison.drift_size if differs else 0)
-        spent, is_paired = replay.spent("dense"), differs
-        observe = self._residual_call_in if comparison.repairs and differs else self._calls_in
-        for index in range(len(replay.batches)):
+        observe, is_paired = self._calls_in, differs
+        if differs and comparison.repairs:
+            observe = self._call_with_sum
+        elif layer in self._reference.narrowed:
+            observe = self._calls_with_outputs
+        for index in range(self._count_for(layer)):
             dense = []
             if differs:
-                with self._edits.undone(self._dense_mark, spent):
+                with self._edits.undone(self._reference.mark, replay.spent("dense", index)):
                     dense = observe(replay, index, "dense", layer)
             calls = observe(replay, index, "compressed", layer)
             # Behind a router, the two models send a layer different tokens, which cannot be paired.
@@ -214,7 +244,7 @@ class InputCollector:
             replay.run(index, stream, as_traced=stream == "dense")
         return calls
 
-    def _residual_call_in(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
+    def _call_with_sum(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
         """Return the one call of a layer whose output goes into a sum, together with that sum."""
         batch, calls = replay.batches[index], list[LayerCall]()
 
@@ -222,12 +252,32 @@ class InputCollector:
             calls.append(LayerCall([batch.real(x) for x in inputs]))
 
         def stop(_: Layer, total: Tensor) -> None:
-            calls[0] = calls[0]._replace(residual_sum=batch.real(total))
+            weights = importance(total, self._survey.uses[layer].read, batch) if stream == "dense" else None
+            calls[0] = LayerCall(calls[0].inputs, layer.output_rows(batch.real(total)), weights)
             raise StopForward
 
         with tapped([layer], see), following([layer], stop):
             is_dense = stream == "dense"
             replay.run(index, stream, as_traced=is_dense, settled=layer.module if is_dense else None)
+        return calls
+
+    def _calls_with_outputs(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
+        """Return each call of the layer, together with those of its outputs that both models have."""
+        batch, calls = replay.batches[index], list[LayerCall]()
+        kept = self._reference.kept_outputs.get(layer.module) if stream == "dense" else None
+
+        def real(x: Tensor) -> Tensor:
+            return x if isinstance(layer, Convolution) else batch.real(x)
+
+        def after(_: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
+            rows = layer.output_rows(real(output))
+            result = rows.clone() if kept is None else rows[:, kept.to(rows.device)]
+            calls.append(LayerCall([real(x).clone() for x in inputs_of(layer, args, kwargs)], result))
+            if self._survey.uses[layer].calls == 1:
+                raise StopForward
+
+        with layer.module.register_forward_hook(after, with_kwargs=True, prepend=True):
+            replay.run(index, stream, as_traced=stream == "dense")
         return calls
 
     def _new_moments(self, layer: Layer, drift_size: int = 0) -> Moments:

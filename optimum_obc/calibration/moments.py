@@ -1,6 +1,7 @@
 """Summing a layer's inputs into the statistics that it is solved from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,6 +42,14 @@ class Statistics:
         return hessian if centred else hessian.baddbmm_(2 * self.shares * self.mean[..., None], self.mean[:, None])
 
 
+class _Part(NamedTuple):
+    """Inputs that wait to be added. All are multiplied by the roots of their weights already."""
+
+    x: Tensor
+    drift: Tensor
+    roots: Tensor  # [1, n, 1]
+
+
 class Moments:
     """Products are taken in float32 around a first guess at the mean, and summed in float64."""
 
@@ -51,10 +60,10 @@ class Moments:
         self._count, self._sum, self._gram = zeros(), zeros(columns), zeros(columns, columns)
         self._origin, self._drift, self._cross = zeros(columns), zeros(drift_size), zeros(drift_size, columns)
         self._dtype = torch.float32
-        self._waiting: dict[tuple[int, int], list[tuple[Tensor, Tensor | None]]] = {}
+        self._waiting: dict[tuple[int, int], list[_Part]] = {}
 
-    def add(self, groups: slice, x: Tensor, drift: Tensor | None = None) -> None:
-        """Add inputs `x`, which are `[groups, n, columns]`, and their `drift`, which is `[groups, n, k]`."""
+    def add(self, groups: slice, x: Tensor, drift: Tensor | None = None, weights: Tensor | None = None) -> None:
+        """Add inputs `x`, which are `[groups, n, columns]`, with their `drift` as `[groups, n, k]` and `n` weights."""
         if not x.shape[1]:
             return
         key = groups.indices(len(self._count))[:2]
@@ -63,11 +72,13 @@ class Moments:
         x = x.to(self._sum.device).to(torch.promote_types(x.dtype, self._dtype))
         if key not in self._waiting:
             self._origin[groups], self._waiting[key] = x.mean(1), []
-        waiting = self._waiting[key]
-        waiting.append(
-            (x - self._origin[groups, None].to(x.dtype), None if drift is None else drift.to(x.device).to(x))
-        )
-        if sum(part.shape[1] for part, _ in waiting) >= _LEAST_ROWS or x.numel() > 1 << 20:
+        drift = x.new_zeros(*x.shape[:2], self._drift.shape[1]) if drift is None else drift.to(x.device).to(x)
+        part = _Part(x - self._origin[groups, None].to(x.dtype), drift, x.new_ones(1, x.shape[1], 1))
+        if weights is not None:
+            roots = weights.to(x.device).to(x).sqrt().view(1, -1, 1)
+            part = _Part(part.x.mul_(roots), drift * roots, roots)
+        self._waiting[key].append(part)
+        if sum(part.x.shape[1] for part in self._waiting[key]) >= _LEAST_ROWS or x.numel() > 1 << 20:
             self._flush(key)
 
     def check(self) -> None:
@@ -100,13 +111,12 @@ class Moments:
         waiting, groups = self._waiting[key], slice(*key)
         if not waiting:
             return
-        x = _joined([part for part, _ in waiting])
-        self._count[groups] += x.shape[1]
-        self._sum[groups] += x.sum(1)
+        x, drift, roots = (_joined(list(parts)) for parts in zip(*waiting, strict=True))
+        self._count[groups] += roots.square().sum(dtype=torch.float64)
+        self._sum[groups] += (roots.mT @ x)[:, 0]
         add_gram(self._gram[groups], x)
         if self._drift.shape[1]:
-            drift = _joined([x.new_zeros(*x.shape[:2], self._drift.shape[1]) if d is None else d for x, d in waiting])
-            self._drift[groups] += drift.sum(1)
+            self._drift[groups] += (roots.mT @ drift)[:, 0]
             self._cross[groups] += drift.mT @ x
         waiting.clear()
 

@@ -14,7 +14,10 @@ from torch.utils._pytree import tree_map_only
 from ..data.batch import Batch, tensors_in
 from .closeness import Loss, divergence, logits_in
 
-HIDDEN_SHARE = 4.0  # the energy of the hidden state's probe, over that of the logits'
+HIDDEN_SHARE = 0.5  # the energy of the hidden state's probe, over that of the logits'
+# A classifier with few classes is sure of most samples, and its softmax then has no slope. Compression moves logits
+# by whole units, though, so those samples matter too.
+FEW_CLASSES, TEMPERATURE = 16, 4.0
 _MIXED_UNITS = 100  # channels whose sizes differ by more than this are taken to be in different units
 _DISTORTION = 0.05  # of an output's size, to see how a user's loss responds
 Cotangents = list[tuple[Tensor, Tensor]]  # outputs, each with the probe's gradient at it
@@ -23,8 +26,8 @@ Cotangents = list[tuple[Tensor, Tensor]]  # outputs, each with the probe's gradi
 class Prober:
     """Draws the probe of one batch."""
 
-    def __init__(self, batch: Batch, loss: Loss, seed: int) -> None:
-        self._batch, self._loss = batch, loss
+    def __init__(self, batch: Batch, loss: Loss, seed: int, hidden_share: float = HIDDEN_SHARE) -> None:
+        self._batch, self._loss, self._hidden_share = batch, loss, hidden_share
         self._generator = torch.Generator().manual_seed(seed)
 
     def cotangents(self, outputs: Any, hidden: Tensor | None, gradient_at: Callable[..., Tensor | None]) -> Cotangents:
@@ -38,14 +41,17 @@ class Prober:
             floats = [x for x in tensors_in(outputs) if x.requires_grad]
             floats = [hidden] if any(x is hidden for x in floats) and hidden is not None else floats
             of_outputs = [(x, self._of_floats(x, _size_of(floats[0]))) for x in floats]
-        if hidden is None or self._loss is not divergence or sum(x.numel() for x, _ in of_outputs) >= hidden.numel():
+        if hidden is None or self._loss is not divergence or not self._hidden_share:
+            return of_outputs
+        if sum(x.numel() for x, _ in of_outputs) >= hidden.numel():
             return of_outputs
 
         # A head with few outputs shows few directions in each pass, so the hidden state is probed as well.
         reaching, noise = gradient_at(hidden, of_outputs), self._of_floats(hidden, _size_of(hidden))
         if reaching is None or not reaching.any():
             return of_outputs
-        factor = float(noise.float().norm()) / float(reaching.float().norm()) / HIDDEN_SHARE**0.5
+        noise = noise * reaching.ne(0).any(-1, keepdim=True)  # at the positions that the head reads
+        factor = float(noise.float().norm()) / float(reaching.float().norm()) / self._hidden_share**0.5
         return [(hidden, noise), *((x, cotangent * factor) for x, cotangent in of_outputs)]
 
     def _of_logits(self, logits: Tensor) -> Tensor:
@@ -54,10 +60,10 @@ class Prober:
         positions = next((mask for mask in self._batch.masks if mask.shape == logits.shape), None)
         if positions is not None:  # the classes are the tokens, as in question answering
             values = values.masked_fill(~positions.to(values.device), -torch.inf)
-        probabilities = values.softmax(-1)
+        probabilities = (values / TEMPERATURE if values.shape[-1] <= FEW_CLASSES else values).softmax(-1)
         if probabilities.numel() > 1 << 20:  # a class drawn from the softmax has the same covariance, for less work
             draws = torch.rand(*values.shape[:-1], 1, generator=self._generator).to(values.device)
-            classes = (probabilities.cumsum(-1) < draws).sum(-1, keepdim=True).clamp(max=values.shape[-1] - 1)
+            classes = torch.searchsorted(probabilities.cumsum(-1), draws).clamp(max=values.shape[-1] - 1)
             noise = probabilities.scatter_add_(-1, classes, -torch.ones_like(draws))
         else:
             noise = probabilities.sqrt() * self._noise_like(values)

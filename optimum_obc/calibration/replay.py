@@ -61,6 +61,7 @@ class Replay:
         self._pending: set[nn.Module] = set()
         self._settled: nn.Module | None = None
         self._to_keep: set[Path] = set()
+        self._spent = frozenset[Path](), set[int]()  # the latest answer, which most batches share
         self._stack, self._cache, self._is_final, self._is_checked = CallStack(), Cache(), False, False
 
     def advance(self, pending: Collection[nn.Module]) -> None:
@@ -73,11 +74,13 @@ class Replay:
     def is_called_once(self, module: nn.Module) -> bool:
         return self._counts[module] == 1
 
-    def spent(self, stream: str) -> set[int]:
-        """Return the `id` of each module that this stream will not run again."""
-        cache = self._caches.get((stream, 0), {})
-        running = {id(module) for path in self._calls if not _is_within(path, cache) for module, _ in path}
-        return {id(path[-1][0]) for path in self._calls} - running
+    def spent(self, stream: str, index: int) -> set[int]:
+        """Return the `id` of each module that this stream will not run again on this batch."""
+        finished = frozenset(self._caches.get((stream, index), ()))
+        if self._spent[0] != finished:
+            running = {id(module) for path in self._calls if not _is_within(path, finished) for module, _ in path}
+            self._spent = finished, {id(path[-1][0]) for path in self._calls} - running
+        return self._spent[1]
 
     def attempt(self, passes: Callable[[], T]) -> T:
         """Do work that calls `run`. If it fails with the caches and succeeds without, go on without."""

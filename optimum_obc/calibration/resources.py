@@ -1,7 +1,7 @@
 """The processes, memory and device that a run may use."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import psutil
@@ -21,6 +21,7 @@ class Resources:
     cache: SpillCache  # for activations
     memory: int  # the bytes that the run may take, besides the model and the data
     device: torch.device | None = None  # where layers are solved, if not where their weights are
+    shelf: SpillCache = field(default_factory=lambda: SpillCache(0))  # for what a later stage needs again
 
     def device_for(self, layer: Layer) -> torch.device:
         return solving_device(self.device or layer.parameter.device)

@@ -1,8 +1,9 @@
 """One forward pass to learn how the model uses its layers: in what order, how often, and on what."""
 
-import time
+import math
 import weakref
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,8 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..data.batch import Batch
-from ..data.calibration import CalibrationData
+from ..data.batch import Batch, tensors_in
 from ..errors import OBCError, first_line
 from ..layers import slots
 from ..layers.calls import inputs_of, tapped
@@ -31,7 +31,10 @@ class LayerUsage:
     inputs: list[int] = field(default_factory=list)  # a number for each distinct tensor
     norms: set[nn.Module] = field(default_factory=set)  # batch norms that take its output directly
     is_residual: bool = False  # whether its output only goes into a sum with a skip connection
+    read: tuple[int, ...] = ()  # the few positions of its stream that the model's head reads, such as a class token
     is_plain: bool = True  # whether it computes a matrix product and nothing else
+    enough_for_inputs: float = math.inf  # samples, after which its Hessians gain little more
+    enough_for_outputs: float = math.inf
 
     def absorber(self, layer: Layer) -> tuple[nn.Module, str, int] | None:
         """Return the tensor that can take up a constant error in the layer's output, and the sign to add it with."""
@@ -45,8 +48,13 @@ class LayerUsage:
 @dataclass
 class Survey:
     uses: dict[Layer, LayerUsage]
-    seconds_per_sample: float
+    output_bytes: float  # that the model returns for one sample
     is_static: bool  # whether the first pass reached every layer that is ever reached
+
+    @property
+    def activation_bytes(self) -> float:
+        """What all the layers put out for one sample, in float32. A backward pass holds about as much."""
+        return 4 * sum(use.positions * layer.shape[0] * layer.shape[1] for layer, use in self.uses.items())
 
     def groups(self, keys: dict[Layer, Any]) -> list[list[Layer]]:
         """Return these layers in the order of their first call, together if they share inputs and key."""
@@ -56,9 +64,9 @@ class Survey:
         return list(groups.values())
 
 
-def survey(model: nn.Module, layers: list[Layer], data: CalibrationData) -> Survey:
-    """Watch the model on a typical batch, and on further ones while some layer has yet to see an input."""
-    watcher, samples, reached, start = _Watcher(), 0, [], time.perf_counter()
+def survey(model: nn.Module, layers: list[Layer], batches: Iterable[Batch]) -> Survey:
+    """Watch the model on the first batch, and on further ones while some layer has yet to see an input."""
+    watcher, samples, reached, returned = _Watcher(), 0, [], 0
     with ExitStack() as stack:
         stack.enter_context(tapped(layers, watcher.before))
         for layer in layers:
@@ -68,9 +76,9 @@ def survey(model: nn.Module, layers: list[Layer], data: CalibrationData) -> Surv
         for module in model.modules():
             if isinstance(module, _BatchNorm) and module.running_mean is not None:
                 stack.enter_context(module.register_forward_pre_hook(watcher.before_norm))
-        for batch in [data.typical, *(batch for batch in data.unpadded if batch is not data.typical)]:
+        for batch in batches:
             watcher.start_pass()
-            _run(model, batch)
+            returned += sum(x.nbytes for x in tensors_in(_run(model, batch)) if x.layout == torch.strided)
             samples += batch.size
             reached.append(len(watcher.uses))
             if len(watcher.uses) == len(layers):
@@ -78,7 +86,7 @@ def survey(model: nn.Module, layers: list[Layer], data: CalibrationData) -> Surv
     for use in watcher.uses.values():
         use.positions /= samples
         use.norms = {norm for norm in use.norms if watcher.norm_calls[norm] <= len(reached)}
-    return Survey(watcher.uses, (time.perf_counter() - start) / samples, reached[0] == reached[-1])
+    return Survey(watcher.uses, returned / samples, reached[0] == reached[-1])
 
 
 def version_of(tensor: Tensor) -> int:
@@ -86,9 +94,9 @@ def version_of(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else int(tensor._version)
 
 
-def _run(model: nn.Module, batch: Batch) -> None:
+def _run(model: nn.Module, batch: Batch) -> Any:
     try:
-        batch.run(model)
+        return batch.run(model)
     except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
         shapes = [list(x.shape) for x in batch.tensors()]
         raise OBCError(

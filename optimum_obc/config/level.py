@@ -73,6 +73,11 @@ class Level:
         """Whether the layer's rows compete for its zeros, as they do at any share but not under N:M."""
         return bool(self.sparsity) and not self.n_of_m
 
+    @property
+    def has_fine_grid(self) -> bool:
+        """Whether its weights' rounding matters so little, or so little beside its inputs', that any solver will do."""
+        return bool(self.bits and self.bits >= (7 if self.activation_bits else 8))
+
     def without_zeros(self) -> "Level":
         return replace(self, sparsity=None, block_size=1)
 

@@ -10,7 +10,7 @@ from .level import is_count, is_number
 
 @dataclass
 class DataOptions:
-    num_samples: int = 1024
+    num_samples: int | None = None
     batch_size: int | None = None
     max_length: int | None = None
     columns: Sequence[str] | None = None

@@ -254,9 +254,14 @@ def wants_shapes_by_budget(config: OBCConfig) -> bool:
     return has_runtime_menu(config) or levels == STRUCTURED or (isinstance(levels, list) and STRUCTURED in levels)
 
 
+def is_papers_setting(config: OBCConfig) -> bool:
+    """Return whether the config has either half of the paper's setting."""
+    return config.method == "exact" or not config.sequential
+
+
 def wants_model_objective(config: OBCConfig) -> bool:
     if config.objective == "auto":
-        return config.method != "exact" and config.sequential
+        return not is_papers_setting(config)
     return config.objective == "model"
 
 

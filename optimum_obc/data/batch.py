@@ -43,6 +43,15 @@ class Batch:
         """Return whether every tensor has one entry for each sample, which a flat list of patches does not."""
         return all(len(x) == self.size for x in self.tensors() if x.ndim)
 
+    @property
+    def extent(self) -> int:
+        """What the model's work grows with: the real tokens, or else the values of the largest input."""
+        masks = [x for names in (SOURCE_MASKS, TARGET_MASKS) if (x := real_positions(self.kwargs, names)) is not None]
+        floats = [x.numel() for x in self.tensors() if x.is_floating_point()]
+        if masks and "input_ids" in self.kwargs:
+            return max(1, sum(int(mask.sum()) for mask in masks))
+        return max(1, *(floats or [x.numel() for x in self.tensors()]), 1)
+
     def form(self) -> str:
         """Describe the shapes and options. Samples of one form can be joined."""
         named = [(key, x.shape if isinstance(x, Tensor) else x) for key, x in sorted(self.kwargs.items())]

@@ -12,7 +12,8 @@ from .padding import is_target, padded_batches
 from .signature import Signature
 
 _TOKENS, _PIXELS, _MOST_SAMPLES = 4096, 3 << 18, 128
-_HELD_SHARE, _MOST_HELD, _LEAST_TO_HOLD_OUT = 16, 256, 8
+_TRIAL_SHARE = 16  # of a comfortable batch
+HELD_SHARE, _MOST_HELD, _LEAST_TO_HOLD_OUT = 16, 256, 8
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def hold_out(samples: list[Batch]) -> tuple[list[Batch], list[Batch]]:
     """Split off a sixteenth of the samples, evenly spread. Batches without a mask give up their last samples."""
     parts = [part for x in samples for part in (x.split(1) if x.size > 1 and _with_its_masks(x).masks else [x])]
     total = sum(part.size for part in parts)
-    count = min(math.ceil(total / _HELD_SHARE), _MOST_HELD) if total >= _LEAST_TO_HOLD_OUT else 0
+    count = min(math.ceil(total / HELD_SHARE), _MOST_HELD) if total >= _LEAST_TO_HOLD_OUT else 0
     if len(parts) == total:
         chosen = {(2 * index + 1) * total // (2 * count) for index in range(count)}
         return [x for index, x in enumerate(parts) if index not in chosen], [parts[index] for index in sorted(chosen)]
@@ -71,10 +72,15 @@ def hold_out(samples: list[Batch]) -> tuple[list[Batch], list[Batch]]:
     return parts, held
 
 
-def comfortable_size(sample: Batch) -> int:
+def comfortable_size(sample: Batch, most: int = _MOST_SAMPLES) -> int:
     """Return how many samples like this keep the processor busy without taking much memory."""
     sizes = [(_PIXELS if x.is_floating_point() else _TOKENS) // max(1, x.numel()) for x in sample.tensors()]
-    return max(1, min([_MOST_SAMPLES, *sizes]))
+    return max(1, min([most, *sizes]))
+
+
+def trial_size(batch: Batch) -> int:
+    """Return how many of a batch's samples are enough to try something on the model. Two show the order of the axes."""
+    return max(2, comfortable_size(next(batch.split(1)), most=batch.size * _TRIAL_SHARE) // _TRIAL_SHARE)
 
 
 def _with_its_masks(batch: Batch) -> Batch:

@@ -1,8 +1,10 @@
 """Calibration data: the four steps, from whatever the user passed to batches that can be read many times."""
 
+import math
 import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from torch import nn
 from ..config.options import DataOptions
 from ..errors import OBCError, warn
 from .batch import Batch, Sample, is_images
-from .batching import comfortable_size, hold_out, make_batches
+from .batching import comfortable_size, hold_out, make_batches, trial_size
 from .columns import Reading, choose_reading
 from .decoder import with_decoder_inputs
 from .rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
@@ -22,6 +24,8 @@ from .sources.source import Examples, Items, Whole
 from .summary import DataSummary, summarize, warn_if_alike
 
 _HELD_SHARE = 8
+USUAL_SAMPLES, LEAST_SAMPLES, _MOST_SAMPLES = 1024, 32, 8192
+Need = Callable[[Batch], float]  # from a batch, to how many samples like its own are wanted
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class CalibrationData:
     seed: int = 0
     held_out: list[Batch] = field(default_factory=list)  # without padding. Nothing is fitted to these.
     read: list[Batch] = field(default_factory=list)  # the samples, before they were batched
+    is_rationed: bool = False  # whether its amount was left to us, so that a layer may take only what it needs
 
     @property
     def samples(self) -> int:
@@ -40,11 +45,31 @@ class CalibrationData:
 
     @property
     def batches(self) -> list[Batch]:
-        return self._augmented(self.full)
+        """Where a layer may stop early, any first few of them hold samples of all lengths."""
+        return self._augmented(_scattered(self.full) if self.is_rationed else self.full)
 
     @property
     def typical(self) -> Batch:
         return self.unpadded[len(self.unpadded) // 2]
+
+    @property
+    def trial(self) -> Batch:
+        """A few typical samples, to try something on the model."""
+        return next(self.typical.split(trial_size(self.typical)))
+
+    def in_parts(self, most: float) -> "CalibrationData":
+        """Return this data in batches with no more work than so many typical samples, or with one sample."""
+        extent = most * self.typical.extent / self.typical.size
+
+        def parts(batches: list[Batch]) -> list[Batch]:
+            sizes = (math.ceil(batch.size / math.ceil(batch.extent / extent)) for batch in batches)
+            return [x for batch, size in zip(batches, sizes, strict=True) for x in batch.split(max(1, size))]
+
+        if all(batch.extent <= extent for batch in (*self.full, *self.unpadded, *self.held_out)):
+            return self
+        full, unpadded, held_out = map(parts, (self.full, self.unpadded, self.held_out))
+        summary = replace(self.summary, batches=len(full))
+        return replace(self, full=full, unpadded=unpadded, held_out=held_out, summary=summary)
 
     def holding_out(self, model: nn.Module, batch_size: int | None) -> "CalibrationData":
         """Return this data with a small share of its samples set aside, if it has enough."""
@@ -88,10 +113,20 @@ def spaced(batches: Sequence[Batch], most: int) -> list[Batch]:
     return [batches[(2 * i + 1) * len(batches) // (2 * count)] for i in range(count)]
 
 
-def read_calibration_data(data: Any, model: nn.Module, processor: Any, options: DataOptions) -> CalibrationData:
+def _scattered(batches: list[Batch]) -> list[Batch]:
+    """Order batches by the golden ratio, which spreads every prefix evenly over the list."""
+    places = sorted(range(len(batches)), key=lambda turn: (0.5 + turn * (5**0.5 - 1) / 2) % 1)
+    return [batch for _, batch in sorted(zip(places, batches, strict=True), key=lambda pair: pair[0])]
+
+
+def read_calibration_data(
+    data: Any, model: nn.Module, processor: Any, options: DataOptions, need: Need | None = None
+) -> CalibrationData:
+    """Without `num_samples` among the options, `need` says how much to read."""
+    need = None if options.num_samples else need
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)  # a DataLoader shuffles with it
-        samples, reading = _read_samples(open_source(data, "train"), model, processor, options)
+        samples, reading = _read_samples(open_source(data, "train"), model, processor, options, need)
     if not samples:
         raise OBCError("The calibration data is empty, or all its rows are blank. Pass some samples.")
     samples = with_decoder_inputs(model, samples)
@@ -102,38 +137,58 @@ def read_calibration_data(data: Any, model: nn.Module, processor: Any, options: 
         raise OBCError("augment flips and crops images, and this data has none. Leave it at 0.")
     summary = summarize(batches.full, reading, processor)
     warn_if_alike(samples, summary)
-    return CalibrationData(batches.full, batches.unpadded, summary, options.augment, options.seed, read=samples)
+    is_rationed = need is not None and not options.augment
+    return CalibrationData(
+        batches.full, batches.unpadded, summary, options.augment, options.seed, [], samples, is_rationed
+    )
 
 
 def _read_samples(
-    source: Source, model: nn.Module, processor: Any, options: DataOptions
+    source: Source, model: nn.Module, processor: Any, options: DataOptions, need: Need | None
 ) -> tuple[list[Batch], Reading]:
     signature = Signature(model)
     reader = RowReader(signature, processor, keeps_raw=bool(options.columns))
     is_of_batches = isinstance(source, Items) and not isinstance(source, Examples) and not reader.holds_examples(source)
-    items = iter(source) if is_of_batches else source.draw(options.num_samples, options.seed)
+    count = options.num_samples or USUAL_SAMPLES
+    items = iter(source) if is_of_batches else source.draw(count, options.seed, LEAST_SAMPLES if need else None)
     head, rows = peek(reader.rows(source, items), ITEMS_LOOKED_AT)
     reading = choose_reading([row for row in head if isinstance(row, RawRow)], signature, options.columns)
     encoder = SampleEncoder(model, processor, reading, options.max_length, source.folder)
-    samples = _first(map(encoder.encode, rows), options.num_samples)
-    if isinstance(source, Whole):
-        samples = list(_divided(samples, options.batch_size))
-    return samples, reading
+    samples = _without_blanks(map(encoder.encode, rows), blanks := list[None]())
+    taken = _as_needed(samples, model, need) if need else _first(samples, count)
+    if taken and len(blanks) > sum(sample.size for sample in taken):
+        warn(f"{len(blanks)} rows were skipped because their input is blank. If it is in another column, pass columns.")
+    return list(_divided(taken, options.batch_size)) if isinstance(source, Whole) else taken, reading
 
 
-def _first(samples: Iterable[Batch | None], count: int) -> list[Batch]:
-    """Take `count` samples, and skip blank rows. A batch that cannot be split is taken whole."""
-    taken, wanted, blanks = [], count, 0
+def _without_blanks(samples: Iterable[Batch | None], blanks: list[None]) -> Iterator[Batch]:
     for sample in samples:
         if sample is None or not sample.size:
-            blanks += 1
-            continue
+            blanks.append(None)
+        else:
+            yield sample
+
+
+def _as_needed(samples: Iterator[Batch], model: nn.Module, need: Need) -> list[Batch]:
+    """Ask how much is needed, on the first sample, and take that many tokens or pixels."""
+    first = list(islice(samples, 1))
+    head = [next(batch.split(trial_size(batch))) for batch in first]
+    batches = make_batches(model, with_decoder_inputs(model, head)).unpadded
+    if not batches:
+        return _first(chain(first, samples), USUAL_SAMPLES)
+    extent = need(batches[0]) * head[0].extent / head[0].size
+    return _first(chain(first, samples), _MOST_SAMPLES, extent)
+
+
+def _first(samples: Iterable[Batch], count: int, extent: float = math.inf) -> list[Batch]:
+    """Take `count` samples, or fewer once they have this extent. A batch that cannot be split is taken whole."""
+    taken, size = [], 0
+    for sample in samples:
+        wanted = math.ceil(min(count - size, max(LEAST_SAMPLES - size, extent * sample.size / sample.extent)))
         taken.append(next(sample.split(wanted)) if sample.size > wanted else sample)
-        wanted -= sample.size
-        if wanted <= 0:
+        size, extent = size + taken[-1].size, extent - taken[-1].extent
+        if size >= count or (extent <= 0 and size >= LEAST_SAMPLES):
             break
-    if taken and blanks > count - wanted:
-        warn(f"{blanks} rows were skipped because their input is blank. If it is in another column, pass columns.")
     return taken
 
 

@@ -73,6 +73,7 @@ def _excerpt(batch: Batch, processor: Any) -> str:
     shapes = [f"a tensor of {list(x.shape[1:])}" for x in batch.tensors() if x.is_floating_point()]
     if not isinstance(ids, torch.Tensor) or ids.ndim != 2:
         return ", ".join(shapes or [f"a tensor of {list(x.shape[1:])}" for x in batch.tensors()]) + "."
-    start = ids[0, :_EXCERPT].clamp(min=0).tolist()
+    real = real_positions(batch.kwargs, SOURCE_MASKS if "input_ids" in batch.kwargs else TARGET_MASKS)
+    start = (ids[0] if real is None or real.shape != ids.shape else ids[0][real[0]])[:_EXCERPT].clamp(min=0).tolist()
     text = tokenizer.decode(start) if hasattr(tokenizer, "decode") else " ".join(map(str, start))
     return ", ".join([*shapes, repr(text[:_EXCERPT] + "…" * (len(text) > _EXCERPT))])

@@ -1,5 +1,6 @@
 """Statistics correction: matching the dense model's means and variances, or re-estimating batch norms."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -21,7 +22,8 @@ from ..layers.edits import EditLog
 from .norms import Norm, find_norms, has_running_statistics
 from .run import Run
 
-MOST_BATCHES, MOST_HELD = 16, 16
+MOST_HELD = 16  # batches
+_MOST_BATCHES, _RATIONED_SHARE = 16, 1 / 6  # a mean and a variance need far fewer samples than a Hessian does
 
 
 class Channels(NamedTuple):
@@ -47,7 +49,7 @@ def correct(run: Run) -> Correction:
     kind = run.config.correction
     if kind == "none":
         return Correction()
-    matchable, batch_norms, refused = find_norms(run.model, run.data.typical)
+    matchable, batch_norms, refused = find_norms(run.model, run.data.trial)
     options = {}
     for name, method, found in (("match", _match, matchable), ("batchnorm", _re_estimate, batch_norms)):
         norms = [norm for norm in found if not is_selected(norm.name, run.config.ignore)]
@@ -57,27 +59,34 @@ def correct(run: Run) -> Correction:
         if kind in options:
             options[kind](run.data.batches)
             return Correction(kind, refused=refused)
-        if kind == "auto" and options:
+        if kind == "auto" and options and batches_to_try(run):
             return replace(_keep_the_best(run, options), refused=refused)
     if kind != "auto":
         warn(f"correction={kind!r} found no normalization layer to work on, so nothing was corrected.")
     return Correction(refused=refused)
 
 
-def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]]) -> Correction:
+def batches_to_try(run: Run) -> list[Batch]:
+    """Return what `"auto"` learns from. After rounding to fine grids alone, there is nothing for it to find."""
     batches, held = run.data.divided()
+    if not held or (run.is_fine and run.objective == "model"):
+        return []
+    if not (run.data.is_rationed and run.data.held_out):
+        return spaced(batches, _MOST_BATCHES)
+    return spaced(run.data.full, min(_MOST_BATCHES, math.ceil(_RATIONED_SHARE * len(run.data.full))))
+
+
+def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]]) -> Correction:
     try:
-        check_loss(run.loss, run.model, run.data.typical)
+        check_loss(run.loss, run.model, run.data.trial)
     except OBCError as error:
         warn(f"No correction was tried. {error}")
         return Correction()
-    if not held:
-        return Correction()
-    meter, mark = run.meter(spaced(held, MOST_HELD)), len(run.edits)
+    meter, mark = run.meter(spaced(run.data.divided()[1], MOST_HELD)), len(run.edits)
     divergence, best, changes = {"none": meter.measure()}, "none", []
     for name, option in options.items():
         with run.edits.trial():
-            option(spaced(batches, MOST_BATCHES))
+            option(batches_to_try(run))
             divergence[name] = meter.measure()
             if divergence[name] < divergence[best]:
                 best, changes = name, run.edits.since(mark)

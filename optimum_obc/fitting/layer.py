@@ -36,14 +36,18 @@ def solve_one(
     problems: ProblemBuilder,
     ranking: Ranking | None,
     advance: Callable[[float], None],
+    is_refitted: bool = False,
 ) -> Entry:
-    """Return the layer's solution and its record, in the form that the work directory keeps."""
+    """Return the layer's solution and its record, in the form that the work directory keeps.
+
+    A layer that `is_refitted` gets the least-squares weights, even if its level leaves its weights alone.
+    """
     start, earlier = time.perf_counter(), state_of(layer)
     header, tensors = header_for(layer, level), dict[str, Tensor]()
     loss, damping = 0.0, level.damping
     if level.changes_weights and isinstance(layer, Experts):
         matrix, loss, damping = _solve_experts(layer, level, observed, problems)
-    elif level.changes_weights:
+    elif level.changes_weights or is_refitted:
         layer_problem = problems.build(layer, level, observed)
         matrix, weight = _solve(layer_problem, ranking, advance)
         tensors = layer_problem.shift(weight)
@@ -54,10 +58,13 @@ def solve_one(
         matrix = CompressedMatrix(layer.matrix() != 0, layer.matrix())
 
     activation = observed.grids.get(level.activation_bits or 0, earlier and earlier.header.activation)
-    tensors["packed"] = pack(matrix, replace(header, activation=activation))
+    if level.is_dense:
+        tensors["weight"] = matrix.weight.to(layer.parameter.dtype)
+    else:
+        tensors["packed"] = pack(matrix, replace(header, activation=activation))
     seconds = time.perf_counter() - start
     record = LayerReport(matrix.sparsity, header.bits, loss, damping, level.method, seconds, str(level), layer.shape)
-    counts = observed.statistics.count.long().tolist() if observed.statistics else [layer.shape[2]]
+    counts = observed.statistics.count.round().long().tolist() if observed.statistics else [layer.shape[2]]
     facts = {"record": asdict(record), "inputs": min(counts)}
     return Entry(tensors, facts | ({"tokens": counts} if isinstance(layer, Experts) else {}))
 
@@ -67,7 +74,7 @@ def _solve(
 ) -> tuple[CompressedMatrix, Tensor]:
     """Return the solution, and its weights in the model's dtype."""
     level, dtype = layer_problem.problem.level, layer_problem.problem.storage
-    greedy_runs = bool(level.sparsity) + bool(level.bits)
+    greedy_runs = max(1, bool(level.sparsity) + bool(level.bits))
     share = (0.5 if level.method == "refined" else 1) / greedy_runs  # of the layer's time, for each run
     problem = replace(layer_problem.weighted(), progress=lambda done: advance(done * share))
     matrix = layer_problem.restored(solve(problem, ranking))
@@ -94,7 +101,10 @@ def _solve_experts(
 
 
 def apply(layer: Layer, usage: LayerUsage, solution: dict[str, Tensor], edits: EditLog) -> None:
-    install(layer, solution["packed"], edits)
+    if "packed" in solution:
+        install(layer, solution["packed"], edits)
+    else:
+        edits.set(layer.module, layer.attribute, layer.from_matrix(solution["weight"]))
     shift_output(layer, usage, solution.get("shift"), edits)
 
 

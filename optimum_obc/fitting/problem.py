@@ -11,13 +11,14 @@ from ..config.level import Level
 from ..distributed import ProcessGroup
 from ..layers import slots
 from ..layers.kinds import ALL_GROUPS, Layer
-from ..solvers.hessian import invert
+from ..solvers.hessian import Spectrum, invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
 
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
 _ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
 _MOST_SCARCITY = 25
+_TEMPERING = 0.65  # a power of `G`'s eigenvalues. One probe a sample spreads them far more than the true ones are.
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,12 @@ class LayerProblem:
     gains: Tensor | None = None  # [groups, rows, 1]: how much each row's error is amplified further on
 
     def weighted(self) -> Problem:
-        """Return the problem in which rows compete for zeros by their amplified error."""
-        return self.problem if self.gains is None else replace(self.problem, weight=self.problem.weight * self.gains)
+        """Return the problem to solve: with `G` tempered, or with rows that compete by their amplified error."""
+        problem = self.problem
+        if problem.output_hessian is not None:
+            spectrum = Spectrum.of(problem.output_hessian).to_the_power(_TEMPERING)
+            return replace(problem, output_hessian=spectrum.matrix(), output_spectrum=spectrum)
+        return problem if self.gains is None else replace(problem, weight=problem.weight * self.gains)
 
     def restored(self, matrix: CompressedMatrix) -> CompressedMatrix:
         """Turn a solution of the weighted problem into one of the layer."""
@@ -64,6 +69,7 @@ class ProblemBuilder:
     moves_means: bool  # whether a layer's mean error goes into its bias, as it does in sequential fitting
     processes: ProcessGroup
     samples: int  # that the Hessians come from
+    objective: str
 
     def build(self, layer: Layer, level: Level, observed: ObservedInputs, groups: slice = ALL_GROUPS) -> LayerProblem:
         """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`."""
@@ -89,8 +95,9 @@ class ProblemBuilder:
             target = weight + curvature.solve(2 * statistics.shares * coupling)
             output_mean += drift
 
-        problem = Problem(target, weight != 0, curvature, level, storage, self.processes)
-        rows_compete, gains = level.sparsity and not level.n_of_m, None
+        is_lenient = self.objective == "model" and level.method != "exact" and level.has_fine_grid
+        problem = Problem(target, weight != 0, curvature, level, storage, self.processes, is_lenient=is_lenient)
+        rows_compete, gains = level.has_free_zeros, None
         if layer in observed.output_hessians:
             coupling = damped_output_hessian(observed.output_hessians[layer].to(weight.device).to(weight), self.samples)
             if level.method != "exact":
@@ -100,6 +107,10 @@ class ProblemBuilder:
         elif centred and rows_compete and len(usage.norms) == 1:
             gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
         return LayerProblem(problem, mean, output_mean if centred else None, gains)
+
+
+def needs_output_hessian(level: Level) -> bool:
+    return bool(level.sparsity or (level.bits and not level.has_fine_grid))
 
 
 def damped_output_hessian(hessian: Tensor, samples: int) -> Tensor:

@@ -1,13 +1,13 @@
 """What the stages of one call of `compress` share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import nn
 
 from ..calibration.closeness import DivergenceMeter, Loss
 from ..calibration.gradients import GradientCollector, probed_batches
-from ..calibration.inputs import InputCollector
+from ..calibration.inputs import InputCollector, OutputHessians, Reference
 from ..calibration.resources import Resources
 from ..calibration.survey import Survey
 from ..config import OBCConfig
@@ -34,24 +34,34 @@ class Run:
     work: WorkStore
     resources: Resources
     progress: Progress
+    is_fine: bool  # whether it only rounds to fine grids, which takes little data and little care
     objective: str = "layer"  # the config's, once "auto" is settled
-    dense_hessians: dict[Layer, Tensor | None] = field(default_factory=dict)  # `G`s of the unchanged model
+    loss_signature: str = ""  # what a work directory knows the loss by
 
-    def collector(self, is_for_scores: bool = False) -> InputCollector:
-        """Return a collector for which the model, as it is now, is the dense one. Scores need fewer samples."""
-        batches, gradients = self.data.batches, None
-        if self.objective == "model":
-            probed = probed_batches(batches, self.survey.uses)
-            known = self.dense_hessians if self.config.budget and not len(self.edits) else None
-            gradients = GradientCollector(
-                self.model, self.edits, probed, self.loss, self.resources, self.data.seed, known
-            )
-            batches = probed if is_for_scores else batches
-        return InputCollector(self.model, self.edits, batches, self.survey, self.resources, gradients)
+    def collector(self, reference: Reference | None = None, known: OutputHessians | None = None) -> InputCollector:
+        """By default, the model as it is now is the reference, and its output Hessians are collected when needed."""
+        reference, output_hessians = reference or Reference(len(self.edits)), known
+        if self.objective == "model" and not known:
+            output_hessians = GradientCollector(
+                self.model, self.edits, self.probed, self.loss, self.resources, self.data.seed, self._enough_probes
+            ).take
+        batches = self.data.batches
+        return InputCollector(self.model, self.edits, batches, self.survey, self.resources, reference, output_hessians)
+
+    @property
+    def probed(self) -> list[Batch]:
+        """The batches that output Hessians may come from."""
+        batches = self.data.batches
+        return batches if self.data.is_rationed else probed_batches(batches, self.survey.uses)
+
+    def _enough_probes(self, layer: Layer) -> float:
+        return self.survey.uses[layer].enough_for_outputs
 
     def problems(self) -> ProblemBuilder:
         samples = sum(batch.size for batch in self.data.batches)
-        return ProblemBuilder(self.survey.uses, self.config.sequential, self.resources.processes, samples)
+        return ProblemBuilder(
+            self.survey.uses, self.config.sequential, self.resources.processes, samples, self.objective
+        )
 
     def meter(self, batches: Sequence[Batch], dense_mark: int = 0) -> DivergenceMeter:
         """Return a meter on these batches. The dense model is the one from before the edit `dense_mark`."""

@@ -1,20 +1,54 @@
-"""The memory that solving a layer takes, and the refusal of one that cannot fit."""
+"""The memory that a run takes, and the refusal of a layer that cannot fit."""
 
 from collections import defaultdict
 from collections.abc import Mapping
 
 import torch
 
-from ..calibration.gradients import has_output_hessian
+from ..budget.menus import Menus
+from ..calibration.gradients import has_output_hessian, hessian_bytes, room_for_hessians
+from ..calibration.inputs import chunks
 from ..calibration.resources import Resources
 from ..config.level import Level
 from ..errors import OBCError
+from ..fitting.problem import needs_output_hessian
+from ..fitting.run import Run
 from ..layers.kinds import Experts, Layer
 from ..report.units import megabytes
 from ..solvers import batched
 from ..solvers.devices import free_bytes
 
 HOST = torch.device("cpu")
+_ACTIVATION_BYTES = 16  # for each input and output of the widest layer: two models, and a temporary in each
+
+
+def peak_bytes(
+    run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], menus: Menus
+) -> dict[torch.device, int]:
+    """Return the most that the run holds on each device, besides the model and the data."""
+    resources, uses, batches = run.resources, run.survey.uses, run.data.batches
+    memory = _solving_bytes(levels, resources, run.objective)
+    if not run.config.sequential and levels:
+        together = chunks(run.survey.groups(dict.fromkeys(levels)), resources.memory)
+        hessians = (sum(8 * x.shape[0] * x.shape[2] ** 2 for x, *_ in chunk) for chunk in together)
+        memory[resources.device_for(next(iter(levels)))] += max(hessians)
+
+    largest = max(batch.extent for batch in batches) / run.data.trial.extent * run.data.trial.size  # in samples
+    widest = max((uses[x].positions * x.shape[0] * sum(x.shape[1:]) for x in levels), default=0)
+    for place in {layer.parameter.device for layer in levels if layer.parameter.is_cuda}:
+        memory[place] += int(_ACTIVATION_BYTES * largest * widest)
+
+    samples = sum(batch.size for batch in batches) / resources.processes.size
+    streams = max((12 * samples * uses[x].positions * min(x.shape[1:]) for x in levels), default=0)
+    originals = sum(layer.parameter.nbytes for layer in (*levels, *tables))
+    fitting = memory[HOST] + min(resources.cache.limit, streams) * run.config.sequential
+    fitting += min(resources.cache.limit, originals)
+
+    probed = [x for x, level in levels.items() if has_output_hessian(x) and (menus or needs_output_hessian(level))]
+    hessians_held = min(sum(map(hessian_bytes, probed)), room_for_hessians(resources.memory))
+    backward = min(resources.cache.limit, 2 * largest * run.survey.activation_bytes) if probed else 0
+    memory[HOST] = int(max(fitting, backward) + hessians_held * (run.objective == "model"))
+    return dict(memory)
 
 
 def layer_bytes(layer: Layer, level: Level, resources: Resources, objective: str = "layer") -> int:
@@ -25,7 +59,7 @@ def layer_bytes(layer: Layer, level: Level, resources: Resources, objective: str
     workspace = 0
     if is_coupled(layer, level, objective):
         workspace = 16 * groups * rows**2 + 12 * groups * d**2 + 16 * groups * rows * d  # `G`, and eigenvectors
-    elif level.method != "fast":
+    elif level.method == "exact" or (level.method == "refined" and not (objective == "model" and level.has_fine_grid)):
         on_cpu = device.type == "cpu"
         workspace = 8 * torch.get_num_threads() * d**2 if on_cpu else batched.workspace_bytes(groups * rows, d, device)
     inverting, solving = 32 * groups * d**2, 24 * groups * d**2 + workspace
@@ -34,7 +68,9 @@ def layer_bytes(layer: Layer, level: Level, resources: Resources, objective: str
 
 
 def is_coupled(layer: Layer, level: Level, objective: str) -> bool:
-    return objective == "model" and level.method != "exact" and has_output_hessian(layer)
+    return (
+        objective == "model" and level.method != "exact" and has_output_hessian(layer) and needs_output_hessian(level)
+    )
 
 
 def room_for(layer: Layer, resources: Resources) -> int:
@@ -42,7 +78,7 @@ def room_for(layer: Layer, resources: Resources) -> int:
     return min(resources.processes.gather(free_bytes(device) if device.type == "cuda" else resources.memory))
 
 
-def solving_bytes(levels: Mapping[Layer, Level], resources: Resources, objective: str) -> dict[torch.device, int]:
+def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources, objective: str) -> dict[torch.device, int]:
     """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
     memory: dict[torch.device, int] = defaultdict(int, {HOST: 0})
     for layer, level in sorted(levels.items(), key=lambda item: -item[0].shape[2]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,15 @@ from torch import nn
 
 from ..calibration.closeness import divergence
 from ..calibration.resources import Resources, free_memory
-from ..calibration.survey import survey
 from ..config import OBCConfig
 from ..config.options import Options
-from ..data.calibration import read_calibration_data
+from ..data.calibration import USUAL_SAMPLES
 from ..distributed import ProcessGroup
 from ..errors import OBCError
 from ..fitting.run import Run
 from ..frozen.freezing import is_frozen
 from ..layers.calls import observable
 from ..layers.edits import EditLog
-from ..layers.kinds import Experts
 from ..layers.plan import make_plan
 from ..layers.state import connect
 from ..layers.wrappers import check_has_no_adapters, uncompiled
@@ -31,8 +30,10 @@ from ..storage.spill import SpillCache
 from ..storage.work import WorkStore
 from ..structure.shapes import connect_attention
 from .planning import Job, planned
+from .reading import only_rounds_finely, read_and_survey
 
-_MOST_ACTIVATIONS, _MOST_ORIGINALS = 2 << 30, 512 << 20
+_MOST_ACTIVATIONS, _MOST_ORIGINALS = 1 << 30, 512 << 20
+_MOST_SHELVED = 128 << 20
 
 
 @contextmanager
@@ -51,21 +52,24 @@ def opened(
     memory = min(processes.gather(int(options.memory_limit or free_memory())))
     if work_dir:
         processes.on_main(lambda: check_writable(work_dir, "finished work"))
-    spills = [work_dir and work_dir / f"spill-{processes.rank}-{name}" for name in ("activations", "weights")]
+    spills = [work_dir and work_dir / f"spill-{processes.rank}-{name}" for name in ("activations", "weights", "shelf")]
     cache = SpillCache(min(memory // 4, _MOST_ACTIVATIONS), spills[0])
     originals = SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1])
+    shelf = SpillCache(min(memory // 16, _MOST_SHELVED), spills[2])
     edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
     try:
         with observable(model) as observation, edits.all_or_nothing():
             plan = make_plan(model, config)
-            calibration = read_calibration_data(data, model, processor, options)
-            if any(isinstance(layer, Experts) for layer in plan.levels):
-                calibration = calibration.without_padding()  # a router would hand it to the experts
-            progress.say(str(calibration.summary))
-            seen = survey(model, plan.counted, calibration)
-            loss, work = options.loss or divergence, WorkStore(work_dir, processes)
-            resources = Resources(processes, cache, memory, device)
-            run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress)
+            work, resources = WorkStore.open(work_dir, processes), Resources(processes, cache, memory, device, shelf)
+            if work.version == 1 and options.num_samples is None:
+                progress.say(
+                    f"An earlier release began {work_dir}, so up to {USUAL_SAMPLES:,} samples are read, as then."
+                )
+                options = replace(options, num_samples=USUAL_SAMPLES)
+            calibration, seen = read_and_survey(model, processor, config, plan, data, options, progress)
+            loss = options.loss or divergence
+            is_fine = only_rounds_finely(config, plan)
+            run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress, is_fine)
             yield planned(run, plan, options.batch_size)
         with uncompiled(model):
             connect_attention(model, edits)
@@ -78,7 +82,7 @@ def opened(
             ) from error
         raise
     finally:
-        for resource in (progress, cache, originals):
+        for resource in (progress, cache, originals, shelf):
             resource.close()
 
 

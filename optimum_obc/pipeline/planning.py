@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
 from ..calibration.closeness import check_loss, divergence, signature_of
-from ..calibration.gradients import has_output_hessian, why_no_gradients
+from ..calibration.gradients import has_output_hessian, read_positions, why_no_gradients
 from ..calibration.resources import Resources
 from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
@@ -25,6 +25,9 @@ from ..runtimes.speed import batches_to_time
 from ..storage.work import WorkStore
 from ..structure.plan import StructurePlan, plan_structure
 from .memory import layer_bytes, room_for
+
+_BATCH_BYTES = 256 << 20
+_OUTPUT_COPIES = 3  # that a divergence or a probe holds at once
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,18 @@ def planned(run: Run, plan: Plan, batch_size: int | None) -> Job:
     is_timed = config.budget and config.budget.metric == "latency"
     timed = batches_to_time(run.model, run.data, batch_size) if is_timed else []
     if run.loss is not divergence or config.budget or config.tuning_steps:
-        check_loss(run.loss, run.model, run.data.typical)
+        check_loss(run.loss, run.model, run.data.trial)
     run = _with_objective(run, list(plan.levels), batch_size)
     check_correction(run.model, config.correction)
     if config.tuning_steps:
         check_tuning(run.model, run.data)
     if run.work.folder or run.resources.processes.size > 1:
-        run = replace(run, work=_scoped(run))
+        shown = run.data.typical if run.work.version == 1 else run.data.trial
+        signature = signature_of(run.loss, run.model, shown) if run.objective == "model" or config.budget else ""
+        run = replace(run, work=_scoped(run, signature), loss_signature=signature)
+    run = replace(run, data=run.data.in_parts(_most_samples(run.survey)))
 
-    structure = plan_structure(run.model, config, list(uses), plan.levels, run.data.typical, run.edits)
+    structure = plan_structure(run.model, config, list(uses), plan.levels, run.data.trial, run.edits)
     dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()}, structure.attention)
     return Job(run, plan, structure, dense_costs, _menus(config, plan, structure, run.edits), timed)
 
@@ -81,7 +87,7 @@ def _with_objective(run: Run, layers: list[Layer], batch_size: int | None) -> Ru
     if not wants_model_objective(run.config):
         return run
     if any(map(has_output_hessian, layers)):
-        obstacle = why_no_gradients(run.model, run.data.typical, layers, run.loss, run.resources)
+        obstacle = why_no_gradients(run.model, run.data.trial, layers, run.loss, run.resources)
         if obstacle and run.config.objective == "model":
             raise OBCError(f'objective="model" needs the model\'s gradients, but {obstacle}. Use objective="layer".')
         if obstacle:
@@ -91,10 +97,20 @@ def _with_objective(run: Run, layers: list[Layer], batch_size: int | None) -> Ru
     data = run.data.holding_out(run.model, batch_size)
     if run.loss is not divergence or not was_padded:  # a user's loss shapes the probes, and must see no padding
         data = data.without_padding()
-    called_once = [layer for layer in layers if run.survey.uses[layer].calls == 1]
-    residual = find_residual_layers(run.model, called_once, data.typical)
-    uses = {layer: replace(use, is_residual=layer in residual) for layer, use in run.survey.uses.items()}
-    return replace(run, objective="model", data=data, survey=replace(run.survey, uses=uses))
+    return replace(run, objective="model", data=data, survey=_with_skips(run, layers))
+
+
+def _with_skips(run: Run, layers: list[Layer]) -> Survey:
+    """Return the survey with the layers that add to a residual stream, and the positions of it that are read."""
+    uses, batch = dict(run.survey.uses), run.data.trial
+    residual = find_residual_layers(run.model, [layer for layer in layers if uses[layer].calls == 1], batch)
+    if residual:
+        last = max(residual, key=lambda layer: uses[layer].first)
+        read = read_positions(run.model, batch, last, run.loss, run.resources)
+        for layer in residual:
+            is_same_stream = uses[layer].positions == uses[last].positions
+            uses[layer] = replace(uses[layer], is_residual=True, read=read if is_same_stream else ())
+    return replace(run.survey, uses=uses)
 
 
 def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditLog) -> Menus:
@@ -111,7 +127,12 @@ def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditL
     return {}
 
 
-def _scoped(run: Run) -> WorkStore:
+def _most_samples(survey: Survey) -> float:
+    """Return how many typical samples a batch may hold, so that memory grows with neither tokens nor vocabulary."""
+    return _BATCH_BYTES / max(1, survey.activation_bytes, _OUTPUT_COPIES * survey.output_bytes)
+
+
+def _scoped(run: Run, loss_signature: str) -> WorkStore:
     """Return the part of the work directory for these weights, this data and this way of fitting."""
     model = run.model
     settings = model.config.to_dict() if hasattr(model, "config_class") else {}  # type: ignore[union-attr, operator]
@@ -126,4 +147,4 @@ def _scoped(run: Run) -> WorkStore:
     work = work.under(sorted(settings.items()), modules, grids, run.config.sequential)
     if run.objective == "layer":
         return work
-    return work.under(run.objective, run.data.seed, signature_of(run.loss, model, run.data.typical))
+    return work.under(run.objective, run.data.seed, loss_signature)

@@ -12,6 +12,7 @@ from ..report.record import LayerReport
 from ..report.units import table
 from .estimate import estimate
 from .planning import Job
+from .scoring import priced_at_once
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def describe_plan(job: Job) -> str:
     for block, count in structure.counts.items():
         after = count if block in structure.shares else "as many as the budget chooses"
         lines.append(f"The {block.unit} before {block.consumer.name}: {block.count} -> {after}.")
-    expected = estimate(job)
+    expected = estimate(job, priced_at_once(job))  # which refuses a budget that is out of reach
     closing = filter(None, [str(job.run.data.summary), expected.advice, str(expected)])
     return "\n".join([*table(rows, 3), "", *lines, *closing])
 

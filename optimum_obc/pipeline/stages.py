@@ -1,72 +1,88 @@
 """The stages of a run, in their order. Each changes the model through the edit log, and returns what it found."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..budget.measured import measure_scores
-from ..budget.search import Choice, Scores, SearchSpace, search_space
+from torch import Tensor
+
+from ..budget.search import Choice, Scores, SearchSpace
 from ..budget.speed_check import MOST_ATTEMPTS, SpeedCheck
 from ..data.calibration import spaced
 from ..errors import warn
 from ..fitting.correction import MOST_HELD, correct
-from ..fitting.loop import solve_layers
-from ..fitting.removal import Cuts, remove_units
+from ..fitting.loop import Guidance, solve_layers
+from ..fitting.removal import Cuts, cut_at_once, remove_units
 from ..fitting.run import Run
 from ..fitting.tuning.loop import tune
+from ..layers.kinds import Layer
 from ..report import Report
-from .estimate import announce, expect_fitting
+from .estimate import Rates, announce, expect_fitting
 from .planning import Job
 from .reporting import Fitted, report_of
+from .scoring import priced, priced_at_once, scored
 
 
 def compress(job: Job) -> Report:
-    announce(job)
-    space = priced(job)
+    space = priced_at_once(job)
+    rates = announce(job, space)
+    space = space or priced(job)
     cuts = None if job.structure.free else remove_units(job.run, job.structure)  # a budget scores what they leave
-    speed: dict[str, Any] = {}
+    scores = scored(job, space) if space else Scores({}, {})
+    fit, speed = partial(_fit, job, rates, cuts, scores), dict[str, Any]()
     if space is None:
-        fitted = _fit(job, cuts, Choice({}, job.plan.levels))
+        fitted = fit(Choice({}, job.plan.levels))
     elif job.run.config.budget and job.run.config.budget.runtime:
-        fitted, speed = _fit_to_the_stopwatch(job, cuts, space, _scores(job, cuts, space))
+        fitted, speed = _fit_to_the_stopwatch(job, fit, space, scores)
     else:
-        fitted = _fit(job, cuts, space.choose(_scores(job, cuts, space), space.limit))
+        fitted = fit(space.choose(scores, space.limit))
     return report_of(job, fitted, speed, _closeness(job.run))
 
 
-def priced(job: Job) -> SearchSpace | None:
-    """Return what the budget may choose from, if there is a budget. One that is out of reach is refused."""
-    if not job.run.config.budget:
-        return None
-    return search_space(job.run, job.menus, job.plan.tables, job.structure, job.dense_costs, job.timed)
-
-
-def _scores(job: Job, cuts: Cuts | None, space: SearchSpace) -> Scores:
-    run = replace(job.run, work=cuts.work) if cuts else job.run
-    with run.progress.timed("budget"), run.edits.trial():
-        space.apply_shapes({})
-        return measure_scores(run, space.menus, space.counts)
-
-
-def _fit(job: Job, cuts: Cuts | None, choice: Choice) -> Fitted:
+def _fit(job: Job, rates: Rates, cuts: Cuts | None, scores: Scores, choice: Choice) -> Fitted:
     """Cut the model, unless that has been done, and then solve it."""
-    expect_fitting(job, choice)
-    cuts = cuts or remove_units(job.run, job.structure.with_counts(choice.counts))
+    cuts = cuts or _cut(job, scores, choice)
     run = replace(job.run, work=cuts.work)
     levels = {layer: level for layer, level in choice.levels.items() if layer.parameter.numel() and not level.is_dense}
-    layers = cuts.layers | solve_layers(run, levels, job.plan.tables, choice.ranking_for)
+    if job.menus:
+        expect_fitting(job, rates, levels, cuts, is_probed=scores.guidance.output_hessians is not None)
+    layers = cuts.with_records(solve_layers(run, levels, job.plan.tables, _guidance(cuts, scores)))
     correction = correct(run)
     tuning = tune(run, layers)
     return Fitted(choice, layers, cuts.shapes, correction, tuning)
 
 
+def _cut(job: Job, scores: Scores, choice: Choice) -> Cuts:
+    structure = job.structure.with_counts(choice.counts)
+    if not scores.selections:
+        return remove_units(job.run, structure)
+    return cut_at_once(job.run, {block: scores.selections[block][n] for block, n in structure.counts.items()})
+
+
+def _guidance(cuts: Cuts, scores: Scores) -> Guidance:
+    """Scoring's output Hessians serve again, without the outputs that the cuts have removed."""
+    reference, known = cuts.guidance.reference, scores.guidance.output_hessians
+    if reference is None or known is None:
+        return scores.guidance
+
+    def narrowed(layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
+        hessian, kept = known(layer, upcoming), reference.kept_outputs.get(layer.module)
+        if hessian is None or kept is None:
+            return hessian
+        return hessian[kept] if len(hessian) > 1 else hessian[:, kept][:, :, kept]  # only a depthwise one has groups
+
+    return replace(cuts.guidance, output_hessians=narrowed)
+
+
 def _fit_to_the_stopwatch(
-    job: Job, cuts: Cuts | None, space: SearchSpace, scores: Scores
+    job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores
 ) -> tuple[Fitted, dict[str, Any]]:
     """Fit the model and time it. One that is slower than its budget asks is fitted again, under a tighter limit."""
     run, check = job.run, SpeedCheck(job.run, space, job.timed)
     limit, unfitted = check.rehearsed_limit(scores, job.plan.tables), len(run.edits)
     for attempts_left in reversed(range(MOST_ATTEMPTS)):
-        fitted = _fit(job, cuts, space.choose(scores, limit))
+        fitted = fit(space.choose(scores, limit))
         speed = check.time_result()
         reached = speed["speed_up"]
         if reached >= check.wanted:

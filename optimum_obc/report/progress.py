@@ -13,6 +13,8 @@ _SILENCE = 15  # the most seconds between two lines in a log
 
 
 class Progress:
+    """A task that says nothing of its progress moves with the clock, and slows down as it nears its estimate."""
+
     def __init__(self, shown: bool = False) -> None:
         self._seconds: dict[str, float] = {}
         self._shown = shown
@@ -20,6 +22,7 @@ class Progress:
         self._bar = tqdm(disable=True)
         self._title, self._start = "getting ready", time.perf_counter()
         self._done, self._total = 0.0, math.inf
+        self._running = 0.0, self._start  # what was left of the present task when it last reported, and when that was
         self._closed = threading.Event()
         if shown:
             threading.Thread(target=self._beat, daemon=True).start()
@@ -42,11 +45,20 @@ class Progress:
             self._bar = tqdm(total=total, disable=None if self._shown else True, bar_format=layout, smoothing=0)
         self._bar.total = self._total = total
 
+    def _position(self) -> float:
+        left, since = self._running
+        return self._done + (left * math.tanh((time.perf_counter() - since) / left) if left else 0.0)
+
     def _beat(self) -> None:
-        """Write a line now and then, as long as no bar is shown."""
-        while not self._closed.wait(_SILENCE) and self._bar.disable:
-            minutes, seconds = divmod(int(time.perf_counter() - self._start), 60)
-            self.say(f"{minutes}:{seconds:02} {min(self._done / self._total, 0.99):4.0%} {self._title}")
+        """Move the bar, or else write a line now and then."""
+        said = time.perf_counter()
+        while not self._closed.wait(min(1, _SILENCE)):
+            if not self._bar.disable:
+                self._bar.update(max(0.0, min(self._position(), self._total) - self._bar.n))
+            elif time.perf_counter() - said >= _SILENCE:
+                said = time.perf_counter()
+                minutes, seconds = divmod(int(time.perf_counter() - self._start), 60)
+                self.say(f"{minutes}:{seconds:02} {min(self._position() / self._total, 0.99):4.0%} {self._title}")
 
     @contextmanager
     def task(self, key: Hashable, title: str) -> Iterator[Callable[[float], None]]:
@@ -56,12 +68,13 @@ class Progress:
         def advance(share: float) -> None:
             step = min(share * whole, self._left.get(key, 0.0))
             self._left[key] = self._left.get(key, 0.0) - step
+            self._running = self._left[key], time.perf_counter()
             self._done += step
-            self._bar.update(step)
 
         self._title = title
         if not self._bar.disable:
             self._bar.set_description_str(title)
+        advance(0)
         yield advance
         advance(1)
 

@@ -25,7 +25,7 @@ from ..structure.block import Block
 from .base import Call, Runtime
 
 _TIMED_IN_FAMILY = 4  # of levels that differ only in their share of zeros. The others lie on lines between them.
-_SECONDS = 2.0  # for each of the two measurements, unless its fewest rounds take longer
+SECONDS = 2.0  # for each of the two measurements, unless its fewest rounds take longer
 Menus = Mapping[Layer, Sequence[Level]]
 
 
@@ -61,7 +61,7 @@ def _shares(model: nn.Module, batch: Batch, layers: list[Layer], blocks: Sequenc
             total = max(stopwatch.now() - start, 1e-9)
         passes.append({part: seconds[part] / total for part in (*layers, *blocks)})
 
-    stopwatch.time_in_turns({"pass": one_pass}, _SECONDS)
+    stopwatch.time_in_turns({"pass": one_pass}, SECONDS)
     return {part: median(shares[part] for shares in passes[1:]) for part in passes[0]}
 
 
@@ -109,7 +109,7 @@ def _ratios(runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus) -> d
                 if key not in calls:
                     calls[key] = runtime.layer_call(layer, runtime.effective(level), inputs[shape])
                 keys[layer, level].append(key)
-    seconds = stopwatch.typical_seconds(calls, _SECONDS) if calls else {}
+    seconds = stopwatch.typical_seconds(calls, SECONDS) if calls else {}
     totals = {pair: sum(seconds[key] for key in own) for pair, own in keys.items()}
 
     ratios = {}

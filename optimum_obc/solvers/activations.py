@@ -22,9 +22,11 @@ class ActivationGrid:
         """Round to the grid. Gradients pass straight through the rounding."""
         if x.is_nested:
             return torch.nested.as_nested_tensor([self(part) for part in x.unbind()])
-        levels = (x.to(torch.promote_types(x.dtype, torch.float32)) / self.scale).clamp(*self.limits)
-        rounded = levels + (levels.round() - levels).detach() if levels.requires_grad else levels.round_()
-        return (rounded * self.scale).to(x.dtype)
+        levels = x.to(torch.promote_types(x.dtype, torch.float32)) / self.scale
+        if not levels.requires_grad:
+            return levels.clamp_(*self.limits).round_().mul_(self.scale).to(x.dtype)
+        levels = levels.clamp(*self.limits)
+        return ((levels + (levels.round() - levels).detach()) * self.scale).to(x.dtype)
 
     @property
     def limits(self) -> tuple[int, int]:
@@ -39,7 +41,17 @@ def histogram(x: Tensor) -> Tensor:
 
 
 def grid_from(counts: Tensor, bits: int, storage: torch.dtype) -> ActivationGrid:
-    seen = counts > 0
-    values = torch.arange(BINS).to(torch.uint16).view(torch.bfloat16).float()[seen]
-    grid = search_grid(values[None], bits, storage=storage, counts=counts[seen].float())
+    values, weights = _values_in(counts)
+    grid = search_grid(values[None], bits, storage=storage, counts=weights)
     return ActivationGrid(bits, float(grid.scale.float()), int(grid.zero))
+
+
+def squared_error(counts: Tensor, grid: ActivationGrid) -> float:
+    """Return the mean squared error of rounding the values of this histogram."""
+    values, weights = _values_in(counts)
+    return float(((grid(values) - values).double().square() * weights).sum() / weights.sum().clamp(min=1))
+
+
+def _values_in(counts: Tensor) -> tuple[Tensor, Tensor]:
+    seen = counts > 0
+    return torch.arange(BINS).to(torch.uint16).view(torch.bfloat16).float()[seen], counts[seen].float()

@@ -1,31 +1,47 @@
 """ADMM, which alternates a ridge solve with projection onto what is allowed: a pattern, a grid, or both."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..config.level import Level
-from .hessian import unit_spectrum
+from .hessian import Spectrum
 from .matrix import CompressedMatrix
 from .patterns import project
 from .problem import Problem
 
-FIRST_PENALTY, LAST_PENALTY = 0.06, 0.9
-STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle
-COUPLED_STEPS = 98  # of four products each
+STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle, for independent rows
 _FEWEST_STEPS = 24
-DRAFT = 6, 3  # stages, and steps in each
 _FAST_EFFORT = 80_000  # steps times columns
+# Coupled rows take four products a step, and their Hessians' noise limits what more steps can gain on new data.
+_COUPLED_STEPS_BY_BITS = {2: 64, 3: 32, 4: 16}
+_FEWEST_COUPLED_STEPS, _MOST_COUPLED_STEPS = 12, 96
+_COUPLED_STEPS_FOR_ZEROS = 8  # over the share of the weights that stay
+_COUPLED_FITTING_STEPS = 10
 
 
-def schedule(columns: int, method: str, kind: str, is_coupled: bool = False) -> tuple[int, int]:
-    """Return stages, and steps in each. `"fast"` takes fewer on wide layers, where they cost the most."""
-    total = min(STEPS[kind], COUPLED_STEPS) if is_coupled else STEPS[kind]
-    if method == "fast":
+class Schedule(NamedTuple):
+    """The penalty grows once a stage, by equal factors."""
+
+    stages: int
+    steps: int  # in each stage
+    first_penalty: float
+    last_penalty: float
+
+
+def schedule(columns: int, level: Level, kind: str, is_coupled: bool = False) -> Schedule:
+    """`"fast"` takes fewer steps on wide layers, where they cost the most. Coupled rows get what their level needs."""
+    if is_coupled:
+        for_zeros = round(_COUPLED_STEPS_FOR_ZEROS / (1 - level.zero_share))
+        wanted = _COUPLED_STEPS_BY_BITS.get(level.bits or 0, 0) if kind == "codes" else for_zeros
+        return Schedule(min(max(wanted, _FEWEST_COUPLED_STEPS), _MOST_COUPLED_STEPS, STEPS[kind]), 1, 0.1, 0.5)
+    total = STEPS[kind]
+    if level.method == "fast":
         total = min(max(_FAST_EFFORT // columns, _FEWEST_STEPS), total)
-    stages = round((2 * total) ** 0.5)
-    return stages, total // stages
+    stages = round((2 * total) ** 0.5)  # each takes an inverse
+    return Schedule(stages, total // stages, 0.06, 0.9)
 
 
 def kinds(level: Level) -> list[str]:
@@ -46,7 +62,9 @@ def prune(problem: Problem) -> CompressedMatrix:
 
     weight = _alternate(problem, nearest, kinds(problem.level)[0])
     kept = mask.mT & problem.support
-    return CompressedMatrix(kept, fit(problem, kept, weight))
+    if problem.output_hessian is None:
+        return CompressedMatrix(kept, fit(problem, kept, weight))
+    return CompressedMatrix(kept, fit(problem, kept, weight, _COUPLED_FITTING_STEPS, tolerance=2e-3))
 
 
 def quantize(problem: Problem, like: CompressedMatrix) -> CompressedMatrix:
@@ -69,7 +87,8 @@ def _norms(problem: Problem) -> Tensor:
     norms = problem.curvature.damped.diagonal(dim1=1, dim2=2).sqrt()[..., None]
     if problem.output_hessian is None:
         return norms
-    return norms * problem.output_hessian.diagonal(dim1=1, dim2=2).sqrt()[:, None]
+    known = problem.output_spectrum
+    return norms * (known.norms if known else problem.output_hessian.diagonal(dim1=1, dim2=2).sqrt())[:, None]
 
 
 def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor], kind: str) -> Tensor:
@@ -78,17 +97,15 @@ def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tenso
     `nearest` sees weights in the units of `_norms`, and transposed, which makes N:M groups contiguous.
     """
     is_coupled = problem.output_hessian is not None
-    stages, steps = schedule(problem.weight.shape[-1], problem.level.method, kind, is_coupled)
-    if problem.is_draft:
-        stages, steps = min(stages, DRAFT[0]), min(steps, DRAFT[1])
+    stages, steps, first_penalty, last_penalty = schedule(problem.weight.shape[-1], problem.level, kind, is_coupled)
     norms = _norms(problem)
     ridge = _CoupledRidge(problem) if is_coupled else _RowRidge(problem)
     dense = (problem.weight.mT * norms).contiguous()
-    growth = (LAST_PENALTY / FIRST_PENALTY) ** (1 / (stages - 1))
+    growth = (last_penalty / first_penalty) ** (1 / (stages - 1))
 
     allowed, dual = dense.clone(), torch.zeros_like(dense)
     for stage in range(stages):
-        ridge.set_penalty(FIRST_PENALTY * growth**stage)
+        ridge.set_penalty(first_penalty * growth**stage)
         for step in range(steps):
             offset = allowed.sub_(dual).sub_(dense)
             proposal = ridge.add_pull(dual.add_(dense), offset)
@@ -117,8 +134,8 @@ class _CoupledRidge:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.output_hessian is not None
-        input_values, self._inputs = problem.curvature.spectrum
-        output_values, self._outputs = unit_spectrum(problem.output_hessian)
+        _, input_values, self._inputs = problem.curvature.spectrum
+        _, output_values, self._outputs = problem.output_spectrum or Spectrum.of(problem.output_hessian)
         self._values = input_values[..., None] * output_values[:, None]
 
     def set_penalty(self, penalty: float) -> None:
@@ -134,7 +151,6 @@ def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tol
     diagonal, axes = problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None], [2]
     if problem.output_hessian is not None:  # then a group's rows take their steps together
         diagonal, axes = _norms(problem).mT.square(), [1, 2]
-        most_steps, tolerance = most_steps // (8 if problem.is_draft else 2), 5 * tolerance
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(axes, keepdim=True)

@@ -1,71 +1,38 @@
-"""Quantization when the output Hessian couples the rows: a choice of grids, ADMM, descent, and a refit of scales."""
+"""Quantization when the output Hessian couples the rows: ADMM, descent and, at few bits, a refit of the scales."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..config.level import Level
 from . import admm, rounding
+from .coupled_descent import descend
 from .grid import Grid, grouped
 from .matrix import CompressedMatrix
 from .problem import Problem
 from .sweep import Sweeper
 
-_BLOCK = 64  # columns whose gradient is computed together
 _SCALE_STEPS = 6
-_SHRINK = 0.95  # of GPTQ's best scale. Other rows make up for what is clipped, so a finer grid pays.
-
-
-def is_gptq_enough(level: Level) -> bool:
-    """Return whether the grid is so fine that ADMM would gain little, or little beside the inputs' rounding."""
-    return bool(level.bits and level.bits >= (7 if level.activation_bits else 8))
+_FEW_BITS = 3  # with more, a grid for each row and a refit of the scales gain under a hundredth
+# Other weights make up for what is clipped, so a finer grid pays. These are shares of the searched and of GPTQ's scale.
+_SHRINK, _SHRINK_AT_FEW_BITS = 0.9, 0.95
 
 
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
-    """Quantize `start` on a grid near `grid`. The result is never worse than GPTQ's."""
-    by_gptq = rounding.round_on_grids(problem, Sweeper.by_diagonal(problem.curvature.damped), start, grid)
-    assert by_gptq.grid
-    if is_gptq_enough(problem.level):
-        return by_gptq
-    finer = by_gptq.grid.rescaled(by_gptq.grid.scale * _SHRINK, problem.storage)
-    matrix = min(by_gptq, admm.quantize(problem, replace(by_gptq, grid=finer)), key=problem.loss)
+    """Quantize `start` on a grid near `grid`."""
+    sweeper = Sweeper.by_diagonal(problem.curvature.damped)
+    if grid.bits > _FEW_BITS:
+        return _improved(problem, sweeper.round(start.weight, start.mask, grid), _SHRINK)
+    matrix = _improved(problem, rounding.round_on_grids(problem, sweeper, start, grid), _SHRINK_AT_FEW_BITS)
     return min(matrix, descend(problem, refit_scales(problem, matrix)), key=problem.loss)
 
 
-def descend(problem: Problem, matrix: CompressedMatrix) -> CompressedMatrix:
-    """Move codes a column at a time. Where a column's moves would harm together, only its best one is made."""
-    grid, hessian, coupling = matrix.grid, problem.curvature.damped, problem.output_hessian
-    assert grid and coupling is not None
-    columns = problem.weight.shape[-1]
-    scale, zero = (tensor.expand_as(problem.weight) for tensor in grid.spread(columns))
-    codes, error = matrix.entries.to(scale.dtype), matrix.weight - problem.weight
-    room_below, room_above = -codes * matrix.mask, (grid.top - codes) * matrix.mask
-    own_coupling = coupling.diagonal(dim1=1, dim2=2)[:, None]
-
-    for first in range(0, columns, _BLOCK):
-        block = slice(first, first + _BLOCK)
-        # Each is [groups, columns of the block, rows].
-        gradients = (error @ hessian[..., block]).mT @ coupling
-        steps, lowest, highest = (tensor[..., block].mT.contiguous() for tensor in (scale, room_below, room_above))
-        moves, inner = torch.zeros_like(gradients), hessian[:, block, block]
-        for j in range(gradients.shape[1]):
-            here = slice(j, j + 1)
-            gradient, step, energy = gradients[:, here], steps[:, here], inner[:, here, here]
-            curvature = own_coupling * energy
-            move = (-gradient / (curvature * step)).round_().clamp_(lowest[:, here], highest[:, here])
-            change = move * step
-            gains = -change * (2 * gradient + curvature * change)
-            best_gain, best_row = gains.max(2, keepdim=True)
-            pull = change @ coupling
-            together = -(change * (2 * gradient + energy * pull)).sum(2, keepdim=True) >= best_gain
-            single = torch.zeros_like(move).scatter_(2, best_row, move.gather(2, best_row))
-            single_pull = change.gather(2, best_row) * coupling.gather(1, best_row.expand_as(change))
-            moves[:, here] = torch.where(together, move, single)
-            gradients.baddbmm_(inner[..., here], torch.where(together, pull, single_pull))
-        codes[..., block] += moves.mT
-        error[..., block] += (moves * steps).mT
-    return CompressedMatrix(matrix.mask, codes.to(torch.uint8), grid)
+def _improved(problem: Problem, by_gptq: CompressedMatrix, shrink: float) -> CompressedMatrix:
+    """The result is never worse than GPTQ's."""
+    assert by_gptq.grid
+    finer = by_gptq.grid.rescaled(by_gptq.grid.scale * shrink, problem.storage)
+    matrix = min(by_gptq, admm.quantize(problem, replace(by_gptq, grid=finer)), key=problem.loss)
+    return descend(problem, matrix, cycles=2)
 
 
 def refit_scales(problem: Problem, matrix: CompressedMatrix) -> CompressedMatrix:

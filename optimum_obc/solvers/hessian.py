@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,32 @@ RAISED_DAMPINGS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 # the greedy loop may lose. These are the ratios at which three or more digits are left.
 _FLOAT32_LIMIT = 2e4
 _FLOAT64_LIMIT = 1e10
+
+
+class Spectrum(NamedTuple):
+    """Hessians as `N Q diag(values) Qᵀ N`, with `N` the diagonal matrix of the norms and `Q` the vectors."""
+
+    norms: Tensor  # [groups, size]
+    values: Tensor  # [groups, size], with a mean of 1
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, hessian: Tensor) -> "Spectrum":
+        norms = hessian.diagonal(dim1=1, dim2=2).sqrt()
+        scaled = hessian / norms[..., None] / norms[:, None]
+        try:
+            values, vectors = torch.linalg.eigh(scaled)
+        except torch.linalg.LinAlgError:  # float32 may not converge on many equal eigenvalues
+            values, vectors = (tensor.to(hessian.dtype) for tensor in torch.linalg.eigh(scaled.double()))
+        return cls(norms, values.clamp(min=0), vectors.contiguous())
+
+    def to_the_power(self, power: float) -> "Spectrum":
+        values = self.values**power
+        return self._replace(values=values / values.mean(1, keepdim=True))
+
+    def matrix(self) -> Tensor:
+        root = self.vectors * self.norms[..., None] * self.values.sqrt()[:, None]
+        return root @ root.mT
 
 
 @dataclass(frozen=True)
@@ -29,8 +56,8 @@ class Curvature:
     unit: float
 
     @cached_property
-    def spectrum(self) -> tuple[Tensor, Tensor]:
-        return unit_spectrum(self.damped)
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.damped)
 
     def row_losses(self, error: Tensor) -> Tensor:
         """Return `e H eᵀ` for each row, with the undamped Hessian."""
@@ -67,17 +94,6 @@ def invert(hessian: Tensor, damping: float, double: bool = False) -> Curvature:
     raise OBCError(
         f"The Hessian is not positive definite even with damping={share:g}. It must be 2XXᵀ/n for the layer's inputs X."
     )
-
-
-def unit_spectrum(hessian: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues and eigenvectors of Hessians that are first scaled to a unit diagonal."""
-    norms = hessian.diagonal(dim1=1, dim2=2).sqrt()[..., None]
-    scaled = hessian / norms / norms.mT
-    try:
-        values, vectors = torch.linalg.eigh(scaled)
-    except torch.linalg.LinAlgError:  # float32 may not converge on many equal eigenvalues
-        values, vectors = (tensor.to(hessian.dtype) for tensor in torch.linalg.eigh(scaled.double()))
-    return values.clamp(min=0), vectors.contiguous()
 
 
 def all_finite(tensor: Tensor) -> bool:

@@ -6,8 +6,10 @@ from torch import Tensor
 
 from ..distributed import SINGLE_PROCESS
 from . import admm, coupled_rounding, exact, rounding
+from .grid import range_grid
 from .matrix import CompressedMatrix
 from .problem import Problem
+from .sweep import Sweeper
 
 
 def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedMatrix:
@@ -17,9 +19,10 @@ def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedM
     """
     processes, level = problem.processes, problem.level
     if not level.changes_weights:
-        return CompressedMatrix(problem.support, problem.weight * problem.support)
-    if problem.output_hessian is not None:
-        # Coupled rows cannot be shared out. Everyone takes rank 0's result, since processors round differently.
+        return CompressedMatrix(problem.support, exact.refit(problem, problem.support))
+    if problem.output_hessian is not None or problem.is_lenient:
+        # Coupled rows cannot be shared out, and one sweep is not worth it.
+        # Everyone takes rank 0's result, since processors round differently.
         result = _fast(replace(problem, processes=SINGLE_PROCESS))
         return (
             result.map(lambda tensor: processes.on_main(tensor.cpu).to(tensor.device)) if processes.size > 1 else result
@@ -67,14 +70,18 @@ def _refined(problem: Problem, pruned: CompressedMatrix, result: CompressedMatri
 
 
 def _fast(problem: Problem) -> CompressedMatrix:
-    if problem.level.sparsity:
+    level = problem.level
+    if level.sparsity:
         pruned = admm.prune(problem)
     elif problem.processes.sum((~problem.support).count_nonzero()):
         pruned = CompressedMatrix(problem.support, admm.fit(problem, problem.support, problem.weight))
     else:
         pruned = CompressedMatrix(problem.support, problem.weight)
-    if not problem.level.bits:
+    if not level.bits:
         return pruned
+    if problem.is_lenient:
+        grid = range_grid(pruned.weight, level.bits, level.symmetric, level.group_size, problem.storage)
+        return Sweeper.by_diagonal(problem.curvature.damped).round(pruned.weight, pruned.mask, grid)
     quantize = rounding.quantize if problem.output_hessian is None else coupled_rounding.quantize
     return quantize(problem, pruned, problem.searched_grid(pruned.weight))
 

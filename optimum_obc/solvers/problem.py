@@ -10,7 +10,7 @@ from torch import Tensor
 from ..config.level import Level
 from ..distributed import SINGLE_PROCESS, ProcessGroup
 from .grid import Grid, search_grid
-from .hessian import Curvature
+from .hessian import Curvature, Spectrum
 from .matrix import CompressedMatrix
 
 
@@ -30,7 +30,8 @@ class Problem:
     processes: ProcessGroup = SINGLE_PROCESS
     progress: Callable[[float], None] = lambda share: None  # told of finished shares of a greedy run
     output_hessian: Tensor | None = None  # G: [groups, rows, rows]
-    is_draft: bool = False  # whether a rough solution will do, as for scoring a level
+    output_spectrum: Spectrum | None = None  # of G, if that is known already
+    is_lenient: bool = False  # whether one sweep of GPTQ is enough for the level's bits
 
     @cached_property
     def group(self) -> Tensor:

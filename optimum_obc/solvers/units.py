@@ -6,12 +6,16 @@ cost for `Lᵀ W` and no `G`. The best weights on the columns that stay do not d
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import OBCError
+from .blas import Array
 from .problem import Problem
 
-_PANEL = 64
+_PANEL = 64  # columns that go before the two matrices are updated
+_CANDIDATES = 2  # a panel's units are chosen among twice as many, which were the cheapest at its start
 Allowed = Callable[[Tensor], Tensor]  # from which units are gone, to which may go next
 
 
@@ -22,15 +26,19 @@ def removal_order(
 
     `columns` is `[units, size]`. The loss is `tr(G Δ H Δᵀ)`, in the problem's own units.
     """
-    weight, order = problem.weight[0].double(), columns.flatten().to(problem.weight.device)
+    order, size = columns.flatten().to(problem.weight.device), columns.shape[1]
+    weight, inverse = problem.weight[0], problem.curvature.inverse[0][order][:, order]
     if problem.output_hessian is not None:
-        weight = torch.linalg.cholesky(problem.output_hessian[0].double()).T @ weight
-    inverse = problem.curvature.inverse[0][order][:, order].double()
-    if columns.shape[1] == 1 and allowed is None:
-        units, losses = _remove_columns(weight[:, order], inverse, count)
-    else:
-        units, losses = _remove_groups(weight[:, order], inverse, columns.shape[1], count, allowed)
-    return units.cpu(), losses.cumsum(0).cpu()
+        weight = torch.linalg.cholesky(problem.output_hessian[0].double()).T.to(weight.dtype) @ weight
+    weight, gone = weight.T[order], torch.zeros(len(columns), dtype=torch.bool, device=order.device)
+    units, losses = [gone.new_zeros(0, dtype=torch.long)], [weight.new_zeros(0)]
+    most = 1 if allowed else max(1, _PANEL // size)
+    for start in range(0, count, most):
+        barred = gone | ~allowed(gone.cpu()).to(gone.device) if allowed else gone
+        units.append(_next_units(weight, inverse, size, barred, min(most, count - start)))
+        losses.append(_remove(weight, inverse, units[-1], size))
+        gone[units[-1]] = True
+    return torch.cat(units).cpu(), torch.cat(losses).cpu().double().cumsum(0)
 
 
 def refit_columns(problem: Problem, kept: Tensor) -> Tensor:
@@ -42,44 +50,60 @@ def refit_columns(problem: Problem, kept: Tensor) -> Tensor:
     return torch.cholesky_solve(hessian[kept] @ problem.weight[0].double().T, factor).T[None].to(problem.weight.dtype)
 
 
-def _remove_columns(w: Tensor, inverse: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """As in the greedy loop, the updates of the two matrices wait for a panel of steps."""
-    gone = torch.zeros(w.shape[1], dtype=torch.bool, device=w.device)
-    order, losses = gone.new_zeros(count, dtype=torch.long), w.new_zeros(count)
-    for start in range(0, count, _PANEL):
-        steps = min(_PANEL, count - start)
-        factors, shifts = w.new_zeros(steps, w.shape[1]), w.new_zeros(steps, len(w))
-        norms, diagonal = w.square().sum(0), inverse.diagonal().clone()
-        for step in range(steps):
-            p = (norms / diagonal).masked_fill_(gone, torch.inf).argmin()
-            root = diagonal[p].rsqrt()
-            factor = (inverse[p] - factors[:, p] @ factors) * root
-            shift = (w[:, p] - factors[:, p] @ shifts) * root
-            overlap = shift @ w - (shifts @ shift) @ factors
-            loss = shift.square().sum()
-            norms += factor * (factor * loss - 2 * overlap)
-            diagonal -= factor.square()
-            factors[step], shifts[step], gone[p] = factor, shift, True
-            order[start + step], losses[start + step] = p, loss
-        inverse.addmm_(factors.T, factors, alpha=-1)
-        w.addmm_(shifts.T, factors, alpha=-1)
-    return order, losses
+def _next_units(weight: Tensor, inverse: Tensor, size: int, barred: Tensor, count: int) -> Tensor:
+    """Return the next units to go. Each is the cheapest of the candidates, once those before it have gone."""
+    by_unit = weight.unflatten(0, (-1, size))
+    costs = _costs(by_unit @ by_unit.mT, _diagonal_blocks(inverse, size), barred)
+    candidates = costs.argsort(stable=True)[: min(_CANDIDATES * count, int((~barred).sum()))]
+    if count == 1:
+        return candidates[:1]
+    own = _columns_of(candidates, size)
+    rows = weight[own].double()
+    gram, small = (x.cpu().contiguous().numpy() for x in (rows @ rows.T, inverse[own][:, own].double()))
+    return candidates[torch.from_numpy(_greedy_order(gram, small, size, count)).to(candidates.device)]
 
 
-def _remove_groups(w: Tensor, inverse: Tensor, size: int, count: int, allowed: Allowed | None) -> tuple[Tensor, Tensor]:
-    """Each group is a run of `size` columns."""
-    gone = torch.zeros(w.shape[1] // size, dtype=torch.bool, device=w.device)
-    order, losses = gone.new_zeros(count, dtype=torch.long), w.new_zeros(count)
-    identity = torch.eye(size, dtype=w.dtype, device=w.device)
-    for step in range(count):
-        blocks = inverse.unfold(0, size, size).unfold(1, size, size).diagonal().movedim(2, 0)
-        factors = torch.linalg.cholesky(torch.where(gone[:, None, None], identity, blocks))
-        shifts = torch.linalg.solve_triangular(factors, w.T.unflatten(0, (-1, size)), upper=False)
-        barred = gone if allowed is None else gone | ~allowed(gone.cpu()).to(w.device)
-        scores = shifts.square().sum((1, 2)).masked_fill_(barred, torch.inf)
-        unit = int(scores.argmin())
-        rows = torch.linalg.solve_triangular(factors[unit], inverse[unit * size : (unit + 1) * size], upper=False)
-        w.addmm_(shifts[unit].T, rows, alpha=-1)
-        inverse.addmm_(rows.T, rows, alpha=-1)
-        gone[unit], order[step], losses[step] = True, unit, scores[unit]
-    return order, losses
+def _greedy_order(gram: Array, inverse: Array, size: int, count: int) -> Array:
+    """Run the greedy loop on `WᵀW` and `A`. NumPy has less overhead than torch for matrices this small."""
+    units = np.arange(len(gram) // size)
+    order, blocks = [], (len(units), size, len(units), size)
+    for _ in range(count):
+        grams, inverses = (x.reshape(blocks)[units, :, units] for x in (gram, inverse))
+        costs = grams / inverses if size == 1 else np.linalg.solve(inverses, grams)
+        order.append(unit := units[costs.trace(axis1=1, axis2=2).argmin()])
+        part, units = slice(unit * size, (unit + 1) * size), units[units != unit]
+        update = np.linalg.solve(inverse[part, part], inverse[part])  # what each column takes over from the unit
+        pull = gram[part] - gram[part, part] @ update / 2
+        inverse -= np.einsum("ki,kj->ij", update, inverse[part])
+        change = np.einsum("ki,kj->ij", update, pull)
+        gram -= change + change.T
+    return np.array(order)
+
+
+def _remove(weight: Tensor, inverse: Tensor, units: Tensor, size: int) -> Tensor:
+    """Make the OBS update for these units in place, and return what each adds to the loss."""
+    own = _columns_of(units, size)
+    factor, has_failed = torch.linalg.cholesky_ex(inverse[own][:, own].double())
+    if has_failed:
+        raise OBCError("Its Hessian is too ill-conditioned to remove units. Raise damping.")
+    shifts, rows = (torch.linalg.solve_triangular(factor.to(x), x[own], upper=False) for x in (weight, inverse))
+    weight.addmm_(rows.T, shifts, alpha=-1)
+    inverse.addmm_(rows.T, rows, alpha=-1)
+    return shifts.square().sum(1).view(-1, size).sum(1)
+
+
+def _costs(grams: Tensor, blocks: Tensor, barred: Tensor) -> Tensor:
+    """Return `tr(W_Sᵀ W_S (A_SS)⁻¹)` for each unit, from both as `[units, size, size]`."""
+    if blocks.shape[1] == 1:
+        return (grams / blocks).flatten().masked_fill(barred, torch.inf)
+    identity = torch.eye(blocks.shape[1], dtype=blocks.dtype, device=blocks.device)
+    ratios = torch.linalg.solve(torch.where(barred[:, None, None], identity, blocks), grams)
+    return ratios.diagonal(dim1=1, dim2=2).sum(1).masked_fill(barred, torch.inf)
+
+
+def _diagonal_blocks(matrix: Tensor, size: int) -> Tensor:
+    return matrix.unfold(0, size, size).unfold(1, size, size).diagonal().movedim(2, 0)
+
+
+def _columns_of(units: Tensor, size: int) -> Tensor:
+    return (units[:, None] * size + torch.arange(size, device=units.device)).flatten()

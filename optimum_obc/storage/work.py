@@ -16,7 +16,7 @@ from ..distributed import SINGLE_PROCESS, ProcessGroup
 from ..errors import first_line, warn
 from .atomic import staged
 
-WORK_VERSION = 1
+WORK_VERSION = 2  # the files are as in version 1, but their keys follow from other choices of samples
 
 
 class Entry(NamedTuple):
@@ -45,6 +45,13 @@ class WorkStore:
     folder: Path | None = None
     processes: ProcessGroup = SINGLE_PROCESS
     scope: str = ""
+    version: int = WORK_VERSION
+
+    @classmethod
+    def open(cls, folder: Path | None, processes: ProcessGroup) -> "WorkStore":
+        """A folder that an earlier release began goes on in its version, so that the work in it is found again."""
+        is_earlier = folder is not None and processes.on_main((folder / "v1").is_dir)
+        return cls(folder, processes, version=1 if is_earlier else WORK_VERSION)
 
     def under(self, *conditions: Any) -> "WorkStore":
         """Return the part of the store for work that depends on these conditions too."""
@@ -69,7 +76,7 @@ class WorkStore:
     @property
     def _path(self) -> Path:
         assert self.folder
-        return self.folder / f"v{WORK_VERSION}" / f"{self.scope}.safetensors"
+        return self.folder / f"v{self.version}" / f"{self.scope}.safetensors"
 
     def _read(self) -> Entry | None:
         if not self._path.exists():

@@ -99,6 +99,10 @@ class Block:
         part = next(part for part in self.slices if part.module is layer.module)
         return len(part.kept_entries(self.any_units(count))) / len(part.first)
 
+    def kept_outputs(self, kept: Tensor) -> dict[nn.Module, Tensor]:
+        """Return the outputs that stay with these units, for each module with a weight on the way to the consumer."""
+        return {part.module: part.kept_entries(kept) for part in self.slices if part.name == "weight"}
+
     def running_share(self, width: int) -> float:
         """Return the share of the work between its layers that is left, if the consumer was `width` wide."""
         now = self.consumer.shape[2]

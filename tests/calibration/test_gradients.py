@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from optimum_obc.calibration import gradients
+from optimum_obc.calibration import gradients, probes
 from optimum_obc.calibration.closeness import divergence
 from optimum_obc.calibration.resources import Resources
 from optimum_obc.calibration.skips import find_residual_layers
@@ -48,7 +48,8 @@ def test_against_the_jacobian(kind):
     model, shares = (Logits if kind == "logits" else nn.Sequential)(*parts), torch.tensor([9.0, 1, 1, 0, 0])
     loss = (lambda ours, dense: ((ours - dense).square() * shares).mean()) if kind == "loss" else divergence
     hidden = tiny.output(parts[0], x).flatten(0, 1)
-    jacobians, p = parts[2].weight.detach() * (hidden > 0)[:, None], tiny.output(model, x).flatten(0, 1).softmax(1)
+    jacobians = parts[2].weight.detach() * (hidden > 0)[:, None]
+    p = (tiny.output(model, x).flatten(0, 1) / probes.TEMPERATURE).softmax(1)
     metric = {"floats": torch.eye(5), "loss": shares.diag(), "logits": p.diag_embed() - p[..., None] * p[:, None]}[kind]
     expected = (jacobians.mT @ metric @ jacobians).sum(0)
     assert differ(output_hessians(model, [Batch((x,), {}, len(x))], loss)[0][0], expected) < 0.05

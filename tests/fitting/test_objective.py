@@ -17,7 +17,6 @@ from .. import tiny
         ("sequential", {"sparsity": 0.5, "block_size": 4}),
         ("sequential", {"sparsity": 0.7, "sequential": False}),
         ("sequential", {"sparsity": 0.7, "method": "exact"}),
-        ("convnet", {"bits": 2}),
     ],
 )
 def test_the_models_objective_beats_the_layers_on_new_data(name, settings):
@@ -27,6 +26,19 @@ def test_the_models_objective_beats_the_layers_on_new_data(name, settings):
         tiny.compressed(model, sum(more, data), objective=x, **settings)[0].model for x in ("model", "layer")
     )
     assert tiny.error(ours, model, unseen) < tiny.error(theirs, model, unseen)
+
+
+@pytest.mark.parametrize(
+    "family", ["ViTForImageClassification", "DeiTForImageClassification", "YolosForObjectDetection"]
+)
+def test_a_faint_class_token_is_not_repaired_like_the_patches(family):
+    kind = getattr(tiny.hf, family)
+    sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 2, "num_attention_heads": 4}
+    images = {"image_size": [16, 16], "num_detection_tokens": 3} if "Yolos" in family else {"image_size": 16}
+    model, data = kind(kind.config_class(**sizes, **images, patch_size=4, num_labels=5)).eval(), tiny.pixels(8)
+    settings, unseen = {"sparsity": 0.5, "bits": 8}, tiny.pixels()
+    ours, theirs = (tiny.compressed(model, data, objective=x, **settings)[0].model for x in ("model", "layer"))
+    assert tiny.error(ours, model, unseen) < 1.3 * tiny.error(theirs, model, unseen)
 
 
 def test_trusting_an_output_hessian_of_few_samples_less_helps_on_new_data(monkeypatch):

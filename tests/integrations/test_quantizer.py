@@ -14,7 +14,7 @@ from .. import tiny
     "name, auto, data, batch",
     [
         ("qa", hf.AutoModelForQuestionAnswering, tiny.questions, tiny.tokens),
-        ("lm", hf.AutoModelForCausalLM, tiny.texts, tiny.tokens),
+        ("lm", hf.AutoModelForCausalLM, lambda: tiny.texts(32), tiny.tokens),  # a longer list is shuffled
         ("vit", hf.AutoModelForImageClassification, tiny.images, tiny.pixels),
     ],
 )

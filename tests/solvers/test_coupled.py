@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from optimum_obc.config.level import Level
-from optimum_obc.solvers import admm, coupled_rounding
+from optimum_obc.solvers import admm, coupled_descent, coupled_rounding
 from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.matrix import CompressedMatrix
 from optimum_obc.solvers.methods import solve
@@ -54,11 +54,13 @@ def test_weights_on_a_mask_are_the_least_squares_ones():
     torch.testing.assert_close(admm.fit(problem, mask, problem.weight, 2000, 1e-22).flatten(), expected)
 
 
-def test_descent_ends_where_no_single_code_can_improve():
+@pytest.mark.parametrize("tile", [3, 128])
+def test_descent_ends_where_no_single_code_can_improve(tile, monkeypatch):
     problem, kronecker = coupled(Level(bits=3), 5, 70)
+    monkeypatch.setattr(coupled_descent, "_TILE", tile)
     matrix = rounded(problem)
     for _ in range(60):
-        before, matrix = problem.loss(matrix), coupled_rounding.descend(problem, matrix)
+        before, matrix = problem.loss(matrix), coupled_descent.descend(problem, matrix)
         assert problem.loss(matrix) <= before
     for row, column, move in itertools.product(range(5), range(70), (-1, 1)):
         codes = matrix.entries.long()

@@ -55,7 +55,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--timings", metavar="FILE", help="a latency budget's table of layer times")
 
     group = parser.add_argument_group("calibration")
-    group.add_argument("--num-samples", type=int, default=1024, help="default: %(default)s")
+    group.add_argument("--num-samples", type=int, help="default: as many as the widest layer needs")
     group.add_argument("--batch-size", type=int, help="the most samples in a batch")
     group.add_argument("--augment", type=int, default=0, help="flipped and cropped copies of each image")
     group.add_argument("--seed", type=int, default=0)

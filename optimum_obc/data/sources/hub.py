@@ -25,7 +25,7 @@ class HubStream(Stream):
         with _explained("The Hub stopped sending the dataset"):
             yield from self.items
 
-    def draw(self, count: int, seed: int) -> Iterator[Any]:
+    def draw(self, count: int, seed: int, least: int | None = None) -> Iterator[Any]:
         with _explained("The Hub stopped sending the dataset"):
             yield from self.items.shuffle(seed=seed, buffer_size=max(_POOL * count, _LEAST_POOL))
 

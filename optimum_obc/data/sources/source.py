@@ -26,8 +26,11 @@ class Source:
     def __iter__(self) -> Iterator[Any]:
         return iter(self.items)
 
-    def draw(self, count: int, seed: int) -> Iterator[Any]:
-        """Yield items in the order in which to use them, for a reader who will stop after about `count`."""
+    def draw(self, count: int, seed: int, least: int | None = None) -> Iterator[Any]:
+        """Yield items in the order in which to use them, for a reader who will stop after about `count`.
+
+        One who may stop sooner says after how many at the `least`.
+        """
         return iter(self)
 
     def subset(self, count: int) -> "Examples":
@@ -63,9 +66,9 @@ class Items(Source):
     def pick(self, indices: Sequence[int]) -> Iterator[Any]:
         return (self.items[index] for index in indices)
 
-    def draw(self, count: int, seed: int) -> Iterator[Any]:
+    def draw(self, count: int, seed: int, least: int | None = None) -> Iterator[Any]:
         order = array("I", range(len(self)))
-        if len(order) > count:
+        if len(order) > (least or count):
             random.Random(seed).shuffle(order)
         start, size = 0, count + _SPARE_ROWS
         while start < len(order):

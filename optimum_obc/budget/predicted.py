@@ -1,0 +1,137 @@
+"""Scores from one forward and one backward pass. The model is never run again, and no level is solved.
+
+The passes give each layer's `H` and `G`. With `G` left at its own scale, `tr(G Δ H Δᵀ)` is the harm that a change
+`Δ` does to the model's outputs, and so compares across layers. One greedy run gives it for every size of a block,
+together with the units to keep. `solvers/forecast.py` gives it for zeros and rounding.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from statistics import median
+
+import torch
+from torch import Tensor
+
+from ..calibration.closeness import divergence, has_gradient
+from ..calibration.gradients import has_output_hessian
+from ..calibration.inputs import ObservedInputs
+from ..calibration.resources import Resources
+from ..config.level import Level
+from ..config.settings import level_for
+from ..errors import naming
+from ..fitting.loop import Guidance
+from ..fitting.problem import LayerProblem, damped_output_hessian, needs_output_hessian
+from ..fitting.removal import Selection, rank_units
+from ..fitting.run import Run
+from ..layers.kinds import Layer
+from ..solvers.forecast import Forecast
+from ..storage.spill import CachedTensor
+from ..storage.work import Entry, WorkStore
+from ..structure.block import Block
+from .menus import Menus, has_choices, wanted_for_menu
+from .search import Scores
+from .shapes import LevelScores
+
+Offers = Mapping[Block, list[int]]
+_NEGLIGIBLE = 1e-9
+
+
+def can_predict(run: Run, menus: Menus) -> bool:
+    """Return whether gradients show the harm to every layer, and whether the solving will refit what is cut."""
+    is_reached = all(map(has_output_hessian, menus)) and run.objective == "model"
+    return is_reached and run.config.sequential and has_gradient(run.loss, run.model, run.data.trial)
+
+
+def score_stores(work: WorkStore, menus: Menus, offers: Offers) -> dict[Layer, WorkStore]:
+    """Return where each layer that has to be scored keeps its scores."""
+    sizes = {block.consumer: counts for block, counts in offers.items()}
+    scored = [x for x, menu in menus.items() if has_choices(menus) or x in sizes or needs_output_hessian(menu[0])]
+    return {layer: work.under("predicted", layer.name, menus[layer], sizes.get(layer)) for layer in scored}
+
+
+def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
+    stores, blocks = score_stores(run.work, menus, offers), {block.consumer: block for block in offers}
+    groups, shelf = run.survey.groups(dict.fromkeys(stores)), _Shelf(run.work, run.resources)
+    unscored = [group for group in groups if not all(stores[layer].exists() for layer in group)]
+    wanted, entries = {layer: wanted_for_menu(menus[layer]) for layer in stores}, {}
+
+    def score(layer: Layer, observe: Callable[[], ObservedInputs]) -> Entry:
+        observed, block = observe(), blocks.get(layer)
+        if any(map(needs_output_hessian, menus[layer])):
+            shelf.put(layer, observed.output_hessians.get(layer))
+        with naming(layer.name):
+            return _score(run, layer, menus[layer], observed, block, offers[block] if block else [])
+
+    for group, collect in run.collector().independently(groups, wanted, unscored):
+        observe = cache(collect)
+        for layer in group:
+            with run.progress.task(("scores", layer), f"scoring {layer.name}"):
+                entries[layer] = stores[layer].read_or(partial(score, layer, observe))
+
+    # A layer that no gradient reaches, such as an unused pooler, counts for as much as a usual one.
+    # A user's loss, though, says on purpose what does not matter.
+    usual = median([entry.facts["energy"] for entry in entries.values() if entry.facts["energy"]] or [1.0])
+    usual *= 1.0 if run.loss is divergence else _NEGLIGIBLE
+
+    def harms(layer: Layer, kind: str) -> list[float]:
+        if layer not in entries:
+            return [0.0]
+        return [share * (entries[layer].facts["energy"] or usual) for share in entries[layer].facts[kind]]
+
+    return Scores(
+        {layer: LevelScores.of(menu, harms(layer, "levels"), layer.parameter.numel()) for layer, menu in menus.items()},
+        {block: dict(zip(counts, harms(block.consumer, "sizes"), strict=True)) for block, counts in offers.items()},
+        {block: _selections(counts, entries[block.consumer]) for block, counts in offers.items()},
+        Guidance(output_hessians=shelf.take),
+    )
+
+
+def _score(
+    run: Run, layer: Layer, menu: list[Level], observed: ObservedInputs, block: Block | None, counts: list[int]
+) -> Entry:
+    """Return the harm of each level and each size as a share of the `energy`, which is the harm of an empty layer."""
+    problems = run.problems()
+    layer_problem = problems.build(layer, Level(damping=level_for(run.config, layer.name).damping), observed)
+    problem, raw = layer_problem.problem, observed.output_hessians.get(layer)
+    curvature, groups, rows = problem.curvature, *layer.shape[:2]
+    coupling = torch.eye(rows).expand(groups, -1, -1) if raw is None else damped_output_hessian(raw, problems.samples)
+    forecast = Forecast(problem.weight, curvature.damped, coupling.to(problem.weight.device).to(problem.weight))
+    energy = forecast.energy() or 1.0
+
+    noise = {bits: forecast.of_input_noise(2 * x / curvature.unit) for bits, x in observed.squared_errors.items()}
+    levels = [(forecast.of_weights(level) + noise.get(level.activation_bits or 0, 0.0)) / energy for level in menu]
+    scale = 0.0 if raw is None else float(raw.diagonal(dim1=1, dim2=2).mean()) * curvature.unit  # that damping took out
+    facts = {"energy": scale * energy, "levels": levels}
+    if block is None:
+        return Entry({}, facts)
+    kept, losses = rank_units(block, counts, layer_problem)
+    return Entry({"kept": kept, **_mean_output(layer_problem)}, facts | {"sizes": [loss / energy for loss in losses]})
+
+
+def _mean_output(layer_problem: LayerProblem) -> dict[str, Tensor]:
+    return layer_problem.shift(torch.zeros_like(layer_problem.problem.weight))
+
+
+def _selections(counts: list[int], entry: Entry) -> dict[int, Selection]:
+    """A block that loses all its units has nothing to refit, so its bias takes over their mean output."""
+    kept, shift = entry.tensors["kept"], entry.tensors.get("shift")
+    return {n: Selection(row.nonzero()[:, 0], None if n else shift) for n, row in zip(counts, kept, strict=True)}
+
+
+class _Shelf:
+    """Keeps output Hessians for the solving: in the work directory, or else for this run alone."""
+
+    def __init__(self, work: WorkStore, resources: Resources) -> None:
+        self._work, self._cache = work.under("output Hessians"), resources.shelf
+        self._held: dict[Layer, CachedTensor] = {}
+
+    def put(self, layer: Layer, hessian: Tensor | None) -> None:
+        if hessian is not None and self._work.folder:
+            self._work.under(layer.name).write(Entry({"hessian": hessian}, {}))
+        elif hessian is not None:
+            self._held[layer] = self._cache.put(hessian)
+
+    def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
+        if entry := self._work.under(layer.name).read():
+            return entry.tensors["hessian"]
+        return self._held[layer].view() if layer in self._held else None

@@ -1,0 +1,58 @@
+"""How much data a layer needs, counted in positions: the tokens or pixels that its weight is applied to.
+
+A Hessian of `d` columns from `n` positions makes a least-squares fit about `d / n` worse on new data than it could
+be. So the widest layer decides how much is read, and the narrower ones stop early.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..data.calibration import LEAST_SAMPLES
+from ..layers.kinds import Layer
+from .survey import LayerUsage, Survey
+
+_BASE_POSITIONS, _POSITIONS_PER_COLUMN = 8192, 4
+_FINE_SHARE = 1 / 3  # of that is enough for a fine grid, where the fit moves the weights very little
+_MOST_SURPLUS = 2.5  # the average weight gets at most so many times the need, however few positions the widest has
+_LEAST_PROBED = 128  # samples. The positions of one sample tell much the same about the model's outputs.
+
+
+def positions_for(size: int) -> int:
+    """Return the positions that a Hessian with so many rows needs."""
+    return _BASE_POSITIONS + _POSITIONS_PER_COLUMN * size
+
+
+def samples_needed(uses: Mapping[Layer, LayerUsage], is_fine: bool) -> float:
+    """Return how many samples, like those that were surveyed, the widest of these layers need."""
+    if not uses:
+        return LEAST_SAMPLES
+    widest = max(layer.shape[2] for layer in uses)
+    fewest = min(use.positions for layer, use in uses.items() if layer.shape[2] == widest)
+    weights = {layer: math.prod(layer.shape) for layer in uses}
+    average = sum(use.positions * weights[layer] for layer, use in uses.items()) / sum(weights.values())
+    return positions_for(widest) * (_FINE_SHARE if is_fine else 1) / max(fewest, average / _MOST_SURPLUS)
+
+
+def rationed(survey: Survey) -> Survey:
+    """Return the survey with the samples that are enough for each layer."""
+
+    def with_enough(layer: Layer, use: LayerUsage) -> LayerUsage:
+        if use.calls > 1 or not survey.is_static:  # a router may send it nothing in the first batches
+            return use
+        for_outputs, for_inputs = (positions_for(size) / use.positions for size in layer.shape[1:])
+        return replace(
+            use, enough_for_inputs=max(LEAST_SAMPLES, for_inputs), enough_for_outputs=max(_LEAST_PROBED, for_outputs)
+        )
+
+    return replace(survey, uses={layer: with_enough(layer, use) for layer, use in survey.uses.items()})
+
+
+def batches_for(samples: float, sizes: list[int]) -> int:
+    """Return how many of the first batches, which have these sizes, hold so many samples."""
+    total = 0
+    for count, size in enumerate(sizes):
+        if total >= samples:
+            return count
+        total += size
+    return len(sizes)

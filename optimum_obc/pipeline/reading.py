@@ -1,0 +1,45 @@
+"""Reading as much data as the plan needs, and watching the model on it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+
+from ..calibration.amounts import rationed, samples_needed
+from ..calibration.survey import Survey, survey
+from ..config import OBCConfig
+from ..config.options import Options
+from ..config.settings import is_papers_setting, structure_settings
+from ..data.batch import Batch
+from ..data.batching import HELD_SHARE, trial_size
+from ..data.calibration import CalibrationData, read_calibration_data
+from ..fitting.problem import needs_output_hessian
+from ..layers.kinds import Experts
+from ..layers.plan import Plan
+from ..report.progress import Progress
+
+
+def read_and_survey(
+    model: nn.Module, processor: Any, config: OBCConfig, plan: Plan, data: Any, options: Options, progress: Progress
+) -> tuple[CalibrationData, Survey]:
+    def need(batch: Batch) -> float:
+        uses = survey(model, list(plan.levels), [batch]).uses
+        return samples_needed(uses, only_rounds_finely(config, plan)) / (1 - 1 / HELD_SHARE)
+
+    calibration = read_calibration_data(data, model, processor, options, None if is_papers_setting(config) else need)
+    if any(isinstance(layer, Experts) for layer in plan.levels):
+        calibration = calibration.without_padding()  # a router would hand it to the experts
+    progress.say(str(calibration.summary))
+    seen = survey(model, plan.counted, _trials(calibration))
+    return calibration, rationed(seen) if calibration.is_rationed else seen
+
+
+def only_rounds_finely(config: OBCConfig, plan: Plan) -> bool:
+    is_demanding = config.budget or structure_settings(config) or config.tuning_steps
+    return not is_demanding and not any(map(needs_output_hessian, plan.levels.values()))
+
+
+def _trials(data: CalibrationData) -> Iterator[Batch]:
+    """Yield all the samples, a few at a time, and typical ones first."""
+    for batch in [data.typical, *(batch for batch in data.unpadded if batch is not data.typical)]:
+        yield from batch.split(trial_size(batch))

@@ -1,0 +1,35 @@
+"""How much data a run takes."""
+
+import pytest
+import torch
+
+from optimum_obc import Compressor, OBCConfig
+
+from .. import tiny
+
+
+def read(model, data, options=None, **settings):
+    """Return the samples and the tokens that a run would take."""
+    text = Compressor(model, OBCConfig(**settings)).estimate(data, progress=False, **options or {})
+    words = text[text.index("Read ") :].replace(",", "").split()
+    return int(words[1]), int(words[4])
+
+
+def sentences(length):
+    return [{"input_ids": row} for row in torch.randint(5, 29, (3000, length)).tolist()]
+
+
+def test_data_is_counted_in_tokens():
+    (short, few), (long, many) = (read(tiny.bert(), sentences(length), bits=4) for length in (8, 48))
+    assert short == pytest.approx(6 * long, rel=0.02) and few == pytest.approx(many, rel=0.02)
+
+
+def test_a_wider_layer_takes_more_and_a_fine_grid_less():
+    data, wide = sentences(48), tiny.bert(intermediate_size=2048)
+    usual, widest, fine = (read(x, data, bits=bits)[1] for x, bits in ((tiny.bert(), 4), (wide, 4), (wide, 8)))
+    assert widest > 8 * 2048 > usual and 2 * 2048 < fine < widest / 2
+
+
+@pytest.mark.parametrize("options, settings, expected", [({"num_samples": 700}, {}, 700), ({}, tiny.PAPER, 1024)])
+def test_an_explicit_number_and_the_papers_setting_stay(options, settings, expected):
+    assert read(tiny.bert(), sentences(48), options, bits=4, **settings) == (expected, 48 * expected)
