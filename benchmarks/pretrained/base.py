@@ -1,0 +1,72 @@
+"""What every pretrained model of the benchmark offers."""
+
+from functools import cached_property
+from pathlib import Path
+
+import torch
+
+from optimum_obc import Compressor, OBCConfig
+
+from ..tasks import json_lines
+
+
+class Pretrained:
+    name = metric = ""
+    options = {}  # for compress
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def compressor(self, work_dir=None, **settings):
+        return Compressor.from_pretrained(self.name, OBCConfig(**settings), work_dir=work_dir, dtype=torch.float32)
+
+    @cached_property
+    def _loaded(self):
+        return self.compressor(bits=8)
+
+    @property
+    def dense(self):
+        return self._loaded.model
+
+    @property
+    def processor(self):
+        return self._loaded.processor
+
+    def rows(self, name):
+        return json_lines(self.folder / f"{name}.jsonl.gz")
+
+    def encoded(self, *texts, **options):
+        return dict(self.processor(*texts, padding=True, truncation=True, return_tensors="pt", **options))
+
+    def outputs(self, model, batch):
+        """Return what the closeness compares: one row of logits for each prediction."""
+        return model(**batch).logits
+
+    def serve(self, model, batch):
+        """Do what the speed is measured on."""
+        return self.outputs(model, batch)
+
+    @cached_property
+    @torch.no_grad()
+    def dense_outputs(self):
+        return [self.outputs(self.dense, batch) for batch in self.test_batches]
+
+    @torch.no_grad()
+    def closeness(self, model):
+        """Return the share of the test predictions that agree with the original's, and the mean KL divergence."""
+        agreeing = divergence = count = 0
+        for batch, dense in zip(self.test_batches, self.dense_outputs, strict=True):
+            ours, theirs = self.outputs(model, batch).log_softmax(-1), dense.log_softmax(-1)
+            agreeing += int((ours.argmax(-1) == theirs.argmax(-1)).view(len(ours), -1).all(1).sum())
+            divergence += float((theirs.exp() * (theirs - ours)).sum(-1).view(len(ours), -1).mean(1).sum())
+            count += len(ours)
+        return {"agreement": agreeing / count, "kl": divergence / count}
+
+    def yardstick_batch(self):
+        """Return inputs of the original model, and how many such batches make one yardstick."""
+        ids = torch.randint(1000, 20000, (8, 128), generator=torch.Generator().manual_seed(0))
+        return {"input_ids": ids}, 32
+
+
+def in_parts(items, size):
+    return [items[start : start + size] for start in range(0, len(items), size)]
