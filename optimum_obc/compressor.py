@@ -122,7 +122,7 @@ class Compressor:
             run, original_config = job.run, config_of(job.run.model)
             report = stages.compress(job)
             companions, licence = self._origin or read_origin(run.model)
-            history = History.after(run.model, self.config, report, licence, original_config)
+            history = History.after(run.model, run.config, report, licence, original_config)
             mark_compressed(run.model, history, companions, run.edits, self.processor)
         self._examples = spaced(run.data.unpadded, MOST_EXAMPLES)
         return report

@@ -11,7 +11,7 @@ from ..config.level import Level
 from ..errors import OBCError, listed
 from ..layers.kinds import Layer
 from ..layers.state import compressed_layers
-from ..storage.packed import Header
+from ..storage.packed import Header, input_bytes
 from ..structure.block import Block
 
 _FLOAT_BITS = 32
@@ -132,4 +132,5 @@ def _bytes(layer: Layer, level: Level) -> int:
         return layer.parameter.nbytes
     header = Header.of(layer.shape, layer.parameter.dtype, level, _kept(layer, level))
     has_zeros = header.block_size > 1 and not layer.matrix().all()  # which may split blocks
-    return header.smallest(1 if has_zeros else header.block_size).nbytes
+    inputs = 0 if level.activation_scheme == "static" else input_bytes(layer.channels)  # as if it will be smoothed
+    return header.smallest(1 if has_zeros else header.block_size).nbytes + inputs

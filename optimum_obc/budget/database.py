@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.inputs import ObservedInputs
-from ..config.level import Level
+from ..config.level import InputFormat, Level
 from ..distributed import SINGLE_PROCESS
 from ..fitting.problem import ProblemBuilder
 from ..layers.kinds import Layer
@@ -40,7 +40,7 @@ class LevelDatabase:
     def __init__(self, layer: Layer, observed: ObservedInputs, problems: ProblemBuilder, work: WorkStore) -> None:
         self._layer, self._observed, self._problems, self._work = layer, observed, problems, work
         self._rankings: dict[tuple[int, float], Ranking] = {}
-        self._patterns: dict[Level, CompressedMatrix] = {}
+        self._patterns: dict[tuple[Level, InputFormat | None], CompressedMatrix] = {}
 
     def pruning_losses(self, levels: list[Level]) -> list[float]:
         """Return the layer's loss at levels that differ only in sparsity. This costs next to nothing."""
@@ -66,7 +66,7 @@ class LevelDatabase:
             matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
         matrix = layer_problem.restored(matrix)
         header = header_for(self._layer, level)
-        packed = pack(matrix, replace(header, activation=self._observed.grids.get(level.activation_bits or 0)))
+        packed = pack(matrix, replace(header, activation=self._observed.grid_for(self._layer, level)))
         return {"packed": packed, **layer_problem.shift(matrix.weight)}
 
     def _problem(self, level: Level) -> Problem:
@@ -83,9 +83,10 @@ class LevelDatabase:
         pattern = Level(
             level.sparsity, level.block_size, method=level.method.replace("refined", "exact"), damping=level.damping
         )
-        if pattern not in self._patterns:
-            self._patterns[pattern] = solve(replace(problem, level=pattern))
-        return self._patterns[pattern]
+        key = pattern, level.input_format if level.activation_scheme != "static" else None  # a smoothing changes it
+        if key not in self._patterns:
+            self._patterns[key] = solve(replace(problem, level=pattern))
+        return self._patterns[key]
 
     def _ranking(self, problem: Problem) -> Ranking:
         """Run the greedy loop on every row to its end, so that the ranking serves any menu."""

@@ -36,7 +36,7 @@ def has_choices(menus: Menus) -> bool:
 
 def wanted_for_menu(menu: list[Level]) -> Wanted:
     """Return what scoring has to find out about a layer with this menu."""
-    return Wanted(frozenset(x.activation_bits for x in menu if x.activation_bits), output_hessian=True)
+    return Wanted(frozenset(x.input_format for x in menu if x.input_format), output_hessian=True)
 
 
 def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
@@ -51,6 +51,8 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     choices: Choices = []
     for entry in [entries] if isinstance(entries, str) else entries:
         choices += MENUS.get(entry, []) if isinstance(entry, str) else [entry]
-    levels = (layer.supported(level_for(config, layer.name, choice)) for choice in choices or [{}])
+    levels = [layer.supported(level_for(config, layer.name, choice)) for choice in choices or [{}]]
+    if budget.runtime:
+        levels = list(map(RUNTIMES[budget.runtime].supported, levels))
     fitting = [level for level in dict.fromkeys(levels) if not level.misfit(layer.shape[2])]
     return fitting or [Level()]

@@ -25,6 +25,7 @@ from ..fitting.removal import Selection, rank_units
 from ..fitting.run import Run
 from ..layers.kinds import Layer
 from ..solvers.forecast import Forecast
+from ..solvers.smoothing import per_column
 from ..storage.spill import CachedTensor
 from ..storage.work import Entry, WorkStore
 from ..structure.block import Block
@@ -98,14 +99,26 @@ def _score(
     forecast = Forecast(problem.weight, curvature.damped, coupling.to(problem.weight.device).to(problem.weight))
     energy = forecast.energy() or 1.0
 
-    noise = {bits: forecast.of_input_noise(2 * x / curvature.unit) for bits, x in observed.squared_errors.items()}
-    levels = [(forecast.of_weights(level) + noise.get(level.activation_bits or 0, 0.0)) / energy for level in menu]
+    levels = [_forecast_loss(forecast, layer, level, observed, curvature.unit) / energy for level in menu]
     scale = 0.0 if raw is None else float(raw.diagonal(dim1=1, dim2=2).mean()) * curvature.unit  # that damping took out
     facts = {"energy": scale * energy, "levels": levels}
     if block is None:
         return Entry({}, facts)
     kept, losses = rank_units(block, counts, layer_problem)
     return Entry({"kept": kept, **_mean_output(layer_problem)}, facts | {"sizes": [loss / energy for loss in losses]})
+
+
+def _forecast_loss(forecast: Forecast, layer: Layer, level: Level, observed: ObservedInputs, unit: float) -> float:
+    """`unit` is that of the Hessian."""
+    if not level.input_format:
+        return forecast.of_weights(level)
+
+    def by_column(values: Tensor) -> Tensor:
+        return per_column(values.repeat(len(layer.arguments)), layer.shape).to(forecast.device)
+
+    grid, squared_errors, _ = observed.roundings[level.input_format]
+    gains = by_column(grid.smoothing.gains) if grid.smoothing else 1.0
+    return forecast.of_weights(level, gains) + forecast.of_input_noise(by_column(2 * squared_errors / unit))
 
 
 def _mean_output(layer_problem: LayerProblem) -> dict[str, Tensor]:

@@ -1,6 +1,6 @@
 """Collecting the statistics of layers' inputs, on the dense model or on the dense and compressed ones together."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -10,17 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..config.level import InputFormat, Level
 from ..data.batch import Batch
-from ..errors import OBCError, naming
+from ..errors import naming
 from ..layers.calls import inputs_of, tapped
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, Layer
-from ..solvers import activations
+from ..layers.state import state_of
 from ..solvers.activations import ActivationGrid
-from ..solvers.hessian import Curvature, all_finite
+from ..solvers.hessian import Curvature
 from .amounts import batches_for
 from .comparison import Comparison, LayerCall, importance
-from .moments import NOT_FINITE, Moments, Statistics
+from .moments import Moments, Statistics
+from .ranges import InputRounding, RangeFinder
 from .replay import Replay, StopForward
 from .resources import Resources
 from .skips import following
@@ -35,18 +37,24 @@ class ObservedInputs:
     """What calibration found out about a group's input."""
 
     statistics: Statistics | None
-    grids: dict[int, ActivationGrid]  # by number of bits
-    squared_errors: dict[int, float] = field(default_factory=dict)  # of an input on each grid, in the dense model
+    roundings: dict[InputFormat, InputRounding]
     projected: dict[Layer, slice] = field(default_factory=dict)  # each layer's rows, if drifts are in output space
-    curvatures: dict[tuple[float, bool], Curvature] = field(default_factory=dict)
+    curvatures: dict[Hashable, Curvature] = field(default_factory=dict)
     output_hessians: dict[Layer, Tensor] = field(default_factory=dict)  # under the model's objective
+
+    def grid_for(self, layer: Layer, level: Level) -> ActivationGrid | None:
+        """Return the grid of the layer's input at this level. If the level has none, one from before stays."""
+        if level.input_format:
+            return self.roundings[level.input_format].grid
+        earlier = state_of(layer)
+        return earlier.header.activation if earlier else None
 
 
 @dataclass(frozen=True)
 class Wanted:
     """What is to be found out about a layer."""
 
-    activation_bits: frozenset[int] = frozenset()  # to find grids for
+    input_formats: frozenset[InputFormat] = frozenset()  # to find grids for
     statistics: bool = True
     output_hessian: bool = False
 
@@ -114,8 +122,7 @@ class InputCollector:
                 chunk = chunks([groups[index], *later], self._resources.memory)[0]
                 rest = [layer.module for group in groups[index:] if group not in chunk for layer in group]
                 is_alone = not rest and not index  # then no later pass would gain from a replay
-                bits = {group[0]: {x for layer in group for x in wanted[layer].activation_bits} for group in chunk}
-                ready.update(self._from_dense_model(bits, None if is_alone else replay(), rest))
+                ready.update(self._from_dense_model(chunk, wanted, None if is_alone else replay(), rest))
             return replace(ready.pop(groups[index][0]), output_hessians=output_hessians)
 
         for index, group in enumerate(groups):
@@ -131,47 +138,48 @@ class InputCollector:
         return len(self._processes.share_of(range(count)))
 
     def _from_dense_model(
-        self, wanted: dict[Layer, set[int]], replay: Replay | None, later: list[nn.Module]
+        self, groups: list[Group], wanted: Mapping[Layer, Wanted], replay: Replay | None, later: list[nn.Module]
     ) -> dict[Layer, ObservedInputs]:
-        """Observe these layers in one pass. Each comes with the activation bits that it needs grids for."""
-        batch_counts = {layer: self._count_for(layer) for layer in wanted}
+        """Observe these groups in one pass."""
+        batch_counts = {group[0]: self._count_for(group[0]) for group in groups}
 
-        def one_pass() -> tuple[dict[Layer, Moments], dict[Layer, Tensor]]:
-            moments = {layer: self._new_moments(layer) for layer in wanted}
-            counts = {layer: torch.zeros(activations.BINS, dtype=torch.int64) for layer in wanted if wanted[layer]}
+        def one_pass() -> tuple[dict[Layer, Moments], dict[Layer, RangeFinder]]:
+            moments = {layer: self._new_moments(layer) for layer in batch_counts}
+            rounded = [group for group in groups if any(wanted[layer].input_formats for layer in group)]
+            finders = {group[0]: self._new_finder(group, [wanted[x] for x in group]) for group in rounded}
 
             def see(layer: Layer, inputs: list[Tensor]) -> None:
-                for groups, patch in layer.patches(inputs):
-                    moments[layer].add(groups, patch)
-                if layer in counts:
-                    counts[layer] += sum(map(activations.histogram, inputs))
+                for part, patch in layer.patches(inputs):
+                    moments[layer].add(part, patch)
+                with naming(layer.name):
+                    for x in inputs if layer in finders else ():
+                        finders[layer].add(x)
 
             for index, batch in enumerate(self._batches[: max(batch_counts.values())]):
-                with self._watching([x for x in wanted if index < batch_counts[x]], batch, see), suppress(StopForward):
+                with self._watching([x for x in moments if index < batch_counts[x]], batch, see), suppress(StopForward):
                     replay.run(index, as_traced=True) if replay else batch.run(self._model)
-            return moments, counts
+            return moments, finders
 
         with self._edits.undone(self._reference.mark):
             if replay:
                 replay.advance(later)
-            moments, counts = replay.attempt(one_pass) if replay else one_pass()
+            moments, finders = replay.attempt(one_pass) if replay else one_pass()
         observed = {}
-        for layer, widths in wanted.items():
+        for layer in batch_counts:
             with naming(layer.name):
                 statistics = moments.pop(layer).finish(self._processes)
-            total = self._processes.sum(counts[layer]) if widths else torch.empty(0)
-            grids = {bits: activations.grid_from(total, bits, layer.parameter.dtype) for bits in widths}
-            errors = {bits: activations.squared_error(total, grid) for bits, grid in grids.items()}
-            observed[layer] = ObservedInputs(statistics, grids, errors)
+            roundings = finders.pop(layer).finish(self._processes) if layer in finders else {}
+            observed[layer] = ObservedInputs(statistics, roundings)
         return observed
 
     def _from_both_models(self, replay: Replay, group: Group, wanted: list[Wanted]) -> ObservedInputs:
         """Compare the group's inputs in the model as compressed so far with those in the dense model."""
-        leader, observed, grid = group[0], ObservedInputs(None, {}), None
-        with naming(leader.name):
-            for bits in wanted[0].activation_bits:
-                counts = self._processes.sum(replay.attempt(partial(self._count_values, replay, leader)))
-                observed.grids[bits] = grid = activations.grid_from(counts, bits, leader.parameter.dtype)
+        leader, observed = group[0], ObservedInputs(None, {})
+        if wanted[0].input_formats:
+            with naming(leader.name):
+                finder = replay.attempt(partial(self._watch_ranges, replay, group, wanted))
+            observed.roundings = finder.finish(self._processes)
+        grid = next((rounding.grid for rounding in observed.roundings.values()), None)
         if not any(own.statistics for own in wanted):
             return observed
 
@@ -198,14 +206,12 @@ class InputCollector:
                     found[layer] = self._output_hessian_of(layer, upcoming)
         return {layer: hessian for layer, hessian in found.items() if hessian is not None}
 
-    def _count_values(self, replay: Replay, layer: Layer) -> Tensor:
-        counts = torch.zeros(activations.BINS, dtype=torch.int64)
-        for index in range(self._count_for(layer)):
-            for x in chain(*(call.inputs for call in self._calls_in(replay, index, "compressed", layer))):
-                if not all_finite(x):
-                    raise OBCError(NOT_FINITE)
-                counts += activations.histogram(x)
-        return counts
+    def _watch_ranges(self, replay: Replay, group: Group, wanted: list[Wanted]) -> RangeFinder:
+        finder = self._new_finder(group, wanted)
+        for index in range(self._count_for(group[0])):
+            for x in chain(*(call.inputs for call in self._calls_in(replay, index, "compressed", group[0]))):
+                finder.add(x)
+        return finder
 
     def _compare(self, replay: Replay, comparison: Comparison) -> Moments:
         layer = comparison.layer
@@ -283,6 +289,10 @@ class InputCollector:
     def _new_moments(self, layer: Layer, drift_size: int = 0) -> Moments:
         groups, _, columns = layer.shape
         return Moments(groups, columns, self._resources.device_for(layer), drift_size)
+
+    def _new_finder(self, group: Group, wanted: list[Wanted]) -> RangeFinder:
+        use, formats = self._survey.uses[group[0]], sorted({x for own in wanted for x in own.input_formats}, key=str)
+        return RangeFinder(group, formats, use.positions * min(use.enough_for_inputs, sum(self._sizes)))
 
     @contextmanager
     def _watching(

@@ -34,6 +34,13 @@ class Statistics:
     def of_group(self, group: int) -> "Statistics":
         return Statistics(*(x[group : group + 1] for x in (self.count, self.mean, self.covariance)))
 
+    def scaled(self, gains: Tensor) -> "Statistics":
+        """Return those of inputs that are multiplied by `[groups, 1, columns]` gains. The drift stays as it is."""
+        gains = gains.to(self.mean.device)
+        coupling = None if self.coupling is None else self.coupling * gains
+        covariance = (self.covariance * gains).mul_(gains.mT)
+        return Statistics(self.count, self.mean * gains[:, 0], covariance, self.drift, coupling)
+
     def hessian(self, centred: bool = False) -> Tensor:
         """Return `2XXᵀ/n`, around the mean if `centred`."""
         hessian = self.covariance * (2 * self.shares)

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,9 @@ from ..errors import OBCError, first_line, listed, require, warn
 from ..layers.kinds import Layer, has_own_forward, joined
 from ..layers.slots import tensors_of
 from ..layers.state import State, compressed_layers, matrix_of
+from ..solvers.grid import range_grid
+from ..solvers.matrix import CompressedMatrix
+from ..storage.packed import Header
 
 _REMEDY = 'Use format="packed", which holds everything.'
 _FUSED_BY_VLLM = (("q_proj", "k_proj", "v_proj"), ("query", "key", "value"), ("gate_proj", "up_proj"))
@@ -30,10 +34,14 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
     _check(states, held)
 
     tensors, targets = tensors_of(model), defaultdict(list)
+    has_smoothing = any(state.header.smoothing for state in held.values())
     for layer, state in held.items():
+        matrix, header = matrix_of(layer, state), state.header
+        if has_smoothing and header.activation:
+            matrix, header = _without_smoothing(matrix, header)
         del tensors[f"{layer.name}.weight"]
-        tensors |= {f"{layer.name}.{key}": value for key, value in _tensors(layer, state).items()}
-        targets[json.dumps(_scheme(state))].append(layer.name)
+        tensors |= {f"{layer.name}.{key}": value for key, value in _tensors(matrix, header, layer.parameter.dtype).items()}
+        targets[json.dumps(_scheme(header))].append(layer.name)
     is_asymmetric = not all(state.header.symmetric for state in held.values())
     if is_asymmetric and (len(targets) > 1 or any(state.header.activation for state in held.values())):
         raise OBCError(
@@ -94,13 +102,32 @@ def _check(states: dict[Layer, State], held: dict[Layer, State]) -> None:
         raise OBCError(f"{limits}, and only 8-bit activations. It would lose those of {listed(lost)}. {_REMEDY}")
     if floats := [layer.name for layer in states if layer not in held]:
         warn(f"{limits}. These keep their values, but are stored as floats: {listed(floats)}.")
+    if smoothed := [layer.name for layer, state in held.items() if state.header.smoothing]:
+        warn(
+            f"compressed-tensors has no place for the smoothing of {listed(smoothed, 3)}. Their weights are rounded "
+            "again without it, to 8 bits, so the export is a little further from the original than the report says."
+        )
 
 
-def _scheme(state: State) -> dict[str, Any]:
-    header, common = state.header, {"type": "int", "dynamic": False}
+def _without_smoothing(matrix: CompressedMatrix, header: Header) -> tuple[CompressedMatrix, Header]:
+    """Return the layer with 8 bits and a range for each token. Layers that vLLM fuses must all get the same."""
+    assert matrix.grid and header.activation
+    inputs, grid = replace(header.activation, per_token=True, smoothing=None), matrix.grid
+    weight = header.weight_from(matrix.weight)
+    if header.smoothing:
+        grid = range_grid(weight, 8, grid.symmetric, grid.group_size, header.dtype)
+    else:  # the same points, among more
+        grid = replace(grid, bits=8, zero=grid.zero + 128 - 2 ** (grid.bits - 1))
+    return CompressedMatrix(matrix.mask, grid.encode(weight), grid), replace(header, bits=8, activation=inputs)
+
+
+def _scheme(header: Header) -> dict[str, Any]:
+    common = {"type": "int", "dynamic": False}
     strategy = {"strategy": "group", "group_size": header.group_size} if header.group_size else {"strategy": "channel"}
     weights = {"num_bits": header.bits, "symmetric": header.symmetric, **strategy, **common}
     inputs = header.activation and {"num_bits": 8, "symmetric": False, "strategy": "tensor", **common}
+    if inputs and header.activation and header.activation.per_token:
+        inputs |= {"strategy": "token", "dynamic": True}
     # vLLM's int8 kernels take a byte for each weight.
     return {"weights": weights, "input_activations": inputs, "format": "int-quantized" if inputs else "pack-quantized"}
 
@@ -116,10 +143,9 @@ def _warn_if_unfusable(model: nn.Module, schemes: dict[str, str]) -> None:
         warn(f"vLLM fuses layers that have different levels here, so it will refuse them: {listed(mixed, 2)}.")
 
 
-def _tensors(layer: Layer, state: State) -> dict[str, Tensor]:
+def _tensors(matrix: CompressedMatrix, header: Header, dtype: torch.dtype) -> dict[str, Tensor]:
     from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
 
-    matrix, dtype = matrix_of(layer, state), layer.parameter.dtype
     grid = matrix.grid
     assert grid
 
@@ -129,13 +155,14 @@ def _tensors(layer: Layer, state: State) -> dict[str, Tensor]:
     def packed(codes: Tensor, axis: Any) -> Tensor:
         return pack_to_int32(signed(codes), grid.bits, packed_dim=axis).contiguous()
 
-    tensors, inputs = {"weight_scale": grid.scale[0].to(dtype)}, state.header.activation
+    tensors, inputs = {"weight_scale": grid.scale[0].to(dtype)}, header.activation
     if not grid.symmetric:
         tensors["weight_zero_point"] = packed(grid.zero, 0)
     if inputs is None:
-        tensors["weight_packed"], tensors["weight_shape"] = packed(matrix.entries, 1), torch.tensor(layer.shape[1:])
+        tensors["weight_packed"], tensors["weight_shape"] = packed(matrix.entries, 1), torch.tensor(header.shape[1:])
     else:
         tensors["weight"] = signed(matrix.entries)
+    if inputs and not inputs.per_token:
         tensors["input_scale"] = torch.tensor([inputs.scale], dtype=dtype)
         tensors["input_zero_point"] = torch.tensor([inputs.zero - 128], dtype=torch.int8)
     return tensors

@@ -20,7 +20,6 @@ from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, all_layers
 from ..layers.state import compressed_layers, connect, install, mark_as_floats, set_state
 from ..layers.wrappers import bare_model, outermost_transformers, uncompiled
-from ..solvers.activations import ActivationGrid
 from ..structure.shapes import apply_shapes, note_shapes, set_tensor
 from . import manifest as manifests
 from . import pretrained
@@ -216,7 +215,7 @@ def _restore_activations(model: nn.Module, manifest: Manifest, edits: EditLog) -
         if isinstance(experts := layers.get(name), Experts):
             experts.set_transposed(entry.get("transposed", False), edits)
         if name in layers and list(layers[name].shape) == entry["shape"]:
-            grid = ActivationGrid(**entry["activation"]) if "activation" in entry else None
+            grid = manifests.activation_in(entry, layers[name]) if "activation" in entry else None
             pattern = Level(entry.get("pattern"))
             mark_as_floats(layers[name], Level() if pattern.misfit(entry["shape"][2]) else pattern, grid, edits)
         elif name in layers or "activation" in entry:

@@ -1,10 +1,11 @@
 """`obc.json`, which lies beside the weights in every format. docs/formats.md specifies it."""
 
+import base64
 import json
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,17 @@ from torch import Tensor, nn
 from ..config import OBCConfig
 from ..config.level import is_count, is_number
 from ..errors import OBCError, first_line, naming
-from ..layers.kinds import keys_of
+from ..layers.kinds import Layer, keys_of
 from ..layers.state import compressed_layers, current_header
+from ..solvers.activations import ActivationGrid
+from ..solvers.smoothing import BYTES_PER_CHANNEL, Smoothing
 from ..storage.packed import Header
 from ..structure.shapes import check_shapes, shapes_of
 from .history import History
 
-NAME, VERSION = "obc.json", 2
+NAME, VERSION = "obc.json", 3
 FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
-MOST_BYTES = 16 << 20
+MOST_BYTES = 64 << 20
 Manifest = dict[str, Any]
 _NOT_MEASURED: Manifest = {"speed": {}, "size": {}, "closeness": {}, "held_out": 0}
 _ADDED_IN_VERSION_2: Manifest = {
@@ -47,7 +50,7 @@ def describe(
     losses, keys, layers = facts.pop("losses"), keys_of(model), {}
     for layer, state in compressed_layers(model).items():
         header = current_header(state, layer.to_matrix(tensors[keys[layer]]) if tensors else layer.matrix())
-        layers[layer.name] = _entry(header, losses.get(layer.name))
+        layers[layer.name] = _entry(header, losses.get(layer.name), format)
         if header != state.header:
             layers[layer.name].pop("relative_loss", None)
             facts |= {"reduction": {}, **_NOT_MEASURED}
@@ -55,19 +58,41 @@ def describe(
     return outline | facts | {"shapes": shapes_of(model), "layers": layers}
 
 
-def _entry(header: Header, loss: float | None) -> dict[str, Any]:
+def _entry(header: Header, loss: float | None, format: str) -> dict[str, Any]:
     """Describe one layer, without the fields that have their defaults."""
     optional = {
         "pattern": header.n_of_m and "{}:{}".format(*header.n_of_m),
         "block_size": header.block_size > 1 and header.block_size,
         "symmetric": header.symmetric,
         "group_size": header.group_size,
-        "activation": header.activation and asdict(header.activation),
+        "activation": header.activation and _activation_entry(header.activation, format),
         "transposed": header.transposed,
         "relative_loss": loss,
     }
     entry = {"shape": list(header.shape), "sparsity": round(header.sparsity, 6), "bits": header.bits}
     return entry | {key: value for key, value in optional.items() if value}
+
+
+def _activation_entry(grid: ActivationGrid, format: str) -> dict[str, Any]:
+    """The dense format's weights file has no place for a smoothing, so it is written out here."""
+    entry: dict[str, Any] = {"bits": grid.bits, "scale": grid.scale, "zero": grid.zero}
+    if grid.per_token:
+        entry["per_token"] = True
+    if grid.smoothing:
+        entry["smoothing"] = base64.b64encode(grid.smoothing.to_bytes()).decode() if format == "dense" else True
+    return entry
+
+
+def activation_in(entry: Mapping[str, Any], layer: Layer) -> ActivationGrid:
+    """Return the grid that a dense checkpoint's manifest gives a layer."""
+    grid, smoothing = dict(entry["activation"]), None
+    if text := grid.pop("smoothing", None):
+        data = b"" if text is True else base64.b64decode(text)
+        if len(data) == BYTES_PER_CHANNEL * layer.channels:
+            smoothing = Smoothing.from_bytes(data, layer.trailing_axes)
+        if not (smoothing and smoothing.fits(layer.shape)):
+            raise OBCError(f"{NAME} is damaged: the smoothing of {layer.name} does not fit. Download or save it again.")
+    return ActivationGrid(**grid, smoothing=smoothing)
 
 
 def history_in(manifest: Manifest) -> History:
@@ -139,11 +164,18 @@ def _is_shape(shape: Any) -> bool:
     )
 
 
+def _is_base64(text: str) -> bool:
+    return len(text) % 4 == 0 and re.fullmatch(r"[A-Za-z0-9+/]+={0,2}", text) is not None
+
+
 def _is_activation(grid: Any) -> bool:
-    if not isinstance(grid, dict) or grid.keys() != {"bits", "scale", "zero"}:
+    if not isinstance(grid, dict) or grid.keys() - {"per_token", "smoothing"} != {"bits", "scale", "zero"}:
         return False
+    smoothing = grid.get("smoothing", True)
     return (
-        is_count(grid["bits"], 2, 8)
+        grid.get("per_token", True) is True
+        and (smoothing is True or (isinstance(smoothing, str) and _is_base64(smoothing)))
+        and is_count(grid["bits"], 2, 8)
         and is_number(grid["scale"], 1e-38, 1e38)
         and is_count(grid["zero"], 0, 2 ** grid["bits"] - 1)
     )

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import OBCError, check_keys
 
@@ -17,13 +17,26 @@ STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
 RUNTIME_NAMES = ("torch", "frozen", "onnxruntime", "openvino")
 OBJECTIVES = ("auto", "layer", "model")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
+ACTIVATION_SCHEMES = ("auto", "static", "dynamic")
 Choices = list[dict[str, Any]]  # the settings of some levels
 INT8 = {"bits": 7, "symmetric": True, "activation_bits": 8}  # without VNNI, the fastest kernels overflow on eight bits
 
 
+class InputFormat(NamedTuple):
+    """All that the grid of a layer's input depends on, besides the data and the weights."""
+
+    bits: int
+    scheme: str
+    weight_bits: int | None  # of the codes that can take up a smoothing
+
+
 @dataclass(frozen=True)
 class Level:
-    """The per-layer fields of `OBCConfig`, after overrides and budgets have had their say."""
+    """The per-layer fields of `OBCConfig`, after overrides and budgets have had their say.
+
+    `activation_scheme` is then `"static"`, `"dynamic"`, or `"smoothed"`: the fixed range that stands in for dynamic
+    ones where those would be slow.
+    """
 
     sparsity: float | str | None = None
     block_size: int = 1
@@ -33,6 +46,7 @@ class Level:
     activation_bits: int | None = None
     method: str = "refined"
     damping: float = 0.01
+    activation_scheme: str = "static"
 
     def __post_init__(self) -> None:
         if self.n_of_m and self.block_size > 1:
@@ -78,6 +92,16 @@ class Level:
         """Whether its weights' rounding matters so little, or so little beside its inputs', that any solver will do."""
         return bool(self.bits and self.bits >= (7 if self.activation_bits else 8))
 
+    @property
+    def input_format(self) -> InputFormat | None:
+        if not self.activation_bits:
+            return None
+        weight_bits = None if self.activation_scheme == "static" else self.bits
+        return InputFormat(self.activation_bits, self.activation_scheme, weight_bits)
+
+    def with_fixed_range(self) -> "Level":
+        return replace(self, activation_scheme="smoothed") if self.activation_scheme == "dynamic" else self
+
     def without_zeros(self) -> "Level":
         return replace(self, sparsity=None, block_size=1)
 
@@ -90,6 +114,11 @@ class Level:
         if columns % self.period == 0:
             return None
         return f"its {columns} inputs are not a multiple of {self.period}, which the pattern needs"
+
+    def __repr__(self) -> str:
+        """Work directories know a level by this, so a static one reads as it did before there were schemes."""
+        values = [(name, getattr(self, name)) for name in LEVEL_FIELDS]
+        return f"Level({', '.join(f'{name}={value!r}' for name, value in values if value != 'static')})"
 
     def __str__(self) -> str:
         """Return a short name such as `2:4+w4g128+a8`: the key of a level in a table of timings."""
@@ -150,6 +179,12 @@ def _is_patterns(value: Any) -> bool:
 
 
 _Rule = tuple[Callable[[Any], bool], str]
+
+
+def _one_of(names: tuple[str, ...]) -> _Rule:
+    return (lambda v: isinstance(v, str) and v in names), f"one of {', '.join(names)}"
+
+
 _BITS: _Rule = (lambda v: v is None or is_count(v, 2, 8), "a whole number from 2 to 8, or None")
 _SHARE: _Rule = (lambda v: v is None or is_number(v, 0, 1), "a share from 0 to below 1, or None")
 _PATTERNS: _Rule = (
@@ -166,12 +201,13 @@ _RULES: dict[str, _Rule] = {
     "symmetric": (lambda v: isinstance(v, bool), "True or False"),
     "group_size": (lambda v: v is None or is_count(v, 1), "a whole number, 1 or more, or None"),
     "activation_bits": _BITS,
+    "activation_scheme": _one_of(ACTIVATION_SCHEMES),
     "embedding_bits": _BITS,
     **dict.fromkeys(STRUCTURE_FIELDS, _SHARE),
-    "method": (lambda v: isinstance(v, str) and v in METHODS, f"one of {', '.join(METHODS)}"),
-    "objective": (lambda v: isinstance(v, str) and v in OBJECTIVES, f"one of {', '.join(OBJECTIVES)}"),
+    "method": _one_of(METHODS),
+    "objective": _one_of(OBJECTIVES),
     "sequential": (lambda v: isinstance(v, bool), "True or False"),
-    "correction": (lambda v: isinstance(v, str) and v in CORRECTIONS, f"one of {', '.join(CORRECTIONS)}"),
+    "correction": _one_of(CORRECTIONS),
     "tuning_steps": (is_count, "a whole number, 0 or more"),
     "damping": (is_number, "a finite number, 0 or more, such as 0.01"),
     "targets": _PATTERNS,

@@ -25,7 +25,8 @@ from .level import (
 from .stored import restore
 from .timings import read_timings
 
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
+_EARLIER_DEFAULTS = {1: {"objective": "layer", "activation_scheme": "static"}, 2: {"activation_scheme": "static"}}
 METRICS = ("flops", "bops", "size", "latency")
 
 
@@ -112,7 +113,10 @@ class OBCConfig(QuantizationConfigMixin):
         bits: 2 to 8, for weights. With `sparsity`, what is left after pruning is quantized.
         symmetric: Whether the weight grid is centred on zero.
         group_size: Inputs that share a scale. `None` is one scale per output channel.
-        activation_bits: Quantize each compressed layer's input: static, asymmetric, per tensor.
+        activation_bits: Quantize each compressed layer's input, on an asymmetric grid.
+        activation_scheme: `"static"` is one range for a layer's input, fixed beforehand. `"dynamic"` is a range for
+            each token, found as the model runs, after the channels have been smoothed. Convolutions then get a fixed,
+            smoothed range. `"auto"` is `"dynamic"`, except in the paper's setting.
         embedding_bits: Round embedding tables, with one scale per row.
         head_sparsity: The share of attention heads to remove, so that the matrices shrink.
         ffn_sparsity: The same for feed-forward neurons.
@@ -139,6 +143,7 @@ class OBCConfig(QuantizationConfigMixin):
     symmetric: bool = False
     group_size: int | None = None
     activation_bits: int | None = None
+    activation_scheme: str = "auto"
     embedding_bits: int | None = None
     head_sparsity: float | None = None
     ffn_sparsity: float | None = None
@@ -203,8 +208,7 @@ class OBCConfig(QuantizationConfigMixin):
         if not is_count(version, 1, CONFIG_VERSION):
             raise OBCError(f"These settings have version {version!r}, which is too new. Upgrade optimum-obc.")
         shapes = values.pop("shapes", None)
-        if version == 1:
-            values.setdefault("objective", "layer")
+        values = _EARLIER_DEFAULTS.get(version, {}) | values
         check_keys(values, _FIELDS, "OBCConfig field")
         try:
             if isinstance(values.get("overrides"), list):
@@ -222,7 +226,7 @@ class OBCConfig(QuantizationConfigMixin):
         return super().__new__(cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        restore(self, {"objective": "layer"} | state)  # a config from before there was a choice
+        restore(self, _EARLIER_DEFAULTS[1] | state)  # a config from before there was a choice
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "OBCConfig":
         # transformers copies its config, and a dataset may be huge or a generator.
@@ -282,4 +286,8 @@ def settings_for(config: OBCConfig, name: str | None, choice: Mapping[str, Any] 
 
 def level_for(config: OBCConfig, name: str | None = None, choice: Mapping[str, Any] | None = None) -> Level:
     values = settings_for(config, name, choice)
+    if not values["activation_bits"]:
+        values["activation_scheme"] = "static"
+    elif values["activation_scheme"] == "auto":
+        values["activation_scheme"] = "static" if is_papers_setting(config) else "dynamic"
     return Level(**{key: values[key] for key in LEVEL_FIELDS})

@@ -57,13 +57,15 @@ def solve_one(
     else:
         matrix = CompressedMatrix(layer.matrix() != 0, layer.matrix())
 
-    activation = observed.grids.get(level.activation_bits or 0, earlier and earlier.header.activation)
+    activation = observed.grid_for(layer, level)
     if level.is_dense:
         tensors["weight"] = matrix.weight.to(layer.parameter.dtype)
     else:
         tensors["packed"] = pack(matrix, replace(header, activation=activation))
     seconds = time.perf_counter() - start
     record = LayerReport(matrix.sparsity, header.bits, loss, damping, level.method, seconds, str(level), layer.shape)
+    if level.input_format:
+        record.input_loss = observed.roundings[level.input_format].relative_loss
     counts = observed.statistics.count.round().long().tolist() if observed.statistics else [layer.shape[2]]
     facts = {"record": asdict(record), "inputs": min(counts)}
     return Entry(tensors, facts | ({"tokens": counts} if isinstance(layer, Experts) else {}))

@@ -32,7 +32,7 @@ def solve_layers(
     """Compress the layers in the order in which they run."""
     levels = {**guidance.refitted, **levels}
     collector, problems = run.collector(guidance.reference, guidance.output_hessians), run.problems()
-    groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
+    groups = run.survey.groups({layer: level.input_format for layer, level in levels.items()})
     wanted = {layer: wanted_for(level, layer in guidance.refitted) for layer, level in levels.items()}
     stores = layer_stores(run.work, levels, tables, run.config.sequential)
     progress, records, facts = run.progress, {}, {}
@@ -69,8 +69,8 @@ def solve_layers(
 
 
 def wanted_for(level: Level, is_refitted: bool = False) -> Wanted:
-    bits = frozenset(filter(None, [level.activation_bits]))
-    return Wanted(bits, level.changes_weights or is_refitted, needs_output_hessian(level))
+    formats = frozenset(filter(None, [level.input_format]))
+    return Wanted(formats, level.changes_weights or is_refitted, needs_output_hessian(level))
 
 
 def layer_stores(

@@ -14,6 +14,7 @@ from ..layers.kinds import ALL_GROUPS, Layer
 from ..solvers.hessian import Spectrum, invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
+from ..solvers.smoothing import per_column
 
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
 _ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
@@ -72,24 +73,32 @@ class ProblemBuilder:
     objective: str
 
     def build(self, layer: Layer, level: Level, observed: ObservedInputs, groups: slice = ALL_GROUPS) -> LayerProblem:
-        """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`."""
+        """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`.
+
+        Under a smoothing, the problem is that of the smoothed inputs, and of the weights that go with those.
+        """
         statistics, storage, usage = observed.statistics, layer.parameter.dtype, self.uses[layer]
         assert statistics
+        grid = observed.grid_for(layer, level)
+        smoothing = grid.smoothing if grid and level.bits else None
+        column_gains = smoothing and per_column(smoothing.gains, layer.shape).to(statistics.mean.device)
+        statistics = statistics if column_gains is None else statistics.scaled(column_gains)
         centred = self.moves_means and usage.absorber(layer) is not None
-        key = level.damping, centred
+        key = level.damping, centred, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()
             observed.curvatures[key] = invert(statistics.hessian(centred), level.damping, storage == torch.float64)
         curvature, mean = observed.curvatures[key], statistics.mean[..., None]
 
-        weight = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()
+        original = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()
+        weight = original if column_gains is None else original / column_gains
         target, output_mean = weight, weight.double() @ mean
         if statistics.drift is not None and statistics.coupling is not None:
             drift, coupling = statistics.drift[..., None], statistics.coupling
             if rows := observed.projected.get(layer):
                 drift, coupling = drift[:, rows], coupling[:, rows]
             else:
-                drift, coupling = weight.double() @ drift, weight @ coupling.to(weight)
+                drift, coupling = original.double() @ drift, original @ coupling.to(weight)
             if not centred:
                 coupling = coupling + drift * mean.mT
             target = weight + curvature.solve(2 * statistics.shares * coupling)

@@ -48,7 +48,7 @@ def _time_in_onednn() -> float:
     grid, x = range_grid(weight, 7, True, None, torch.float32), weight[0, :128]
     matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
     shape = Header.of((1, 384, 768), torch.float32, Level(bits=7, symmetric=True), weight.numel())
-    header, bias = replace(shape, activation=ActivationGrid(8, 0.1, 128)), x.new_zeros(384)
+    header, bias = replace(shape, activation=ActivationGrid(8, 0.1, 128, per_token=True)), x.new_zeros(384)
     calls = {kind: partial(kind(matrix, header).multiply, x, bias) for kind in (DenseBytes, SparseBytes)}
     seconds = typical_seconds(calls, 0.1)
     return seconds[DenseBytes] / seconds[SparseBytes]

@@ -38,7 +38,8 @@ class Frozen(nn.Module):
         return self.get_buffer("_dtype").dtype
 
     def unpacked(self) -> Tensor:
-        matrix = self.packed.floats().to(self.packed.header.dtype)
+        header = self.packed.header
+        matrix = header.weight_from(self.packed.floats()).to(header.dtype)
         return self.kind("", self).from_matrix(matrix.to(self.dtype))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -68,7 +69,9 @@ class Frozen(nn.Module):
 
     def _kernel_operands(self, packed: PackedWeight, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the input and the bias as kernels take them."""
-        x = x if packed.rounds_inputs else self._rounded(x, packed)
+        if not packed.rounds_inputs:
+            x, smoothing = self._rounded(x, packed), packed.header.smoothing
+            x = smoothing.scaled(x) if smoothing else x
         rows = packed.header.shape[1]
         bias: Tensor | None = self._parameters.get("bias")  # which is quicker than the attribute
         if bias is None:

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ..solvers.matrix import CompressedMatrix
 from .integers import IntegerWeight, levels_of
+from .kernels.launch import launch, threads_for
+from .kernels.rounding import finish_tokens
+from .weight import as_words
 
 _ALWAYS_SAFE = 64  # two products of this size fit in 16 bits
 
@@ -31,7 +34,7 @@ def _is_exact_up_to(size: int) -> bool:
     return bool((products == 254 * levels.sum(1) + 1).all())
 
 
-def _product(codes: Tensor, scale: float, zero: int, prepared: Tensor, scales: Tensor, bias: Tensor) -> Tensor:
+def _product(codes: Tensor, scale: float, zero: int, prepared: Tensor, scales: Tensor, bias: Tensor | None) -> Tensor:
     no_zero_point = torch.zeros(1, dtype=torch.long, device="cpu")
     operands = codes, scale, zero, prepared, scales, no_zero_point, bias
     product: Tensor = torch.ops.onednn.qlinear_pointwise(*operands, 1.0, 0, torch.float32, "none", [], "")
@@ -46,7 +49,9 @@ class DenseBytes(IntegerWeight):
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
         assert matrix.grid
         self._scales = matrix.grid.scale.flatten().float().cpu()
-        return {"levels": levels_of(matrix).to(torch.int8), **self._grids(matrix)}
+        levels = levels_of(matrix)
+        totals = as_words(levels.sum(1) * matrix.grid.scale.flatten())
+        return {"levels": levels.to(torch.int8), "totals": totals, **self._grids(matrix, levels.shape[1])}
 
     def _plain_levels(self) -> Tensor:
         levels = self.levels
@@ -56,13 +61,19 @@ class DenseBytes(IntegerWeight):
         return self._matrix_of(self._plain_levels()[None])
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
-        codes, levels, grid = self._input_words(x), self.levels, self.header.activation
+        words, levels, grid = self._input_words(x), self.levels, self.header.activation
         assert grid
-        if codes is None or not (levels.is_mkldnn or is_exact(levels)):  # it may have come from another processor
+        if words is None or not (levels.is_mkldnn or is_exact(levels)):  # it may have come from another processor
             return None
         if not levels.is_mkldnn:
             levels = self._buffers["levels"] = torch.ops.onednn.qlinear_prepack(levels, None)
-        y = _product(codes.view(-1, x.shape[-1]), grid.scale, grid.zero, levels, self._scales, bias.detach())
+        codes, bias = words.values.view(-1, x.shape[-1]), self._with_mean_output(bias.detach())
+        if words.ranges is None:
+            y = _product(codes, grid.scale, grid.zero, levels, self._scales, bias)
+        else:  # oneDNN takes one range for all the tokens. With a zero point of 0, it has nothing to correct.
+            y = _product(codes, 1.0, 0, levels, self._scales, None)
+            arguments = y.data_ptr(), bias.data_ptr(), *self._addresses("totals"), words.ranges.data_ptr()
+            launch(finish_tokens, (), threads_for(8 * y.numel()), *arguments, *y.shape)
         return y.view(*x.shape[:-1], -1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..solvers.matrix import CompressedMatrix
 from . import chains
 from .deferred import DeferredOutput, Finish
-from .integers import IntegerWeight, levels_of
+from .integers import IntegerWeight, Words, levels_of
 from .kernels import forms
 from .kernels.language import LANES, VECTOR
 from .kernels.launch import launch, scratch_for, threads_for
@@ -67,9 +67,9 @@ class SparseFloats(PackedWeight):
         weight = self._scattered(self.values[:-LANES, None].view(torch.float32)).to(self.header.dtype)
         return CompressedMatrix(weight != 0, weight)
 
-    def _input_words(self, x: Tensor) -> Tensor | None:
+    def _input_words(self, x: Tensor) -> Words | None:
         """Return `[tokens, words]` for `[tokens, columns]`."""
-        return x
+        return Words(x)
 
     def _input_planes(self, x: Tensor) -> Tensor | None:
         """Return `[images, words, *pixels]` for `[images, channels, *pixels]`."""
@@ -82,15 +82,13 @@ class SparseFloats(PackedWeight):
         if words is None:
             return None
         y, bias = x.new_empty((*x.shape[:-1], self._rows)), self._padded(bias)
+        operands, per_token = self._operands(words, y, bias, tokens), words.ranges is not None
         if tokens <= _MOST_FEW and forms.best_form().lanes == LANES:
             threads = threads_for(16 * tokens * self._entries)
-            arguments = (
-                *self._operands(words, y, bias, tokens),
-                *scratch_for(threads, ROWS_PER_TASK * tokens * VECTOR),
-            )
-            launch(multiply_rows, (min(self._chain, 1), tokens), threads, *arguments)
+            scratch = scratch_for(threads, ROWS_PER_TASK * tokens * VECTOR)
+            launch(multiply_rows, (min(self._chain, 1), tokens, per_token), threads, *operands, *scratch)
         else:
-            self._multiply_tiles(self._operands(words, y, bias, tokens), -(-tokens // LANES))
+            self._multiply_tiles(operands, -(-tokens // LANES), per_token=per_token)
         return y if rows == self._rows else y[..., :rows].contiguous()
 
     def convolve(self, x: Tensor, conv: Conv, bias: Tensor, defers: bool) -> Tensor | None:
@@ -119,7 +117,7 @@ class SparseFloats(PackedWeight):
         step = len(y) if planes.is_contiguous() else max(1, _MOST_PATCHES * len(y) // planes.numel())
         for first in range(0, len(y), step):
             part = planes[first : first + step].contiguous()
-            operands, vectors = self._operands(part, y[first], bias, pixels), len(part) * -(-pixels // LANES)
+            operands, vectors = self._operands(Words(part), y[first], bias, pixels), len(part) * -(-pixels // LANES)
             skip = 0 if finish.skip is None else finish.skip[first].data_ptr()
             self._multiply_tiles(operands, vectors, *reading, gain.data_ptr(), skip, finish.is_rectified)
         return y if shape[1] == self._rows else y[:, : shape[1]].contiguous()
@@ -127,7 +125,7 @@ class SparseFloats(PackedWeight):
     def _padded(self, bias: Tensor) -> Tensor:
         return bias if len(bias) >= self._rows else F.pad(bias, (0, self._rows - len(bias)))
 
-    def _multiply_tiles(self, operands: tuple[int, ...], vectors: int, *planes: int) -> None:
+    def _multiply_tiles(self, operands: tuple[int, ...], vectors: int, *planes: int, per_token: bool = False) -> None:
         """Run the kernel on so many vectors of tokens. Threads share the rows if they cannot share the tiles."""
         threads = threads_for(vectors * LANES * self._entries)
         is_even = vectors > 4 * threads * VECTORS or vectors % (threads * VECTORS) == 0
@@ -135,11 +133,13 @@ class SparseFloats(PackedWeight):
         chunks *= -(-self._rows // (chunks * _MOST_ROWS))
         chunk = -(-self._rows // (chunks * LANES)) * LANES
         scratch = scratch_for(threads, (SLAB + LANES + chunk) * TILE)
-        launch(multiply_tiles, (self._chain, bool(planes)), threads, *operands, vectors, chunk, *scratch, *planes)
+        constants = self._chain, bool(planes), per_token
+        launch(multiply_tiles, constants, threads, *operands, vectors, chunk, *scratch, *planes)
 
-    def _operands(self, x: Tensor, y: Tensor, bias: Tensor, tokens: int) -> tuple[int, ...]:
+    def _operands(self, x: Words, y: Tensor, bias: Tensor, tokens: int) -> tuple[int, ...]:
         own = self._addresses("starts", "places", "values", "finish")
-        return x.data_ptr(), y.data_ptr(), bias.data_ptr(), *own, tokens, self._words, self._rows
+        ranges = 0 if x.ranges is None else x.ranges.data_ptr()
+        return x.values.data_ptr(), y.data_ptr(), bias.data_ptr(), *own, tokens, self._words, self._rows, ranges
 
 
 class SparseBytes(IntegerWeight, SparseFloats):
@@ -151,11 +151,16 @@ class SparseBytes(IntegerWeight, SparseFloats):
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
         grid, inputs, levels = matrix.grid, self.header.activation, levels_of(matrix)
         assert grid and inputs
-        scale = as_words(grid.scale[0, :, 0].double() * inputs.scale)
-        finish = torch.stack([-inputs.zero * levels.sum(1, dtype=torch.int32), scale], 1)
+        step, zero = (1.0, 1) if inputs.per_token else (inputs.scale, inputs.zero)  # a token's own join in the kernel
+        scale = as_words(grid.scale[0, :, 0].double() * step)
+        finish = torch.stack([-zero * levels.sum(1, dtype=torch.int32), scale], 1)
         self._fill = int.from_bytes(bytes([inputs.zero] * 4), signed=True)
         entries = self._without_zeros(chains.safe_parts(levels))
-        return {**entries, "finish": F.pad(finish, (0, 0, 0, self._rows - len(finish))), **self._grids(matrix)}
+        finish = F.pad(finish, (0, 0, 0, self._rows - len(finish)))
+        return {**entries, "finish": finish, **self._grids(matrix, self._words * self._per_word)}
+
+    def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
+        return super().multiply(x, self._with_mean_output(bias))
 
     def matrix(self) -> CompressedMatrix:
         return self._matrix_of(self._scattered(self.values[:-LANES, None].view(torch.int8).short()))
@@ -165,4 +170,4 @@ class SparseBytes(IntegerWeight, SparseFloats):
         if pixels < LANES:
             return None
         words = x.new_empty(len(x), x.shape[1] // 4, *x.shape[2:], dtype=torch.int32)
-        return self._rounded(x, words, words.numel() // pixels, pixels, is_planar=True)
+        return words if self._round(x, words, words.numel() // pixels, pixels, is_planar=True) else None

@@ -44,6 +44,16 @@ class Layer:
         return groups, rows, columns
 
     @property
+    def channels(self) -> int:
+        """Of its input."""
+        return self.shape[2]
+
+    @property
+    def trailing_axes(self) -> int:
+        """How many axes of its input follow that of the channels."""
+        return 0
+
+    @property
     def geometry(self) -> Hashable:
         """Layers with the same input and the same geometry have the same Hessian."""
         return len(self.arguments)
@@ -114,7 +124,7 @@ class Experts(Layer):
             )
 
     def supported(self, level: Level) -> Level:
-        return replace(level, activation_bits=None)  # their inputs pass no hook that could round them
+        return replace(level, activation_bits=None, activation_scheme="static")  # no hook could round their inputs
 
     def to_matrix(self, weight: Tensor) -> Tensor:
         return weight.mT if self.is_transposed else weight
@@ -133,6 +143,17 @@ class Convolution(Layer):
     def geometry(self) -> Hashable:
         conv = self.module
         return conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups, conv.padding_mode
+
+    @property
+    def channels(self) -> int:
+        return self.module.groups * self.parameter.shape[1]
+
+    @property
+    def trailing_axes(self) -> int:
+        return self.parameter.ndim - 2
+
+    def supported(self, level: Level) -> Level:
+        return level.with_fixed_range()  # one sum of integers runs over several pixels
 
     def to_matrix(self, weight: Tensor) -> Tensor:
         return weight.movedim(1, -1).reshape(self.module.groups, len(weight) // self.module.groups, -1)

@@ -29,6 +29,11 @@ class State(NamedTuple):
     codes: Tensor | None  # the packed matrix, if it is quantized
     arguments: tuple[int, ...]
 
+    def with_fixed_range(self) -> "State":
+        """Return it for a trial or an export. Its codes still say what they said."""
+        grid = self.header.activation and replace(self.header.activation, per_token=False)
+        return self._replace(header=replace(self.header, activation=grid))
+
 
 def state_of(layer: Layer) -> State | None:
     state: State | None = vars(layer.module).get(_STATE, {}).get(layer.attribute)
@@ -39,7 +44,7 @@ def set_state(layer: Layer, state: State | None, edits: EditLog) -> None:
     module = layer.module
     edits.set(module, _STATE, {**vars(module).get(_STATE, {}), layer.attribute: state})
     if state and state.header.activation and _quantize_inputs not in module._forward_pre_hooks.values():
-        edits.on_rollback(module.register_forward_pre_hook(_quantize_inputs, prepend=True, with_kwargs=True).remove)
+        edits.on_rollback(module.register_forward_pre_hook(_quantize_inputs, with_kwargs=True).remove)
 
 
 def remove_rounding_hook(module: nn.Module) -> None:
@@ -56,7 +61,7 @@ def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:
     header = read_header(packed)
     if isinstance(layer, Experts):
         layer.set_transposed(header.transposed, edits)
-    weight = unpack(packed, layer.shape).weight.to(header.dtype)
+    weight = header.weight_from(unpack(packed, layer.shape).weight).to(header.dtype)
     edits.set(layer.module, layer.attribute, layer.from_matrix(weight))
     set_state(layer, State(header, packed if header.bits else None, layer.arguments), edits)
 
@@ -104,7 +109,7 @@ def current_header(state: State, weight: Tensor) -> Header:
 
 
 def _decodes_to(matrix: CompressedMatrix, header: Header, weight: Tensor) -> bool:
-    return torch.equal(matrix.weight.to(header.dtype).to(weight.dtype), weight)
+    return torch.equal(header.weight_from(matrix.weight).to(header.dtype).to(weight.dtype), weight)
 
 
 def matrix_of(layer: Layer, state: State) -> CompressedMatrix:

@@ -12,6 +12,7 @@ from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
 from ..calibration.closeness import relative_error
+from ..calibration.fixed_ranges import harmed_by_fixed_ranges
 from ..data.batch import Batch
 from ..data.made_up import made_up_batch
 from ..errors import OBCError, first_line, listed, warn
@@ -31,10 +32,11 @@ _HEADROOM = 0.1  # of the range of a convolution's output that the examples show
 
 def write(model: nn.Module, examples: Sequence[Batch], folder: Path, is_checked: bool = True) -> None:
     """Export the model. Without `examples` it is traced on made-up inputs, and convolutions then compute in floats."""
-    model = in_float32(model)
-    with observable(model):
-        specs = _with_output_ranges(model, _specs_of(model), examples)
-        examples = examples or [made_up_batch(model, 2, 16), made_up_batch(model, 3, 11)]
+    model, edits = in_float32(model), EditLog()
+    with observable(model), edits.trial():
+        own, examples = examples, examples or [made_up_batch(model, 2, 16), made_up_batch(model, 3, 11)]
+        _fix_ranges(model, examples if is_checked else (), edits)
+        specs = _with_output_ranges(model, _specs_of(model), own)
         example = examples[len(examples) // 2]
         flat = flattened(model, example)
         graph = to_graph(flat, example, specs)
@@ -49,6 +51,21 @@ def write(model: nn.Module, examples: Sequence[Batch], folder: Path, is_checked:
             problem = _problem(flat, checks, specs, folder / FILE)
         if problem:
             raise OBCError(f"{problem} Use another format.")
+
+
+def _fix_ranges(model: nn.Module, examples: Sequence[Batch], edits: EditLog) -> None:
+    """The runtimes' fastest kernels take one range. So each layer gets its fixed one, unless the examples show harm."""
+    states = compressed_layers(model)
+    dynamic = [layer for layer, (header, *_) in states.items() if header.activation and header.activation.per_token]
+    harmed = harmed_by_fixed_ranges(model, dynamic, examples) if examples else []
+    if harmed:
+        warn(
+            f"A fixed range would harm the inputs of {listed(layer.name for layer in harmed)}. In ONNX, the runtime "
+            "finds their ranges as it goes or leaves them in floats, which is slower."
+        )
+    for layer in dynamic:
+        if layer not in harmed:
+            set_state(layer, states[layer].with_fixed_range(), edits)
 
 
 def _specs_of(model: nn.Module) -> list[LayerSpec]:

@@ -1,7 +1,7 @@
 """One compressed layer as ONNX nodes, in the patterns that onnxruntime fuses into integer kernels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..layers.kinds import Convolution, EmbeddingTable, Layer, has_own_forward
 from ..solvers.activations import ActivationGrid
 from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
+from ..solvers.smoothing import per_column
 
 OPSET = 21
 _INTEGER_PRODUCTS = 4  # the accuracy level at which MatMulNBits rounds each block of inputs to bytes
@@ -27,6 +28,11 @@ class LayerSpec:
     matrix: CompressedMatrix
     activation: ActivationGrid | None = None
     output_range: tuple[Tensor, Tensor] | None = None  # per channel, for an integer convolution
+
+    @property
+    def has_fixed_range(self) -> bool:
+        """Whether the graph rounds the input. A range for each token is left to the runtime."""
+        return self.activation is not None and not self.activation.per_token
 
     @property
     def is_integer_convolution(self) -> bool:
@@ -56,6 +62,7 @@ class Builder:
         self.nodes: list[Any] = []
         self.constants: dict[str, Any] = {}
         self._prefix = ""
+        self._smoothed_inputs: dict[Any, str] = {}
 
     def add(self, spec: LayerSpec, x: str, y: str, rank: int) -> None:
         """Add the nodes that compute `y` from `x`, which has `rank` axes."""
@@ -63,9 +70,9 @@ class Builder:
         if isinstance(spec.layer, EmbeddingTable):
             self._lookup(spec, x)
         elif isinstance(spec.layer, Convolution):
-            self._convolution(spec, spec.layer, x)
+            self._convolution(_for_smoothed_inputs(spec), spec.layer, self._smoothed(x, spec))
         else:
-            self._linear(spec, x, rank)
+            self._linear(_for_smoothed_inputs(spec), self._smoothed(x, spec), rank)
         self.nodes[-1].output[0] = y
 
     def _op(self, kind: str, *inputs: str, **attributes: Any) -> str:
@@ -79,6 +86,17 @@ class Builder:
         value = value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
         self.constants[name] = numpy_helper.from_array(np.asarray(value).astype(dtype), name)
         return name
+
+    def _smoothed(self, x: str, spec: LayerSpec) -> str:
+        """Layers that share an input share its smoothing."""
+        smoothing = spec.activation and spec.activation.smoothing
+        if not smoothing:
+            return x
+        if (x, smoothing) not in self._smoothed_inputs:
+            gains = self._constant("gains", smoothing.gains.view(-1, *[1] * smoothing.trailing_axes))
+            centred = self._op("Sub", x, self._constant("means", smoothing.means)) if smoothing.means.any() else x
+            self._smoothed_inputs[x, smoothing] = self._op("Mul", centred, gains)
+        return self._smoothed_inputs[x, smoothing]
 
     def _rounded(self, x: str, grid: ActivationGrid | None, name: str = "input") -> str:
         if grid is None:
@@ -107,10 +125,11 @@ class Builder:
         return self._op("Slice", weight, *(self._constant(name, [x], np.int64) for name, x in bounds.items()))
 
     def _linear(self, spec: LayerSpec, x: str, rank: int) -> None:
-        x, grid, entries = self._rounded(x, spec.activation), spec.matrix.grid, spec.matrix.entries[0]
+        grid, entries, bias = spec.matrix.grid, spec.matrix.entries[0], _linear_bias(spec)
+        x = self._rounded(x, spec.activation) if spec.has_fixed_range else x
         if grid is None:
             y = self._op("MatMul", x, self._constant("weight", entries.T))
-        elif not spec.activation if _per_row(grid) else (grid.group_size or 0) % 16 == 0:
+        elif not spec.has_fixed_range if _per_row(grid) else (grid.group_size or 0) % 16 == 0:
             y = self._packed_product(x, grid, entries)
         elif _per_row(grid):
             y = self._op(
@@ -119,10 +138,10 @@ class Builder:
         else:
             weight = self._in_groups(grid, entries.T, grid.scale[0].T, grid.zero[0].T, axis=0)
             y = self._op("MatMul", x, weight)
-        if spec.layer.bias_name and grid and rank == 2:  # onnxruntime would make an Add part of a float Gemm
-            self._op("Sub", y, self._constant("negated_bias", -_bias(spec.layer)))
-        elif spec.layer.bias_name:
-            self._op("Add", y, self._constant("bias", _bias(spec.layer)))
+        if bias is not None and grid and rank == 2:  # onnxruntime would make an Add part of a float Gemm
+            self._op("Sub", y, self._constant("negated_bias", -bias))
+        elif bias is not None:
+            self._op("Add", y, self._constant("bias", bias))
 
     def _packed_product(self, x: str, grid: Grid, codes: Tensor) -> str:
         """Multiply with `MatMulNBits`. Its blocks are powers of two, so a longer group's scale is repeated."""
@@ -202,6 +221,23 @@ class Builder:
 
 def _per_row(grid: Grid) -> bool:
     return grid.scale.shape[-1] == 1
+
+
+def _for_smoothed_inputs(spec: LayerSpec) -> LayerSpec:
+    """Codes have taken up a smoothing already, and floats do so here."""
+    smoothing = spec.activation and spec.activation.smoothing
+    if not smoothing or spec.matrix.grid:
+        return spec
+    entries = spec.matrix.entries / per_column(smoothing.gains, spec.layer.shape)
+    return replace(spec, matrix=replace(spec.matrix, entries=entries))
+
+
+def _linear_bias(spec: LayerSpec) -> Tensor | None:
+    """Return the bias, with what the means that a smoothing takes away would have given."""
+    smoothing = spec.activation and spec.activation.smoothing
+    if smoothing and smoothing.means.any():
+        return _bias(spec.layer) + spec.matrix.weight[0].double() @ (smoothing.gains * smoothing.means).double()
+    return _bias(spec.layer) if spec.layer.bias_name else None
 
 
 def _bias(layer: Layer) -> Tensor:

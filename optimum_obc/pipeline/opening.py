@@ -59,13 +59,11 @@ def opened(
     edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
     try:
         with observable(model) as observation, edits.all_or_nothing():
-            plan = make_plan(model, config)
             work, resources = WorkStore.open(work_dir, processes), Resources(processes, cache, memory, device, shelf)
-            if work.version == 1 and options.num_samples is None:
-                progress.say(
-                    f"An earlier release began {work_dir}, so up to {USUAL_SAMPLES:,} samples are read, as then."
-                )
-                options = replace(options, num_samples=USUAL_SAMPLES)
+            if work.version == 1:
+                progress.say(f"An earlier release began {work_dir}, so the run goes on with the defaults of that one.")
+                config, options = _as_in_version_1(config, options)
+            plan = make_plan(model, config)
             calibration, seen = read_and_survey(model, processor, config, plan, data, options, progress)
             loss = options.loss or divergence
             is_fine = only_rounds_finely(config, plan)
@@ -84,6 +82,12 @@ def opened(
     finally:
         for resource in (progress, cache, originals, shelf):
             resource.close()
+
+
+def _as_in_version_1(config: OBCConfig, options: Options) -> tuple[OBCConfig, Options]:
+    """Return the settings under which the work in such a directory is found again."""
+    scheme = config.activation_scheme.replace("auto", "static")
+    return replace(config, activation_scheme=scheme), replace(options, num_samples=options.num_samples or USUAL_SAMPLES)
 
 
 def _check_can_start(model: nn.Module, config: OBCConfig) -> None:

@@ -144,7 +144,8 @@ def _scoped(run: Run, loss_signature: str) -> WorkStore:
         raise OBCError(
             "The processes hold different weights or data. Give each the whole of both: compress shards them."
         )
-    work = work.under(sorted(settings.items()), modules, grids, run.config.sequential)
+    schemes = [(x.per_token, x.smoothing and x.smoothing.to_bytes()) for x in grids if x and not x.is_plain]
+    work = work.under(sorted(settings.items()), modules, grids, run.config.sequential, *schemes)
     if run.objective == "layer":
         return work
     return work.under(run.objective, run.data.seed, loss_signature)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..budget.search import Choice
 from ..checkpoint.history import describe_model
+from ..fitting import sparing
 from ..fitting.correction import Correction
 from ..fitting.tuning.loop import Tuning
 from ..report import Report
@@ -21,6 +22,7 @@ class Fitted:
 
     choice: Choice
     layers: dict[str, LayerReport]
+    spared: list[str]  # the layers that a fixed range would harm
     shapes: dict[str, dict[str, Any]]
     correction: Correction
     tuning: Tuning
@@ -50,6 +52,7 @@ def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], closeness: dict[s
     unchanged = "the budget leaves it dense" if budget else "its settings leave it dense"
     skipped = job.plan.skipped | {layer.name: unchanged for layer in job.plan.levels}
     skipped = {name: reason for name, reason in skipped.items() if name not in fitted.layers}
+    skipped |= dict.fromkeys(fitted.spared, sparing.REASON)
     starts = {layer.name: use.first for layer, use in run.survey.uses.items()}
     return Report(
         layers=dict(sorted(fitted.layers.items(), key=lambda item: starts.get(item[0], 0))),

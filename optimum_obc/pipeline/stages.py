@@ -15,6 +15,7 @@ from ..fitting.correction import MOST_HELD, correct
 from ..fitting.loop import Guidance, solve_layers
 from ..fitting.removal import Cuts, cut_at_once, remove_units
 from ..fitting.run import Run
+from ..fitting.sparing import spare_harmed_layers
 from ..fitting.tuning.loop import tune
 from ..layers.kinds import Layer
 from ..report import Report
@@ -48,9 +49,10 @@ def _fit(job: Job, rates: Rates, cuts: Cuts | None, scores: Scores, choice: Choi
     if job.menus:
         expect_fitting(job, rates, levels, cuts, is_probed=scores.guidance.output_hessians is not None)
     layers = cuts.with_records(solve_layers(run, levels, job.plan.tables, _guidance(cuts, scores)))
+    spared = spare_harmed_layers(run, levels, layers)
     correction = correct(run)
     tuning = tune(run, layers)
-    return Fitted(choice, layers, cuts.shapes, correction, tuning)
+    return Fitted(choice, layers | spared, list(spared), cuts.shapes, correction, tuning)
 
 
 def _cut(job: Job, scores: Scores, choice: Choice) -> Cuts:

@@ -27,7 +27,8 @@ from .scoring import unscored
 
 # In forward passes of the dense model:
 _SEQUENTIAL = 3.0  # both models, each of which runs a part of every block again for the block's next layer
-_HISTOGRAMS = 1.3  # for the grids of activations
+_RANGES = 1.3  # for the grids of activations
+_TRIED_RANGES = 30.0  # of the trial batch, to find the layers that a fixed range harms
 _REPLAYED = 2.0  # both models, through the layers that a work directory holds
 _BACKWARD = 2.3  # there and back, without gradients for the weights
 _CORRECTION, _TUNING_STEP = 4.0, 4.5
@@ -76,11 +77,11 @@ def fitting(job: Job, levels: Mapping[Layer, Level], work: WorkStore, is_probed:
     run, tables = job.run, job.plan.tables
     stores = layer_stores(work, levels, tables, run.config.sequential)
     left = {layer: level for layer, level in levels.items() if not stores[layer].exists()}
-    groups = run.survey.groups({layer: level.activation_bits for layer, level in levels.items()})
+    groups = run.survey.groups({layer: level.input_format for layer, level in levels.items()})
     tasks: Tasks = {layer: Work(flops=flops.of_table(layer.shape)) for layer in tables}
     tasks |= {layer: Work(flops=_solving(run, layer, level)) for layer, level in left.items()}
 
-    passes = _passes(run, groups) + _HISTOGRAMS * any(level.activation_bits for level in left.values())
+    passes = _passes(run, groups) + _RANGES * any(level.activation_bits for level in left.values())
     one_pass = _one_pass(run, [group[0] for group in groups])
     for group in groups if left else ():
         if any(layer in left for layer in group):
@@ -90,6 +91,8 @@ def fitting(job: Job, levels: Mapping[Layer, Level], work: WorkStore, is_probed:
     if (probed := [x for x, level in left.items() if needs_output_hessian(level)]) and not is_probed:
         first = next(group[0] for group in groups if any(layer in probed for layer in group))
         tasks["inputs", first] += _probing(run, probed)
+    if not run.config.budget and any(level.activation_scheme == "smoothed" for level in levels.values()):
+        tasks["ranges"] = Work(_TRIED_RANGES * run.data.trial.size)
     return tasks | _finishing(job)
 
 

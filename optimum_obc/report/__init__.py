@@ -84,9 +84,10 @@ class Report:
         return "\n".join([*describe_gains(self.size, self.speed, self.closeness, self.held_out), *self._details()])
 
     def __str__(self) -> str:
-        rows = [["layer", "level", "sparsity", "bits", "loss", "damping", "seconds"]]
+        rows = [["layer", "level", "sparsity", "bits", "loss", "input loss", "damping", "seconds"]]
         for name, layer in self.layers.items():
-            numbers = f"{layer.relative_loss:.2e}", f"{layer.damping:g}", f"{layer.seconds:.1f}"
+            of_inputs = f"{layer.input_loss:.2e}" if layer.input_loss else "-"
+            numbers = f"{layer.relative_loss:.2e}", of_inputs, f"{layer.damping:g}", f"{layer.seconds:.1f}"
             rows.append([name or "(model)", layer.level, f"{layer.sparsity:.1%}", str(layer.bits or "-"), *numbers])
         by_reason = defaultdict(list)
         for name, reason in self.skipped.items():

@@ -18,6 +18,7 @@ class LayerReport:
         seconds: The time that solving it took.
         level: A short name for its settings, such as `2:4+w4+a8`.
         shape: Its groups, rows and columns.
+        input_loss: What rounding its input costs: the squared error of the average token or pixel, over its energy.
     """
 
     sparsity: float
@@ -28,6 +29,7 @@ class LayerReport:
     seconds: float
     level: str
     shape: tuple[int, ...]
+    input_loss: float = 0.0
 
     def __post_init__(self) -> None:
         self.shape = tuple(self.shape)

@@ -37,6 +37,9 @@ class GraphRuntime(Runtime):
         for module in ONNX_MODULES:
             require(module, self.extra)
 
+    def supported(self, level: Level) -> Level:
+        return level.with_fixed_range()
+
     def open(self, folder: Path, config: object = None) -> nn.Module:
         """Return the model that was exported to this folder."""
         self.check_installed()
@@ -64,7 +67,7 @@ class GraphRuntime(Runtime):
         from ..onnx.graph import layer_graph
         from ..onnx.nodes import LayerSpec
 
-        matrix, header = stand_in(layer, level)
+        matrix, header = stand_in(layer, self.supported(level))
         spec = LayerSpec(layer, matrix, header.activation)
         if spec.is_integer_convolution:
             bound = torch.ones(layer.shape[0] * layer.shape[1])

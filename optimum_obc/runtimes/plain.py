@@ -23,7 +23,8 @@ class Torch(Runtime):
         return layer.attribute == "weight"
 
     def effective(self, level: Level) -> Level:
-        return Level(activation_bits=level.activation_bits)  # rounding the inputs takes a little time
+        """Rounding the inputs takes a little time."""
+        return Level(activation_bits=level.activation_bits, activation_scheme=level.activation_scheme)
 
     def layer_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
         return partial(stand_in_module(layer, level), x.to(layer.parameter.device))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import nn
 
 from ..config.level import Level
@@ -14,6 +15,7 @@ from ..solvers.activations import ActivationGrid
 from ..solvers.grid import range_grid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.patterns import project
+from ..solvers.smoothing import Smoothing
 from ..storage.packed import Header, pack
 
 _INPUT_RANGE = 16.0
@@ -28,9 +30,18 @@ def stand_in(layer: Layer, level: Level) -> tuple[CompressedMatrix, Header]:
         header = header_for(layer, level)
         grid = range_grid(matrix.entries, level.bits, level.symmetric, header.group_size, header.dtype)
         matrix = CompressedMatrix(mask, grid.encode(matrix.entries), grid)
-    bits = level.activation_bits
-    activation = ActivationGrid(bits, _INPUT_RANGE / 2**bits, 2 ** (bits - 1)) if bits else None
-    return matrix, replace(header_for(layer, level), activation=activation)
+    return matrix, replace(header_for(layer, level), activation=_input_grid(layer, level))
+
+
+def _input_grid(layer: Layer, level: Level) -> ActivationGrid | None:
+    """Most layers of a real model are smoothed where they may be, so a stand-in always is."""
+    if not level.input_format:
+        return None
+    bits, scheme, weight_bits = level.input_format
+    smoothing = None
+    if weight_bits and len(layer.arguments) == 1:
+        smoothing = Smoothing(torch.full((layer.channels,), 0.5), torch.zeros(layer.channels), layer.trailing_axes)
+    return ActivationGrid(bits, _INPUT_RANGE / 2**bits, 2 ** (bits - 1), scheme == "dynamic", smoothing)
 
 
 def install_stand_in(layer: Layer, level: Level, edits: EditLog) -> None:

@@ -1,32 +1,60 @@
-"""Static quantization of a layer's input, with the same grid search as for weights."""
+"""Rounding a layer's input: on one fixed range or on a range for each token, and with or without smoothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from .grid import search_grid
+from .smoothing import Smoothing
 
 BINS = 1 << 16
+LEAST_STEP = 1e-30  # of a token that is all zeros
 
 
 @dataclass(frozen=True)
 class ActivationGrid:
-    """Asymmetric, with one scale for the whole tensor."""
+    """An asymmetric grid. `scale` and `zero` are its fixed range, after the smoothing.
+
+    One that goes `per_token` keeps that range too, for the runtimes that are fast only with a fixed one.
+    Work directories know a fixed grid by its `repr`.
+    """
 
     bits: int
     scale: float
     zero: int
+    per_token: bool = field(default=False, repr=False)
+    smoothing: Smoothing | None = field(default=None, repr=False)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Round to the grid. Gradients pass straight through the rounding."""
+        """Round to the grid, and undo the smoothing. Gradients pass straight through the rounding."""
         if x.is_nested:
             return torch.nested.as_nested_tensor([self(part) for part in x.unbind()])
-        levels = x.to(torch.promote_types(x.dtype, torch.float32)) / self.scale
+        values = x.to(torch.promote_types(x.dtype, torch.float32))
+        values = self.smoothing.apply(values) if self.smoothing else values
+        rounded = self._by_token(values) if self.per_token else self._on_fixed_range(values)
+        return (self.smoothing.undo(rounded) if self.smoothing else rounded).to(x.dtype)
+
+    def _on_fixed_range(self, values: Tensor) -> Tensor:
+        levels = values / self.scale
         if not levels.requires_grad:
-            return levels.clamp_(*self.limits).round_().mul_(self.scale).to(x.dtype)
+            return levels.clamp_(*self.limits).round_().mul_(self.scale)
         levels = levels.clamp(*self.limits)
-        return ((levels + (levels.round() - levels).detach()) * self.scale).to(x.dtype)
+        return (levels + (levels.round() - levels).detach()) * self.scale
+
+    def _by_token(self, values: Tensor) -> Tensor:
+        """Each range reaches from a token's lowest value to its highest, and includes zero."""
+        plain, top = values.detach(), 2**self.bits - 1
+        low, high = plain.amin(-1, keepdim=True).clamp(max=0), plain.amax(-1, keepdim=True).clamp(min=0)
+        step = ((high - low) / top).clamp(min=LEAST_STEP)
+        inverse = step.reciprocal()
+        rounded = (plain * inverse).round_().clamp_(max=top + (low * inverse).round()).mul_(step)
+        return values + (rounded - plain) if values.requires_grad else rounded
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its three numbers say everything about it."""
+        return not (self.per_token or self.smoothing)
 
     @property
     def limits(self) -> tuple[int, int]:
@@ -44,12 +72,6 @@ def grid_from(counts: Tensor, bits: int, storage: torch.dtype) -> ActivationGrid
     values, weights = _values_in(counts)
     grid = search_grid(values[None], bits, storage=storage, counts=weights)
     return ActivationGrid(bits, float(grid.scale.float()), int(grid.zero))
-
-
-def squared_error(counts: Tensor, grid: ActivationGrid) -> float:
-    """Return the mean squared error of rounding the values of this histogram."""
-    values, weights = _values_in(counts)
-    return float(((grid(values) - values).double().square() * weights).sum() / weights.sum().clamp(min=1))
 
 
 def _values_in(counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -30,6 +30,7 @@ class Forecast:
     def __init__(self, weight: Tensor, hessian: Tensor, output_hessian: Tensor) -> None:
         """All are `[groups, …]`, and the Hessians are damped."""
         self._weight, self._hessian, self._output_hessian = weight, hessian, output_hessian
+        self.device = weight.device
         inputs, outputs = (x.diagonal(dim1=1, dim2=2) for x in (hessian, output_hessian))
         self._curvatures = outputs[..., None] * inputs[:, None]
         self._totals: dict[int, Tensor] = {}
@@ -38,12 +39,13 @@ class Forecast:
         """Return the loss of removing every weight."""
         return float((self._weighted * (self._weight @ self._hessian)).sum(dtype=torch.float64))
 
-    def of_weights(self, level: Level) -> float:
-        return self._of_zeros(level) + (1 - level.zero_share) * self._of_rounding(level)
+    def of_weights(self, level: Level, gains: Tensor | float = 1.0) -> float:
+        """`gains` are those of each column's smoothing."""
+        return self._of_zeros(level) + (1 - level.zero_share) * self._of_rounding(level, gains)
 
     def of_input_noise(self, variances: Tensor | float) -> float:
         """Return the loss of independent noise on each input, with this variance in the units of the Hessian."""
-        return float(((self._weighted * self._weight).sum(1) * variances).sum(dtype=torch.float64))
+        return float(((self._weighted * self._weight).sum(1, keepdim=True) * variances).sum(dtype=torch.float64))
 
     @cached_property
     def _weighted(self) -> Tensor:
@@ -79,11 +81,11 @@ class Forecast:
             self._totals[block_size] = sample.double().cumsum(0) * len(costs) / (len(sample) - 1)
         return self._totals[block_size]
 
-    def _of_rounding(self, level: Level) -> float:
+    def _of_rounding(self, level: Level, gains: Tensor | float) -> float:
         if not level.bits:
             return 0.0
-        steps = range_grid(self._weight, level.bits, level.symmetric, level.group_size, self._weight.dtype).scale
-        curvatures = grouped(self._curvatures * (self._weight != 0), level.group_size).sum(-1)
+        steps = range_grid(self._weight / gains, level.bits, level.symmetric, level.group_size, self._weight.dtype).scale
+        curvatures = grouped(self._curvatures * gains**2 * (self._weight != 0), level.group_size).sum(-1)
         alone = float((steps.square() / 12 * curvatures).sum(dtype=torch.float64))
         factor = _OF_A_FINE_GRID if level.has_fine_grid else _OF_EACH_BIT * level.bits
         return factor * alone * float(self._pivots.mean())

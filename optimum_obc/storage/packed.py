@@ -14,12 +14,14 @@ from ..errors import OBCError
 from ..solvers.activations import ActivationGrid
 from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
+from ..solvers.smoothing import BYTES_PER_CHANNEL, Smoothing, per_column
 from .bits import pack_bits, stream_bytes, unpack_bits
 
-MAGIC, VERSION = b"OBC", 2  # version 2 adds `transposed`, and is written only where that is set
+MAGIC, VERSION = b"OBC", 3  # a tensor is written in the lowest version that can hold it
 DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
 _PREFIX = struct.Struct("<3sBI")  # magic, version, and the CRC-32 of all that follows
 _FIELDS = struct.Struct("<3IQ3I2H6Bf")
+_INPUTS = struct.Struct("<2BI")  # from version 3: per token, and the smoothing's trailing axes and channels
 HEADER_BYTES = _PREFIX.size + _FIELDS.size
 _DAMAGED = "The checkpoint is damaged; download or save it again."
 
@@ -62,10 +64,24 @@ class Header:
         return groups, rows, -(-columns // (self.group_size or columns)) if self.bits else 0
 
     @property
+    def version(self) -> int:
+        return 3 if self.activation and not self.activation.is_plain else 1 + self.transposed
+
+    @property
+    def smoothing(self) -> Smoothing | None:
+        """The smoothing whose gains the codes have taken up. Floats stand for the weights themselves."""
+        return self.activation.smoothing if self.bits and self.activation else None
+
+    def weight_from(self, values: Tensor) -> Tensor:
+        """Return the layer's weights, given the values of its matrix."""
+        return values * per_column(self.smoothing.gains, self.shape).to(values.device) if self.smoothing else values
+
+    @property
     def sections(self) -> list[int]:
-        """The bytes of the scales, zero points, mask and entries."""
-        grids = math.prod(self.grid_shape)
+        """The bytes of the input's scheme and smoothing, the scales, zero points, mask and entries."""
+        grids, smoothing = math.prod(self.grid_shape), self.activation and self.activation.smoothing
         return [
+            input_bytes(len(smoothing.gains) if smoothing else 0) if self.version > 2 else 0,
             grids * self.dtype.itemsize,
             0 if self.symmetric else stream_bytes(grids, self.bits or 0),
             stream_bytes(self.count // self.mask_run, 1) if self.mask_run else 0,
@@ -81,13 +97,18 @@ class Header:
         return min(replace(self, mask_run=0), replace(self, mask_run=mask_run), key=lambda header: header.nbytes)
 
 
+def input_bytes(channels: int) -> int:
+    """Return what it takes to store a range for each token, or a smoothing of so many channels."""
+    return _INPUTS.size + BYTES_PER_CHANNEL * channels
+
+
 def pack(matrix: CompressedMatrix, header: Header) -> Tensor:
     matrix = matrix.map(lambda tensor: tensor.cpu().contiguous())
     blocks = matrix.mask.view(-1, header.block_size)
     whole_blocks = header.block_size == 1 or bool((blocks == blocks[:, :1]).all())
     header = replace(header, kept=int(matrix.mask.count_nonzero())).smallest(header.block_size if whole_blocks else 1)
 
-    sections = []
+    sections = [_input_section(header.activation)] if header.activation and header.version > 2 else []
     if matrix.grid:
         sections.append(_bytes_of(matrix.grid.scale.to(header.dtype)))
         if not header.symmetric:
@@ -101,7 +122,7 @@ def pack(matrix: CompressedMatrix, header: Header) -> Tensor:
 
 
 def read_header(packed: Tensor) -> Header:
-    """Check everything that can be checked without allocating memory."""
+    """Check everything that can be checked without allocating more than the tensor holds."""
     if packed.dtype != torch.uint8 or packed.ndim != 1 or len(packed) < HEADER_BYTES:
         raise OBCError(f"This is not a packed tensor. {_DAMAGED}")
     data = packed.cpu().contiguous().numpy().data
@@ -114,7 +135,7 @@ def read_header(packed: Tensor) -> Header:
     dtype, bits, symmetric, input_bits, input_zero, transposed = small
     sound = (
         min(groups, rows, columns, block) > 0
-        and version == 1 + transposed
+        and transposed <= 1
         and kept <= groups * rows * columns
         and dtype < len(DTYPES)
         and symmetric <= bool(bits)
@@ -127,12 +148,31 @@ def read_header(packed: Tensor) -> Header:
     )
     if sound:
         activation = ActivationGrid(input_bits, scale, input_zero) if input_bits else None
+        if activation and version > 2:
+            activation = _with_input_section(activation, data[HEADER_BYTES:], (groups, rows, columns))
         shape, pattern = (groups, rows, columns), (n, m) if m else None
         header = Header(shape, DTYPES[dtype], kept, pattern, block, bits or None, bool(symmetric), group_size or None)
         header = replace(header, activation=activation, mask_run=run, transposed=bool(transposed))
-        if header.nbytes == len(packed):
+        if header.nbytes == len(packed) and header.version == version:
             return header
     raise OBCError(f"The packed tensor's header does not describe its contents. {_DAMAGED}")
+
+
+def _input_section(grid: ActivationGrid) -> np.ndarray:
+    smoothing = grid.smoothing
+    sizes = (smoothing.trailing_axes, len(smoothing.gains)) if smoothing else (0, 0)
+    return np.frombuffer(_INPUTS.pack(grid.per_token, *sizes) + (smoothing.to_bytes() if smoothing else b""), np.uint8)
+
+
+def _with_input_section(grid: ActivationGrid, data: memoryview, shape: tuple[int, int, int]) -> ActivationGrid:
+    if len(data) >= _INPUTS.size:
+        per_token, trailing_axes, channels = _INPUTS.unpack_from(data)
+        if per_token <= (not trailing_axes) and input_bytes(channels) <= len(data):
+            values = bytes(data[_INPUTS.size : input_bytes(channels)])
+            smoothing = Smoothing.from_bytes(values, trailing_axes) if channels else None
+            if smoothing is None or smoothing.fits(shape):
+                return replace(grid, per_token=bool(per_token), smoothing=smoothing)
+    raise OBCError(f"The packed tensor does not describe how its input is rounded. {_DAMAGED}")
 
 
 def checked_header(packed: Tensor, shape: tuple[int, int, int]) -> Header:
@@ -146,7 +186,7 @@ def checked_header(packed: Tensor, shape: tuple[int, int, int]) -> Header:
 def unpack(packed: Tensor, shape: tuple[int, int, int]) -> CompressedMatrix:
     """Decode a packed matrix. The caller gives its shape, so that a file cannot decide how much is allocated."""
     header = checked_header(packed, shape)
-    scales, zeros, flags, values = np.split(packed.cpu().numpy()[HEADER_BYTES:], np.cumsum(header.sections)[:-1])
+    _, scales, zeros, flags, values = np.split(packed.cpu().numpy()[HEADER_BYTES:], np.cumsum(header.sections)[:-1])
     mask, stored = torch.ones(shape, dtype=torch.bool), header.count
     if header.mask_run:
         runs = np.unpackbits(flags, count=header.count // header.mask_run, bitorder="little")
@@ -179,7 +219,7 @@ def _sealed(header: Header, sections: list[np.ndarray]) -> Tensor:
         *sizes, *(header.n_of_m or (0, 0)), *small, header.transposed, inputs.scale
     )
     data = np.concatenate([np.frombuffer(fields, np.uint8), *sections])
-    _PREFIX.pack_into(data.data, 0, MAGIC, 1 + header.transposed, zlib.crc32(data[_PREFIX.size :].data))
+    _PREFIX.pack_into(data.data, 0, MAGIC, header.version, zlib.crc32(data[_PREFIX.size :].data))
     return torch.from_numpy(data)
 
 

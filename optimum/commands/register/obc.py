@@ -36,6 +36,9 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--symmetric", action=BooleanOptionalAction, help="centre the weight grid on zero")
     group.add_argument("--group-size", type=int, help="inputs that share a scale")
     group.add_argument("--activation-bits", type=int, help="quantize each compressed layer's input")
+    group.add_argument(
+        "--activation-scheme", choices=["auto", "static", "dynamic"], help="one fixed range, or a range for each token"
+    )
     group.add_argument("--embedding-bits", type=int, help="round embedding tables")
     group.add_argument("--head-sparsity", type=float, help="the share of attention heads to remove")
     group.add_argument("--ffn-sparsity", type=float, help="the share of feed-forward neurons to remove")

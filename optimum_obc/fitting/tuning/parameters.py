@@ -55,8 +55,8 @@ class Matrix:
         self.offsets = [torch.zeros_like(like, dtype=torch.float32, requires_grad=True) for like in shapes]
 
     def value(self) -> Tensor:
-        matrix = self._matrix()
-        return self._layer.from_matrix(matrix.weight).to(self._layer.parameter.dtype)
+        weight = self._header.weight_from(self._matrix().weight)
+        return self._layer.from_matrix(weight).to(self._layer.parameter.dtype)
 
     def commit(self, edits: EditLog) -> None:
         matrix = self._matrix().map(Tensor.detach)

@@ -78,10 +78,13 @@ class Value:
 
     def total(self) -> "Value":
         """Return the sum of a vector's lanes."""
+        return self.reduced(Value.__add__)
+
+    def reduced(self, join: Callable[["Value", "Value"], "Value"]) -> "Value":
         value, width = self, LANES
         while width > 1:
             width //= 2
-            value = value.shuffle(value, range(width)) + value.shuffle(value, range(width, 2 * width))
+            value = join(value.shuffle(value, range(width)), value.shuffle(value, range(width, 2 * width)))
         return Value(self.kernel, self.kernel.builder.extract_element(value.ir, I32(0)))
 
     def load(self, kind: Any) -> "Value":

@@ -4,7 +4,8 @@ They work on words: one float, or four bytes that stand for four adjacent inputs
 The columns are cut into slabs of `SLAB` words, and a slab's inputs stay in the first-level cache. For each slab,
 and in it each row, `starts` says where the row's entries begin. An entry is a word in `values`, and its place in
 the slab in `places`. Entries come in steps of `step_of(chain)`. `finish` is `[rows, 2]`: an integer to add to
-the sum, and a scale.
+the sum, and a scale. Where each token has a range of its own, the integer is first multiplied by the token's zero
+point, and the scale by its step. `rounding.round_tokens` describes those `ranges`.
 
 `chain` is 0 for floats. For bytes, it is how many successive entries can be summed in 16 bits.
 """
@@ -19,6 +20,7 @@ from .language import (
     I32,
     I64,
     INTS,
+    LANES,
     WORD,
     Value,
     Variable,
@@ -29,6 +31,13 @@ SLAB = 96
 
 def step_of(chain: int) -> int:
     return max(chain, 2)
+
+
+class TokenRange(NamedTuple):
+    """Of the token in each lane."""
+
+    step: Value
+    zero: Value
 
 
 class Operands(NamedTuple):
@@ -42,12 +51,20 @@ class Operands(NamedTuple):
     tokens: Value
     words: Value
     rows: Value
+    ranges: Value
 
     def entries(self, slab: Value, row: Value) -> tuple[Value, Value]:
         first = self.starts + (slab * self.rows + row) * WORD
         return first.load(I32).cast("zext", I64), (first + WORD).load(I32).cast("zext", I64)
 
-    def finisher(self, chain: int, row: Value, gain: Value | None = None) -> Callable[[Value], Value]:
+    def ranges_from(self, token: Value) -> TokenRange:
+        """Return the ranges of 16 successive tokens."""
+        steps = self.ranges + token * WORD
+        return TokenRange(steps.load(FLOATS), (steps + (self.tokens + LANES) * WORD).load(INTS))
+
+    def finisher(
+        self, chain: int, row: Value, gain: Value | None = None, ranges: TokenRange | None = None
+    ) -> Callable[[Value], Value]:
         """Return the function from a row's sums to its outputs."""
         kernel, own = row.kernel, self.finish + row * 2 * WORD
         scale = (own + WORD).load(F32) if chain else kernel.value(1.0, F32)
@@ -55,6 +72,8 @@ class Operands(NamedTuple):
         if not chain:
             return lambda sums: kernel.multiply_add(sums.cast("bitcast", FLOATS), scale, bias)
         offset = own.load(I32).splat()
+        if ranges:
+            offset, scale = offset * ranges.zero, scale * ranges.step
         return lambda sums: kernel.multiply_add((sums + offset).cast("sitofp", FLOATS), scale, bias)
 
 

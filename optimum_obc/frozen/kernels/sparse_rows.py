@@ -18,7 +18,7 @@ from .sparse import SLAB, Operands, accumulate
 ROWS_PER_TASK = 64
 
 
-def multiply_rows(kernel: Kernel, form: Form, chain: int, tokens: int) -> None:
+def multiply_rows(kernel: Kernel, form: Form, chain: int, tokens: int, per_token: bool) -> None:
     """Multiply a few tokens, with a row's entries in the lanes and a slab's inputs in registers.
 
     It needs AVX-512, whose permutes reach across two registers. Arrays need 16 spare entries.
@@ -49,7 +49,8 @@ def multiply_rows(kernel: Kernel, form: Form, chain: int, tokens: int) -> None:
                     address.store(total.get())
         with kernel.loop(first_row, last_row) as row, kernel.loop(0, tokens) as token:
             lanes = (sums + ((row - first_row) * tokens + token) * VECTOR).load(INTS if chain else FLOATS)
-            result = operands.finisher(chain, row)(lanes.total().cast("bitcast", I32).splat())
+            finish = operands.finisher(chain, row, ranges=operands.ranges_from(token) if per_token else None)
+            result = finish(lanes.total().cast("bitcast", I32).splat())
             (operands.y + (token * rows + row) * WORD).store(result.shuffle(result, [0]))
 
 

@@ -29,7 +29,7 @@ TILE = VECTORS * VECTOR  # the bytes of one word for a whole tile
 _PLANES_AHEAD = 6  # that are fetched early, since the processor does not foresee such strides
 
 
-def multiply_tiles(kernel: Kernel, form: Form, chain: int, is_planar: bool) -> None:
+def multiply_tiles(kernel: Kernel, form: Form, chain: int, is_planar: bool, per_token: bool) -> None:
     """Multiply tiles of up to 64 tokens, which lie in the lanes. Each kept weight is broadcast to them all.
 
     Inputs are `[tokens, words]` and outputs `[tokens, rows]`, unless they are planar: see `_Planes`.
@@ -58,7 +58,7 @@ def multiply_tiles(kernel: Kernel, form: Form, chain: int, is_planar: bool) -> N
         if planes:
             planes.write(tile, chain)
         else:
-            tile.write_tokens(chain)
+            tile.write_tokens(chain, per_token)
 
 
 class _Tile(NamedTuple):
@@ -99,12 +99,14 @@ class _Tile(NamedTuple):
             for total, address in zip(totals, addresses, strict=True):
                 address.store(total.get())
 
-    def write_tokens(self, chain: int) -> None:
+    def write_tokens(self, chain: int, per_token: bool) -> None:
         kernel, y, rows = self.sums.kernel, self.operands.y, self.operands.rows
         with kernel.loop(0, self.vectors) as vector, kernel.loop(self.first_row, self.last_row, LANES) as start:
             row = start.at_most(self.last_row - LANES)
+            ranges = self.operands.ranges_from((self.first_vector + vector) * LANES) if per_token else None
             own_rows = [row + offset for offset in range(LANES)]
-            results = transposed([self.operands.finisher(chain, x)(self.sums_of(x, vector)) for x in own_rows])
+            finished = [self.operands.finisher(chain, x, ranges=ranges)(self.sums_of(x, vector)) for x in own_rows]
+            results = transposed(finished)
             for token, outputs in zip(self._tokens_in(vector), results, strict=True):
                 (y + (token * rows + row) * WORD).store(outputs)
 
