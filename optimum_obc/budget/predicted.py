@@ -84,6 +84,7 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
         {block: dict(zip(counts, harms(block.consumer, "sizes"), strict=True)) for block, counts in offers.items()},
         {block: _selections(counts, entries[block.consumer]) for block, counts in offers.items()},
         Guidance(output_hessians=shelf.take),
+        {layer: x for layer, entry in entries.items() if (x := entry.facts["sensitivity"])},
     )
 
 
@@ -101,7 +102,8 @@ def _score(
 
     levels = [_forecast_loss(forecast, layer, level, observed, curvature.unit) / energy for level in menu]
     scale = 0.0 if raw is None else float(raw.diagonal(dim1=1, dim2=2).mean()) * curvature.unit  # that damping took out
-    facts = {"energy": scale * energy, "levels": levels}
+    sensitivity = 2 * groups * rows * scale / curvature.unit  # 2 tr(G), since H is twice the inputs' mean square
+    facts = {"energy": scale * energy, "levels": levels, "sensitivity": sensitivity}
     if block is None:
         return Entry({}, facts)
     kept, losses = rank_units(block, counts, layer_problem)

@@ -31,6 +31,7 @@ class Scores:
     sizes: dict[Block, dict[int, float]]
     selections: dict[Block, dict[int, Selection]] = field(default_factory=dict)  # at each size, if scoring chose them
     guidance: Guidance = Guidance()
+    sensitivities: dict[Layer, float] = field(default_factory=dict)  # the harm of unit noise on each output, if known
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Choice:
     levels: dict[Layer, Level]
     cost: float = 0.0
     reduction: float = 1.0
+    harm: float = 0.0  # the sum of its scores
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class SearchSpace:
     structure: StructurePlan
     edits: EditLog  # of the model, on which shapes are tried
     costs: Callable[[], Costs]  # at the model's shapes of the moment
-    limit: float = 0.0  # the cost that the budget allows
+    limit: float = 0.0  # the cost that the budget allows. Without a reduction, it is the dense one.
     floor: float = 0.0  # the lowest cost on offer
 
     def apply_shapes(self, counts: Counts) -> None:
@@ -68,7 +70,9 @@ class SearchSpace:
         chosen = dict(zip(self.menus, options, strict=True))
         cost = costs.fixed + sum(prices[layer][option] for layer, option in chosen.items())
         levels = {layer: self.menus[layer][option] for layer, option in chosen.items()}
-        return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"))
+        harm = sum(own[option] for own, option in zip(harms, options, strict=True))
+        harm += sum(scores.sizes[block][count] for block, count in counts.items())
+        return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"), float(harm))
 
     def _prices(self) -> dict[Layer, list[float]]:
         costs = self.costs()
@@ -129,9 +133,9 @@ def search_space(
     with run.edits.trial():
         structure.with_counts({block: offered[0] for block, offered in counts.items()}).apply_shapes(run.edits)
         smallest, floor = costs(), costs().fixed + sum(map(min, space._prices().values()))
-    limit = smallest.dense / budget.reduction
+    limit = smallest.dense / (budget.reduction or 1)
     least = floor - sum(smallest.overheads.values())  # deep cuts may save those too: the stopwatch tells
-    if least > limit * (1 + 1e-12):
+    if budget.reduction and least > limit * (1 + 1e-12):
         raise OBCError(
             f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
             f"{int(100 * smallest.dense / least) / 100:.2f}x. "

@@ -40,7 +40,7 @@ class SpeedCheck:
     def __init__(self, run: Run, space: SearchSpace, batches: list[Batch]) -> None:
         budget = run.config.budget
         assert budget and budget.runtime
-        self.wanted = budget.reduction
+        self.wanted = budget.reduction or 0.0
         self._run, self._space, self._batches, self._runtime = run, space, batches, RUNTIMES[budget.runtime]
 
     def rehearsed_limit(self, scores: Scores, tables: Mapping[Layer, Level]) -> float:

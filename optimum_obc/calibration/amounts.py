@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ..data.calibration import LEAST_SAMPLES
+from ..data.holding_out import usual_count
 from ..layers.kinds import Layer
 from .survey import LayerUsage, Survey
 
@@ -16,6 +17,10 @@ _BASE_POSITIONS, _POSITIONS_PER_COLUMN = 8192, 4
 _FINE_SHARE = 1 / 3  # of that is enough for a fine grid, where the fit moves the weights very little
 _MOST_SURPLUS = 2.5  # the average weight gets at most so many times the need, however few positions the widest has
 _LEAST_PROBED = 128  # samples. The positions of one sample tell much the same about the model's outputs.
+# What is held out costs two passes. So it is counted in positions too, and in the bytes of the outputs that are kept.
+_HELD_POSITIONS, _HELD_BYTES, _LEAST_HELD, _MOST_HELD = 8192, 512 << 20, 16, 256
+_MORE_TO_SEARCH = 2  # a search for a closeness holds out so many times more, once to choose and once to confirm
+_LEAST_HELD_SHARE, _LEAST_SEARCH_SHARE = 1 / 8, 1 / 5  # of data that is too little for both purposes
 
 
 def positions_for(size: int) -> int:
@@ -29,9 +34,29 @@ def samples_needed(uses: Mapping[Layer, LayerUsage], is_fine: bool) -> float:
         return LEAST_SAMPLES
     widest = max(layer.shape[2] for layer in uses)
     fewest = min(use.positions for layer, use in uses.items() if layer.shape[2] == widest)
+    positions = max(fewest, _average_positions(uses) / _MOST_SURPLUS)
+    return positions_for(widest) * (_FINE_SHARE if is_fine else 1) / positions
+
+
+def _average_positions(uses: Mapping[Layer, LayerUsage]) -> float:
     weights = {layer: math.prod(layer.shape) for layer in uses}
-    average = sum(use.positions * weights[layer] for layer, use in uses.items()) / sum(weights.values())
-    return positions_for(widest) * (_FINE_SHARE if is_fine else 1) / max(fewest, average / _MOST_SURPLUS)
+    return sum(use.positions * weights[layer] for layer, use in uses.items()) / sum(weights.values()) if uses else 1.0
+
+
+def samples_to_hold(survey: Survey, is_searching: bool) -> float:
+    """Return how many samples make a closeness mean something. A search needs that many twice over."""
+    count = min(max(_HELD_POSITIONS / _average_positions(survey.uses), _LEAST_HELD), _MOST_HELD)
+    count *= _MORE_TO_SEARCH if is_searching else 1
+    return max(min(count, _HELD_BYTES / max(survey.output_bytes, 1)), _LEAST_HELD / 2)
+
+
+def held_count(survey: Survey, total: int, needed: float | None, is_searching: bool) -> int:
+    """Return how many of the samples that were read to hold out. `needed` are for fitting, unless the user chose."""
+    if needed is None and not is_searching:
+        return usual_count(total)
+    spare = (total - (needed or total)) / (1 + is_searching)
+    least = total * (_LEAST_SEARCH_SHARE if is_searching else _LEAST_HELD_SHARE)
+    return math.ceil(min(samples_to_hold(survey, is_searching), max(spare, least)))
 
 
 def rationed(survey: Survey) -> Survey:

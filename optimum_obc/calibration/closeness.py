@@ -1,8 +1,6 @@
 """How far a model's outputs are from the dense model's. This needs no labels."""
 
-import math
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -25,7 +23,7 @@ def divergence(outputs: Any, dense: Any) -> Tensor:
     if isinstance(dense, Mapping):
         names = logits_in(dense)
         if names:
-            return torch.stack([_kl(outputs[name], dense[name]).cpu() for name in names]).mean()
+            return torch.stack([kl_divergences(outputs[name], dense[name]).mean().cpu() for name in names]).mean()
         outputs, dense = dict(outputs), dict(dense)
     pairs = [(a, b) for a, b in zip(tensors_in(outputs), tensors_in(dense), strict=True) if b.is_floating_point()]
     if not pairs:
@@ -45,36 +43,15 @@ def logits_in(outputs: Any) -> dict[str, Tensor]:
     return logits if all(x.shape[-1] > 1 for x in logits.values()) else {}
 
 
-def closeness_of(outputs: Any, dense: Any) -> dict[str, float]:
-    """Return the measures that users know: `agreement` and `kl` for logits, and otherwise `cosine`."""
-    ours, theirs = logits_in(outputs), logits_in(dense)
-    if theirs:
-        agree = [ours[name].argmax(-1).cpu() == theirs[name].argmax(-1).cpu() for name in theirs]
-        if len({x.shape for x in agree}) == 1:  # an answer agrees if its start and its end do
-            agree = [torch.stack(agree).all(0)]
-        return {"agreement": float(agree[0].float().mean()), "kl": float(divergence(outputs, dense))}
-    pairs = [(a, b) for a, b in zip(tensors_in(outputs), tensors_in(dense), strict=False) if b.is_floating_point()]
-    if not pairs or pairs[0][0].shape != pairs[0][1].shape:
-        return {}
-    a, b = (x.cpu().double() for x in pairs[0])
-    if isinstance(dense, Mapping) and "last_hidden_state" in dense and a.ndim == 3:  # an embedding is its mean
-        a, b = a.mean(1), b.mean(1)
-    a, b = (x.flatten(1) if x.ndim > 1 and x[0].numel() > 1 else x.reshape(1, -1) for x in (a, b))
-    measures = {"cosine": float(torch.cosine_similarity(a, b, eps=1e-30).mean())}
-    if isinstance(dense, Tensor) and dense.ndim == 2 and dense.shape[1] > 1:  # which may well be logits
-        measures["agreement"] = float((a.argmax(1) == b.argmax(1)).double().mean())
-    return measures
-
-
 def relative_error(value: Tensor, dense: Tensor) -> Tensor:
     dense = dense.float()
     return (value.float() - dense).square().sum() / dense.square().sum().clamp(min=1e-30)
 
 
-def _kl(logits: Tensor, dense: Tensor) -> Tensor:
+def kl_divergences(logits: Tensor, dense: Tensor) -> Tensor:
     dtype = torch.float64 if dense.is_cpu and dense.numel() < 1 << 20 else torch.float32  # for the mildest levels
     mine, theirs = (x.to(dtype).clamp(min=-1e30).log_softmax(-1) for x in (logits, dense))
-    return (theirs.exp() * (theirs - mine)).sum(-1).mean()
+    return (theirs.exp() * (theirs - mine)).sum(-1)
 
 
 def check_loss(loss: Loss, model: nn.Module, batch: Batch) -> None:
@@ -119,16 +96,10 @@ class DivergenceMeter:
     def measure(self) -> float:
         return self.mean(self.local_sum(lambda index: self.batches[index].run(self._model)))
 
-    def closeness(self) -> dict[str, float]:
-        """Return the mean of each measure of `closeness_of`."""
-        sums: Counter[str] = Counter()
+    def pairs(self) -> Iterator[tuple[Any, Any]]:
+        """Yield the model's outputs and the dense ones, for each of this process's batches."""
         for index, batch in enumerate(self.batches):
-            measures = closeness_of(batch.run(self._model), self._dense_outputs(index))
-            sums.update({name: value * batch.size for name, value in measures.items()})
-        total: Counter[str] = Counter()
-        for part in self._processes.gather(sums):
-            total.update(part)
-        return {name: value / self.samples for name, value in total.items() if math.isfinite(value)}
+            yield batch.run(self._model), self._dense_outputs(index)
 
     def _dense_outputs(self, index: int) -> Any:
         return tree_map_only(CachedTensor, lambda item: item.view(), self._dense[index])

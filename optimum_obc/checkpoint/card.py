@@ -62,9 +62,9 @@ def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:
     layers, base = manifest["layers"], manifest["base_model"]
     settings = changed_fields(OBCConfig.from_dict(manifest["config"]))
     if budget := settings.get("budget"):
-        settings["budget"] = f"{budget.reduction:g}x less {budget.metric}" + f" in {budget.runtime}" * bool(
-            budget.runtime
-        )
+        aims = [f"{budget.reduction:g}x less {budget.metric}" if budget.reduction else f"the least {budget.metric}"]
+        aims += [f"in {budget.runtime}"] * bool(budget.runtime)
+        settings["budget"] = " ".join(aims + [f"at a closeness of {budget.closeness}"] * bool(budget.closeness))
     layer_rows = [
         (
             name,
@@ -79,7 +79,7 @@ def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:
     if manifest["format"] == "packed" and manifest["speed"].get("runtime") == "frozen":
         options += ", frozen=True"
     usage = _LOADING[manifest["format"]].format(repo_id, options)
-    gains = describe_gains(manifest["size"], manifest["speed"], manifest["closeness"], manifest["held_out"])
+    gains = describe_gains(manifest)
     sections = [
         "## Compression",
         f"{_text(base or 'A model')}, compressed in one shot with optimum-obc, in the {manifest['format']} format.",

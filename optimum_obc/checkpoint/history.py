@@ -29,10 +29,12 @@ class History:
     tuned: bool = False
     scores: dict[str, float] = field(default_factory=dict)
     licence: dict[str, str] = field(default_factory=dict)  # the base model's, as its card declares it
-    speed: dict[str, Any] = field(default_factory=dict)  # these four as in the report
+    speed: dict[str, Any] = field(default_factory=dict)  # these six as in the report
     size: dict[str, int] = field(default_factory=dict)
     closeness: dict[str, float] = field(default_factory=dict)
     held_out: int = 0
+    closeness_interval: list[float] = field(default_factory=list)
+    warning: str = ""
     dense_config: dict[str, Any] = field(
         default_factory=dict
     )  # the first values of the config's fields that cuts changed
@@ -69,6 +71,8 @@ class History:
             size=report.size,
             closeness={name: float(f"{value:.4g}") for name, value in report.closeness.items()},
             held_out=report.held_out,
+            closeness_interval=[float(f"{value:.4g}") for value in report.closeness_interval],
+            warning=report.warning,
             dense_config=changed | earlier.dense_config,
         )
 

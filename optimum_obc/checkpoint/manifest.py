@@ -26,8 +26,8 @@ NAME, VERSION = "obc.json", 3
 FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
 MOST_BYTES = 64 << 20
 Manifest = dict[str, Any]
-_NOT_MEASURED: Manifest = {"speed": {}, "size": {}, "closeness": {}, "held_out": 0}
-_ADDED_IN_VERSION_2: Manifest = {
+_NOT_MEASURED: Manifest = {"speed": {}, "size": {}, "closeness": {}, "held_out": 0, "closeness_interval": [], "warning": ""}
+_ADDED_SINCE_VERSION_1: Manifest = {
     "written": {},
     "beside": None,
     "licence": {},
@@ -132,7 +132,7 @@ def _checked(manifest: Any, path: Path) -> Manifest:
             f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade optimum-obc."
         )
     if is_count(version, 1):
-        manifest = _ADDED_IN_VERSION_2 | manifest
+        manifest = _ADDED_SINCE_VERSION_1 | manifest
     for key, is_sound in _RULES.items():
         if not isinstance(manifest, dict) or key not in manifest or not is_sound(manifest[key]):
             raise OBCError(f"{path} is damaged: its {key!r} is missing or impossible. Download or save it again.")
@@ -236,6 +236,8 @@ _RULES: dict[str, Callable[[Any], bool]] = {
     "size": lambda size: _each(lambda count: is_count(count, 1))(size) and size.keys() in (set(), {"dense", "packed"}),
     "closeness": _each(is_score),
     "held_out": is_count,
+    "closeness_interval": lambda ends: isinstance(ends, list) and len(ends) in (0, 2) and all(map(is_score, ends)),
+    "warning": lambda text: isinstance(text, str),
     "dense_config": lambda values: isinstance(values, dict),
     "correction": lambda name: isinstance(name, str),
     "tuned": lambda flag: isinstance(flag, bool),

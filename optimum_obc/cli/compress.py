@@ -1,5 +1,6 @@
 """`compress` and `sweep`."""
 
+import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -18,13 +19,20 @@ from ..storage.atomic import check_writable, user_path
 from ..tradeoff import sweep
 from . import evaluate
 from .devices import place
-from .settings import config_from
+from .settings import USUAL_BUDGET, config_from
 
 _OPTIONS = ("num_samples", "batch_size", "max_length", "columns", "augment", "seed", "memory_limit")
 
 
 def run(args: Namespace) -> str:
     config = config_from(args, args.reduction)
+    if config == OBCConfig():
+        config = OBCConfig(budget=USUAL_BUDGET)
+        print(
+            "No setting was given, so this looks for the fastest frozen model that stays 99% close to the original, "
+            "as --runtime frozen --closeness 0.99 would.",
+            file=sys.stderr,
+        )
     runtime = config.budget and config.budget.runtime
     args.format = args.format or RUNTIMES[runtime or "torch"].format
     _check_destinations(args)

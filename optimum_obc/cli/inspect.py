@@ -26,7 +26,7 @@ def run(args: Namespace) -> str:
         f"Format: {manifest['format']}, version {manifest['format_version']}, {megabytes(size)} of weights.",
         f"Settings: {OBCConfig.from_dict(manifest['config'])!r}",
         "Reduction: " + ", ".join(f"{factor:.2f}x {name}" for name, factor in manifest["reduction"].items()),
-        *describe_gains({}, manifest["speed"], manifest["closeness"], manifest["held_out"]),
+        *describe_gains(manifest | {"size": {}}),
         *(f"Score: {name} = {score:.5g}" for name, score in manifest["scores"].items()),
     ]
     return "\n".join([*table(rows), "", *lines])

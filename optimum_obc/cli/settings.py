@@ -5,10 +5,12 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..config import OBCConfig
+from ..config import Budget, OBCConfig
 from ..config.level import SIMPLE_FIELDS
 from ..data.sources.text import TextFile
 from ..errors import OBCError, first_line, naming
+
+USUAL_BUDGET = Budget("latency", closeness=0.99, runtime="frozen")
 
 
 def config_from(args: Namespace, reduction: float | None) -> OBCConfig:
@@ -21,14 +23,19 @@ def config_from(args: Namespace, reduction: float | None) -> OBCConfig:
         values["overrides"] = _parsed(args.overrides, "--overrides")
 
     budget = {"metric": flags.get("budget"), "reduction": reduction, "timings": flags.get("timings")}
+    budget["closeness"] = flags.get("closeness")
     if "runtime" in flags:
         budget |= {"metric": flags.get("budget", "latency"), "runtime": args.runtime}
     if "levels" in flags:
         budget["levels"] = args.levels if args.levels.isalpha() else _parsed(args.levels, "--levels")
     if given := {key: value for key, value in budget.items() if value is not None}:
         values["budget"] = (values["budget"] if isinstance(values.get("budget"), dict) else {}) | given
-        if not {"metric", "reduction"} <= values["budget"].keys():
-            raise OBCError("A budget needs a metric and a reduction, such as --budget flops --reduction 4.")
+        if values["budget"].keys() == {"closeness"}:
+            values["budget"] |= {"metric": USUAL_BUDGET.metric, "runtime": USUAL_BUDGET.runtime}
+        if "metric" not in values["budget"] or not values["budget"].keys() & {"reduction", "closeness"}:
+            raise OBCError(
+                "A budget needs a metric and a reduction or a closeness, such as --budget flops --reduction 4."
+            )
     config: OBCConfig = OBCConfig.from_dict(values)
     return config
 

@@ -47,6 +47,9 @@ class Budget:
     Args:
         metric: `"flops"`, `"bops"`, `"size"` or `"latency"`.
         reduction: 4 means at most a quarter of the dense model's cost.
+        closeness: 0.99 asks for the greatest reduction at which 99% of the predictions agree with the original's on
+            unseen samples, or at which the outputs' cosine is 0.99. With a `reduction` too, that is met, and a
+            warning says if the closeness is not.
         levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
             `"gpu"`, `"cpu"`, `"size"`, `"int8"` or `"onnxruntime"`. Each metric has a default.
             With `"structured"`, the budget chooses each block's heads, neurons and channels. A list
@@ -58,20 +61,25 @@ class Budget:
     """
 
     metric: str
-    reduction: float
+    reduction: float | None = None
     _: KW_ONLY
+    closeness: float | None = None
     levels: Sequence[Mapping[str, Any] | str] | str | None = None
     timings: Mapping[str, Any] | str | os.PathLike[str] | None = None
     runtime: str | None = None
 
     def __post_init__(self) -> None:
         check_keys([self.metric], METRICS, "budget metric")
-        if not is_number(self.reduction, 1):
+        if self.reduction is None and self.closeness is None:
+            raise OBCError('A budget needs a reduction or a closeness, such as Budget("size", closeness=0.99).')
+        if self.closeness is not None and not (is_number(self.closeness) and 0 < self.closeness <= 1):
+            raise OBCError(f"closeness={self.closeness!r} is not accepted: it must be a share up to 1, such as 0.99.")
+        if self.reduction is not None and not is_number(self.reduction, 1):
             raise OBCError(
                 f"reduction={self.reduction!r} is not accepted: it must be a factor of 1 or more. "
                 "For a quarter of the dense cost, pass 4."
             )
-        self.reduction = float(self.reduction)
+        self.reduction, self.closeness = (x and float(x) for x in (self.reduction, self.closeness))
         if isinstance(self.levels, str):
             check_keys([self.levels], (*MENU_NAMES, STRUCTURED), "menu")
         elif self.levels is not None:
@@ -88,9 +96,10 @@ class Budget:
                 raise OBCError('A runtime only goes with the metric "latency". Leave it out.')
 
     def __repr__(self) -> str:
-        options = {"levels": self.levels, "timings": self.timings, "runtime": self.runtime}
+        options = {"closeness": self.closeness, "levels": self.levels, "timings": self.timings, "runtime": self.runtime}
         given = "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
-        return f"Budget({self.metric!r}, {self.reduction:g}{given})"
+        reduction = f", {self.reduction:g}" if self.reduction else ""
+        return f"Budget({self.metric!r}{reduction}{given})"
 
 
 def _checked_level(level: Any) -> dict[str, Any] | str:
@@ -251,6 +260,10 @@ def structure_settings(config: OBCConfig) -> set[str]:
 def has_runtime_menu(config: OBCConfig) -> bool:
     """Return whether the budget's runtime decides what it may choose from."""
     return bool(config.budget and config.budget.runtime and not config.budget.levels and not config.budget.timings)
+
+
+def searches_for_closeness(config: OBCConfig) -> bool:
+    return config.budget is not None and config.budget.reduction is None
 
 
 def wants_shapes_by_budget(config: OBCConfig) -> bool:

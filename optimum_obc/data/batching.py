@@ -1,6 +1,5 @@
 """Step 4: samples as batches. Padding that came with the data is cut off first, so it counts for nothing."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +12,6 @@ from .signature import Signature
 
 _TOKENS, _PIXELS, _MOST_SAMPLES = 4096, 3 << 18, 128
 _TRIAL_SHARE = 16  # of a comfortable batch
-HELD_SHARE, _MOST_HELD, _LEAST_TO_HOLD_OUT = 16, 256, 8
 
 
 @dataclass(frozen=True)
@@ -34,10 +32,10 @@ def make_batches(model: nn.Module, samples: list[Batch], batch_size: int | None 
     singles, masked, kept = list[Batch](), list[Batch](), list[Batch]()
     for index, sample in enumerate(samples):
         if not sample.has_batch_axis:
-            kept.append(replace(_with_its_masks(sample), indices=(index,)))
+            kept.append(replace(with_its_masks(sample), indices=(index,)))
         elif isinstance(sample, Sample):
             singles.append(replace(sample, indices=(index,)))
-        elif _with_its_masks(sample).masks:
+        elif with_its_masks(sample).masks:
             masked.append(sample)
         else:
             kept += sample.split(batch_size or sample.size)
@@ -46,30 +44,11 @@ def make_batches(model: nn.Module, samples: list[Batch], batch_size: int | None 
 
     if unpadded and not signature.main and not _runs(model, unpadded[0]):
         # A module of the user's own may be written for one length, or with the batch on another axis.
-        as_given = callable_form([*map(_with_its_masks, _of_equal_form(singles, batch_size) + masked), *kept])
+        as_given = callable_form([*map(with_its_masks, _of_equal_form(singles, batch_size) + masked), *kept])
         return Batches(as_given, as_given)
     padded, others = padded_batches(model, callable_form(stripped), batch_size) if len(unpadded) > 1 else ([], [])
     full = padded + _of_equal_form(others, batch_size) if padded else unpadded
     return Batches(full + callable_form(kept), unpadded + callable_form(kept))
-
-
-def hold_out(samples: list[Batch]) -> tuple[list[Batch], list[Batch]]:
-    """Split off a sixteenth of the samples, evenly spread. Batches without a mask give up their last samples."""
-    parts = [part for x in samples for part in (x.split(1) if x.size > 1 and _with_its_masks(x).masks else [x])]
-    total = sum(part.size for part in parts)
-    count = min(math.ceil(total / HELD_SHARE), _MOST_HELD) if total >= _LEAST_TO_HOLD_OUT else 0
-    if len(parts) == total:
-        chosen = {(2 * index + 1) * total // (2 * count) for index in range(count)}
-        return [x for index, x in enumerate(parts) if index not in chosen], [parts[index] for index in sorted(chosen)]
-    held: list[Batch] = []
-    while count > 0:
-        last = parts.pop()
-        if last.size > count and last.has_batch_axis:
-            parts.append(last.part(0, last.size - count))
-            last = last.part(last.size - count, last.size)
-        held.insert(0, last)
-        count -= last.size
-    return parts, held
 
 
 def comfortable_size(sample: Batch, most: int = _MOST_SAMPLES) -> int:
@@ -83,7 +62,7 @@ def trial_size(batch: Batch) -> int:
     return max(2, comfortable_size(next(batch.split(1)), most=batch.size * _TRIAL_SHARE) // _TRIAL_SHARE)
 
 
-def _with_its_masks(batch: Batch) -> Batch:
+def with_its_masks(batch: Batch) -> Batch:
     masks = (real_positions(batch.kwargs, names) for names in (SOURCE_MASKS, TARGET_MASKS))
     return replace(batch, masks=tuple(mask for mask in masks if mask is not None))
 

@@ -13,11 +13,12 @@ from torch import nn
 from ..config.options import DataOptions
 from ..errors import OBCError, warn
 from .batch import Batch, Sample, is_images
-from .batching import comfortable_size, hold_out, make_batches, trial_size
+from .batching import comfortable_size, make_batches, trial_size
 from .columns import Reading, choose_reading
 from .decoder import with_decoder_inputs
+from .holding_out import hold_out
 from .rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
-from .samples import SampleEncoder
+from .samples import SampleEncoder, has_tokenizer
 from .signature import Signature
 from .sources import Source, open_source
 from .sources.source import Examples, Items, Whole
@@ -38,6 +39,7 @@ class CalibrationData:
     held_out: list[Batch] = field(default_factory=list)  # without padding. Nothing is fitted to these.
     read: list[Batch] = field(default_factory=list)  # the samples, before they were batched
     is_rationed: bool = False  # whether its amount was left to us, so that a layer may take only what it needs
+    confirming: list[Batch] = field(default_factory=list)  # held out too. Nothing is even chosen by these.
 
     @property
     def samples(self) -> int:
@@ -47,6 +49,11 @@ class CalibrationData:
     def batches(self) -> list[Batch]:
         """Where a layer may stop early, any first few of them hold samples of all lengths."""
         return self._augmented(_scattered(self.full) if self.is_rationed else self.full)
+
+    @property
+    def unseen(self) -> list[Batch]:
+        """What the result is judged on."""
+        return self.confirming or self.held_out
 
     @property
     def typical(self) -> Batch:
@@ -65,21 +72,27 @@ class CalibrationData:
             sizes = (math.ceil(batch.size / math.ceil(batch.extent / extent)) for batch in batches)
             return [x for batch, size in zip(batches, sizes, strict=True) for x in batch.split(max(1, size))]
 
-        if all(batch.extent <= extent for batch in (*self.full, *self.unpadded, *self.held_out)):
+        lists = self.full, self.unpadded, self.held_out, self.confirming
+        if all(batch.extent <= extent for batch in chain(*lists)):
             return self
-        full, unpadded, held_out = map(parts, (self.full, self.unpadded, self.held_out))
+        full, unpadded, held_out, confirming = map(parts, lists)
         summary = replace(self.summary, batches=len(full))
-        return replace(self, full=full, unpadded=unpadded, held_out=held_out, summary=summary)
+        return replace(self, full=full, unpadded=unpadded, held_out=held_out, confirming=confirming, summary=summary)
 
-    def holding_out(self, model: nn.Module, batch_size: int | None) -> "CalibrationData":
-        """Return this data with a small share of its samples set aside, if it has enough."""
-        kept, held = hold_out(self.read)
+    def holding_out(
+        self, model: nn.Module, batch_size: int | None, count: int, to_confirm: int = 0, by_passage: bool = True
+    ) -> "CalibrationData":
+        """Return this data with so many samples set aside, and so many more to confirm a choice, if it has enough."""
+        rest, last = hold_out(self.read, to_confirm, by_passage) if to_confirm else (self.read, [])
+        kept, held = hold_out(rest, count, by_passage)
         if not kept or not held:
             return self
         batches = make_batches(model, kept, batch_size)
         summary = replace(self.summary, batches=len(batches.full))
-        held = make_batches(model, held, batch_size).unpadded
-        return replace(self, full=batches.full, unpadded=batches.unpadded, held_out=held, summary=summary)
+        held, last = (make_batches(model, samples, batch_size).unpadded for samples in (held, last))
+        return replace(
+            self, full=batches.full, unpadded=batches.unpadded, held_out=held, confirming=last, summary=summary
+        )
 
     def without_padding(self) -> "CalibrationData":
         return replace(self, full=self.unpadded, summary=replace(self.summary, batches=len(self.unpadded)))
@@ -120,16 +133,16 @@ def _scattered(batches: list[Batch]) -> list[Batch]:
 
 
 def read_calibration_data(
-    data: Any, model: nn.Module, processor: Any, options: DataOptions, need: Need | None = None
+    data: Any, model: nn.Module, processor: Any, options: DataOptions, need: Need | None = None, echoes: bool = False
 ) -> CalibrationData:
-    """Without `num_samples` among the options, `need` says how much to read."""
+    """Without `num_samples` among the options, `need` says how much to read. `echoes` is the decoder's."""
     need = None if options.num_samples else need
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)  # a DataLoader shuffles with it
         samples, reading = _read_samples(open_source(data, "train"), model, processor, options, need)
     if not samples:
         raise OBCError("The calibration data is empty, or all its rows are blank. Pass some samples.")
-    samples = with_decoder_inputs(model, samples)
+    samples = with_decoder_inputs(model, samples, echoes)
     batches = make_batches(model, samples, options.batch_size)
     if not batches.full:
         raise OBCError("The calibration data is all padding. Check its attention masks.")
@@ -153,6 +166,8 @@ def _read_samples(
     items = iter(source) if is_of_batches else source.draw(count, options.seed, LEAST_SAMPLES if need else None)
     head, rows = peek(reader.rows(source, items), ITEMS_LOOKED_AT)
     reading = choose_reading([row for row in head if isinstance(row, RawRow)], signature, options.columns)
+    if reading.target and not reading.text and not options.columns and not has_tokenizer(processor):
+        reading = replace(reading, target=None)  # then the model writes its own transcripts or captions
     encoder = SampleEncoder(model, processor, reading, options.max_length, source.folder)
     samples = _without_blanks(map(encoder.encode, rows), blanks := list[None]())
     taken = _as_needed(samples, model, need) if need else _first(samples, count)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..errors import OBCError, first_line, warn
@@ -12,21 +13,29 @@ from .signature import LABELS, Signature, length_limit
 
 _MOST_GENERATED = 64  # tokens for each sample
 _GENERATED_AT_ONCE = 16
+_FEW_SAMPLES = 2  # may well have the same one-word answer
 
 
-def with_decoder_inputs(model: nn.Module, samples: list[Batch]) -> list[Batch]:
-    """Drop the labels. A decoder first gets its inputs from them, or from the source, or from generation."""
+def with_decoder_inputs(model: nn.Module, samples: list[Batch], echoes: bool = False) -> list[Batch]:
+    """Drop the labels. A decoder first gets its inputs from them, or else from what the model generates.
+
+    One that `echoes` reads a source text again instead, as a classifier's does.
+    """
     signature = Signature(model)
     if signature.has_decoder:
-        samples = _with_generated_labels(model, samples)
+        samples = _with_generated_labels(model, samples, echoes or not (signature.has_target and _can_generate(model)))
         samples = [replace(sample, kwargs=_shifted(sample.kwargs, signature.config)) for sample in samples]
     return [replace(x, kwargs={key: value for key, value in x.kwargs.items() if key not in LABELS}) for x in samples]
 
 
-def _has_target(inputs: dict[str, Any]) -> bool:
+def _can_generate(model: Any) -> bool:
+    return hasattr(model, "generate") and model.can_generate()
+
+
+def _has_target(inputs: dict[str, Any], echoes: bool) -> bool:
     labels = inputs.get("labels")
     has_labels = isinstance(labels, Tensor) and labels.ndim == 2
-    return has_labels or bool(inputs.keys() & {"decoder_input_ids", "decoder_inputs_embeds", "input_ids"})
+    return has_labels or bool(inputs.keys() & {"decoder_input_ids", "decoder_inputs_embeds", *["input_ids"] * echoes})
 
 
 def _start_token(config: Any) -> int:
@@ -55,26 +64,49 @@ def _shifted(inputs: dict[str, Any], config: Any) -> dict[str, Any]:
     return inputs | {"decoder_input_ids": shifted, "decoder_attention_mask": real.gather(1, order).long()}
 
 
-def _with_generated_labels(model: Any, samples: list[Batch]) -> list[Batch]:
-    """Let the dense model write the target of each sample that has none, and whose source is not text."""
-    lacking = [index for index, sample in enumerate(samples) if not _has_target(sample.kwargs)]
+def _with_generated_labels(model: Any, samples: list[Batch], echoes: bool) -> list[Batch]:
+    """Let the dense model write the target of each sample that has none."""
+    lacking = [index for index, sample in enumerate(samples) if not _has_target(sample.kwargs, echoes)]
     if not lacking:
         return samples
-    if not hasattr(model, "generate") or not model.can_generate():
+    if not _can_generate(model):
         warn(f"A {type(model).__name__} cannot generate, so its decoder sees one token. Add labels or a text column.")
         return samples
     alike: dict[str, list[int]] = {}
-    for index in lacking:
-        alike.setdefault(samples[index].form(), []).append(index)
-    result = list(samples)
+    for index in sorted(lacking, key=lambda index: samples[index].extent if _is_text(samples[index]) else 0):
+        alike.setdefault("text" if _is_text(samples[index]) else samples[index].form(), []).append(index)
+    result, written = list(samples), set[int]()
     for indices in alike.values():
-        step = max(1, _GENERATED_AT_ONCE // samples[indices[0]].size)
+        step = max(1, _GENERATED_AT_ONCE // max(samples[index].size for index in indices))
         for start in range(0, len(indices), step):
-            chosen = indices[start : start + step]
-            labels = _generated(model, Batch.joined([samples[index] for index in chosen]))
-            for index, part in zip(chosen, labels.split(samples[chosen[0]].size), strict=True):
-                result[index] = replace(samples[index], kwargs=samples[index].kwargs | {"labels": part})
+            chosen = {index: samples[index] for index in indices[start : start + step]}
+            labels = _generated(model, _joined(list(chosen.values())))
+            written.update(labels[:, 1:].flatten().tolist())
+            if "input_ids" in samples[indices[0]].kwargs:  # a text's labels do not hold the start token
+                labels = labels[:, 1:]
+            for (index, sample), part in zip(chosen.items(), labels.split([x.size for x in chosen.values()]), strict=True):
+                result[index] = replace(sample, kwargs=sample.kwargs | {"labels": part})
+    if len(written - {-100}) < 2 and sum(samples[index].size for index in lacking) > _FEW_SAMPLES:
+        warn(
+            "The model generates only one token, whatever its input, so its decoder is fitted to that alone. "
+            "Check its generation config, or add labels or a column with the target text."
+        )
     return result
+
+
+def _is_text(sample: Batch) -> bool:
+    return "input_ids" in sample.kwargs and sample.kwargs.keys() <= {"input_ids", "attention_mask"}
+
+
+def _joined(samples: list[Batch]) -> Batch:
+    """Join samples of one form, or texts of any length."""
+    if not _is_text(samples[0]):
+        return Batch.joined(samples)
+    longest, padded = max(sample.kwargs["input_ids"].shape[1] for sample in samples), []
+    for sample in samples:
+        inputs = {"attention_mask": torch.ones_like(sample.kwargs["input_ids"])} | sample.kwargs
+        padded.append(replace(sample, kwargs={key: F.pad(x, (0, longest - x.shape[1])) for key, x in inputs.items()}))
+    return Batch.joined(padded)
 
 
 def _generated(model: Any, batch: Batch) -> Tensor:

@@ -145,6 +145,10 @@ class SampleEncoder:
             ) from error
 
 
+def has_tokenizer(processor: Any) -> bool:
+    return hasattr(getattr(processor, "tokenizer", processor), "convert_tokens_to_ids")
+
+
 def _text_in(content: Any) -> str:
     """Return a turn's text, which may come as a list of parts."""
     if isinstance(content, list):

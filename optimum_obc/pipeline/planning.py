@@ -4,14 +4,16 @@ from dataclasses import dataclass, replace
 
 from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
+from ..calibration.amounts import held_count, samples_needed
 from ..calibration.closeness import check_loss, divergence, signature_of
 from ..calibration.gradients import has_output_hessian, read_positions, why_no_gradients
 from ..calibration.resources import Resources
 from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
 from ..config import OBCConfig
-from ..config.settings import wants_model_objective
+from ..config.settings import searches_for_closeness, wants_model_objective
 from ..data.batch import Batch
+from ..data.calibration import CalibrationData
 from ..errors import OBCError, warn
 from ..fitting.correction import check_correction
 from ..fitting.run import Run
@@ -51,7 +53,8 @@ def planned(run: Run, plan: Plan, batch_size: int | None) -> Job:
     timed = batches_to_time(run.model, run.data, batch_size) if is_timed else []
     if run.loss is not divergence or config.budget or config.tuning_steps:
         check_loss(run.loss, run.model, run.data.trial)
-    run = _with_objective(run, list(plan.levels), batch_size)
+    run = _with_objective(run, list(plan.levels))
+    run = replace(run, data=_with_samples_held_out(run, plan, batch_size))
     check_correction(run.model, config.correction)
     if config.tuning_steps:
         check_tuning(run.model, run.data)
@@ -82,7 +85,7 @@ def _unfit(plan: Plan, survey: Survey, config: OBCConfig, resources: Resources) 
     return reasons
 
 
-def _with_objective(run: Run, layers: list[Layer], batch_size: int | None) -> Run:
+def _with_objective(run: Run, layers: list[Layer]) -> Run:
     """Return the run under the model's objective, if it asks for that and gradients can be had."""
     if not wants_model_objective(run.config):
         return run
@@ -93,11 +96,27 @@ def _with_objective(run: Run, layers: list[Layer], batch_size: int | None) -> Ru
         if obstacle:
             warn(f'The model has no usable gradients, since {obstacle}. So objective="layer" is used.')
             return run
-    was_padded = any(batch.masks for batch in run.data.full)
-    data = run.data.holding_out(run.model, batch_size)
+    return replace(run, objective="model", survey=_with_skips(run, layers))
+
+
+def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> CalibrationData:
+    """The layers' own objective uses every sample, as the paper does, unless a closeness is searched for."""
+    data, is_searching = run.data, searches_for_closeness(run.config)
+    if run.objective == "layer" and not is_searching:
+        return data
+    uses = {layer: run.survey.uses[layer] for layer in plan.levels}
+    needed = samples_needed(uses, run.is_fine) if data.is_rationed else None
+    count = held_count(run.survey, data.samples, needed, is_searching)
+    was_padded = any(batch.masks for batch in data.full)
+    data = data.holding_out(run.model, batch_size, count, count * is_searching, by_passage=run.work.version > 1)
+    if is_searching and not data.confirming:
+        raise OBCError(
+            f"{data.samples} samples are too few to find a closeness and confirm it. Pass several hundred, "
+            "or ask for a reduction."
+        )
     if run.loss is not divergence or not was_padded:  # a user's loss shapes the probes, and must see no padding
-        data = data.without_padding()
-    return replace(run, objective="model", data=data, survey=_with_skips(run, layers))
+        return data.without_padding()
+    return data
 
 
 def _with_skips(run: Run, layers: list[Layer]) -> Survey:

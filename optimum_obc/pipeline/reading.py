@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import nn
 
-from ..calibration.amounts import rationed, samples_needed
+from ..calibration.amounts import rationed, samples_needed, samples_to_hold
 from ..calibration.survey import Survey, survey
 from ..config import OBCConfig
 from ..config.options import Options
-from ..config.settings import is_papers_setting, structure_settings
+from ..config.settings import is_papers_setting, searches_for_closeness, structure_settings
 from ..data.batch import Batch
-from ..data.batching import HELD_SHARE, trial_size
+from ..data.batching import trial_size
 from ..data.calibration import CalibrationData, read_calibration_data
 from ..fitting.problem import needs_output_hessian
 from ..layers.kinds import Experts
@@ -20,13 +20,24 @@ from ..report.progress import Progress
 
 
 def read_and_survey(
-    model: nn.Module, processor: Any, config: OBCConfig, plan: Plan, data: Any, options: Options, progress: Progress
+    model: nn.Module,
+    processor: Any,
+    config: OBCConfig,
+    plan: Plan,
+    data: Any,
+    options: Options,
+    progress: Progress,
+    echoes: bool,
 ) -> tuple[CalibrationData, Survey]:
-    def need(batch: Batch) -> float:
-        uses = survey(model, list(plan.levels), [batch]).uses
-        return samples_needed(uses, only_rounds_finely(config, plan)) / (1 - 1 / HELD_SHARE)
+    """A decoder that `echoes` reads its source text again, and not what the model generates."""
 
-    calibration = read_calibration_data(data, model, processor, options, None if is_papers_setting(config) else need)
+    def need(batch: Batch) -> float:
+        seen, is_searching = survey(model, list(plan.levels), [batch]), searches_for_closeness(config)
+        held = samples_to_hold(seen, is_searching) * (1 + is_searching)
+        return samples_needed(seen.uses, only_rounds_finely(config, plan)) + held
+
+    rationing = None if is_papers_setting(config) else need
+    calibration = read_calibration_data(data, model, processor, options, rationing, echoes)
     if any(isinstance(layer, Experts) for layer in plan.levels):
         calibration = calibration.without_padding()  # a router would hand it to the experts
     progress.say(str(calibration.summary))

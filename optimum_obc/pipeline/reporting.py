@@ -12,6 +12,7 @@ from ..report import Report
 from ..report.record import LayerReport
 from ..report.units import table
 from .estimate import estimate
+from .judging import Verdict
 from .planning import Job
 from .scoring import priced_at_once
 
@@ -44,7 +45,7 @@ def describe_plan(job: Job) -> str:
     return "\n".join([*table(rows, 3), "", *lines, *closing])
 
 
-def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], closeness: dict[str, float]) -> Report:
+def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], verdict: Verdict) -> Report:
     run, budget, summary = job.run, job.run.config.budget, job.run.data.summary
     reduction, size = job.dense_costs.reached(run.model)
     if budget and budget.metric == "latency":
@@ -68,8 +69,10 @@ def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], closeness: dict[s
         tokens=summary.tokens,
         batches=summary.batches,
         objective=run.objective,
-        closeness=closeness,
-        held_out=sum(batch.size for batch in run.data.held_out),
+        closeness=verdict.closeness.measures,
+        closeness_interval=list(verdict.closeness.interval),
+        warning=verdict.warning,
+        held_out=sum(batch.size for batch in run.data.unseen),
         shapes=fitted.shapes,
         speed=speed,
         model=describe_model(run.model),

@@ -7,19 +7,20 @@ from typing import Any
 
 from torch import Tensor
 
+from ..budget.closeness_search import ClosenessSearch
 from ..budget.search import Choice, Scores, SearchSpace
 from ..budget.speed_check import MOST_ATTEMPTS, SpeedCheck
-from ..data.calibration import spaced
+from ..config.settings import searches_for_closeness
 from ..errors import warn
-from ..fitting.correction import MOST_HELD, correct
+from ..fitting.correction import correct
 from ..fitting.loop import Guidance, solve_layers
 from ..fitting.removal import Cuts, cut_at_once, remove_units
-from ..fitting.run import Run
 from ..fitting.sparing import spare_harmed_layers
 from ..fitting.tuning.loop import tune
 from ..layers.kinds import Layer
 from ..report import Report
 from .estimate import Rates, announce, expect_fitting
+from .judging import judge
 from .planning import Job
 from .reporting import Fitted, report_of
 from .scoring import priced, priced_at_once, scored
@@ -34,11 +35,14 @@ def compress(job: Job) -> Report:
     fit, speed = partial(_fit, job, rates, cuts, scores), dict[str, Any]()
     if space is None:
         fitted = fit(Choice({}, job.plan.levels))
+    elif searches_for_closeness(job.run.config):
+        fitted, speed = _fit_to_a_closeness(job, fit, space, scores)
     elif job.run.config.budget and job.run.config.budget.runtime:
         fitted, speed = _fit_to_the_stopwatch(job, fit, space, scores)
     else:
         fitted = fit(space.choose(scores, space.limit))
-    return report_of(job, fitted, speed, _closeness(job.run))
+    counts = job.structure.with_counts(fitted.choice.counts).counts
+    return report_of(job, fitted, speed, judge(job.run, [block for block, n in counts.items() if n < block.count]))
 
 
 def _fit(job: Job, rates: Rates, cuts: Cuts | None, scores: Scores, choice: Choice) -> Fitted:
@@ -98,8 +102,19 @@ def _fit_to_the_stopwatch(
     return fitted, speed
 
 
-def _closeness(run: Run) -> dict[str, float]:
-    """Compare the result with the dense model on the samples held out, or else on some calibration samples."""
-    batches = run.data.held_out or spaced(run.data.divided()[1] or run.data.unpadded, MOST_HELD)
-    with run.progress.task("closeness", "comparing with the original"), run.progress.timed("closeness"):
-        return run.meter(batches).closeness()
+def _fit_to_a_closeness(
+    job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores
+) -> tuple[Fitted, dict[str, Any]]:
+    """Fit the model and compare it. Only the first may give way to a smaller one, so that a search stays short."""
+    run, search = job.run, ClosenessSearch(job.run, space, scores)
+    unfitted = len(run.edits)
+    fitted = fit(search.first_choice())
+    for attempt in range(1, MOST_ATTEMPTS):
+        choice = search.after(fitted.choice, may_grow=attempt == 1)
+        if choice is None:
+            break
+        run.progress.say(f"For that closeness, {choice.reduction:.2f}x fits better than {fitted.choice.reduction:.2f}x.")
+        run.edits.rollback(unfitted)
+        fitted = fit(choice)
+    is_timed = run.config.budget and run.config.budget.runtime
+    return fitted, SpeedCheck(run, space, job.timed).time_result() if is_timed else {}

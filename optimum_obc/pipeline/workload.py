@@ -12,7 +12,8 @@ from ..budget.search import SearchSpace
 from ..calibration.gradients import has_output_hessian, hessian_bytes, room_for_hessians
 from ..calibration.inputs import chunks
 from ..config.level import Level
-from ..fitting.correction import batches_to_try
+from ..data.calibration import spaced
+from ..fitting.correction import MOST_HELD, batches_to_try
 from ..fitting.loop import layer_stores
 from ..fitting.problem import needs_output_hessian
 from ..fitting.removal import work_after_cuts
@@ -31,6 +32,7 @@ _RANGES = 1.3  # for the grids of activations
 _TRIED_RANGES = 30.0  # of the trial batch, to find the layers that a fixed range harms
 _REPLAYED = 2.0  # both models, through the layers that a work directory holds
 _BACKWARD = 2.3  # there and back, without gradients for the weights
+_SEARCH = 5.0  # the dense model, one with noise, and one or two that were fitted
 _CORRECTION, _TUNING_STEP = 4.0, 4.5
 _FREEZING = 6000.0  # flops for each weight, to make a draft and lay it out for a runtime
 
@@ -186,7 +188,7 @@ def _expected_size(job: Job, levels: Mapping[Layer, Level]) -> float:
     if not budget or not job.structure.free:
         return 1.0
     by_levels = 1.7 if any(level.bits for level in levels.values()) else 1.0
-    return 0.25 + 0.75 * min(1.0, by_levels / budget.reduction)
+    return 0.25 + 0.75 * min(1.0, by_levels / (budget.reduction or by_levels))
 
 
 def _timing(job: Job, space: SearchSpace | None) -> Tasks:
@@ -196,7 +198,9 @@ def _timing(job: Job, space: SearchSpace | None) -> Tasks:
         kinds = {(layer.shape, job.run.survey.uses[layer].positions): menu for layer, menu in job.menus.items()}
         timed = sum(math.prod(shape) * min(len(menu), 6) for (shape, _), menu in kinds.items())
         tasks["prices"] = Work(3 * samples, _FREEZING * timed, 2 * timings.SECONDS)
-    if budget and budget.runtime:
+    if budget and not budget.reduction:
+        tasks["search"] = Work(_SEARCH * sum(batch.size for batch in job.run.data.held_out))
+    elif budget and budget.runtime:
         draft = Work(3 * samples, _FREEZING * weights, speed_check.DRAFT_SECONDS)
         tasks["draft"] = draft * 2.5  # the usual number
     return tasks
@@ -207,10 +211,11 @@ def _finishing(job: Job) -> Tasks:
     held = sum(batch.size for batch in run.data.held_out) or run.data.samples / 8
     if run.config.correction != "none":
         tried = sum(batch.size for batch in batches_to_try(run)) if run.config.correction == "auto" else _samples(run)
-        tasks["correction"] = Work(_CORRECTION * tried + 3 * held * bool(tried))
+        judged = sum(batch.size for batch in spaced(run.data.divided()[1], MOST_HELD))
+        tasks["correction"] = Work(_CORRECTION * tried + 3 * judged * bool(tried))
     step = run.data.samples / len(run.data.unpadded)
     tasks["tuning"] = Work(_TUNING_STEP * step * run.config.tuning_steps)
     if run.config.budget and run.config.budget.runtime:
         weights = sum(math.prod(layer.shape) for layer in job.menus)
         tasks["speed"] = Work(2 * sum(batch.size for batch in job.timed), _FREEZING * weights / 2, speed.SECONDS)
-    return tasks | {"closeness": Work(2 * held)}
+    return tasks | {"closeness": Work(2.5 * held)}

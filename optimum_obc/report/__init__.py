@@ -43,6 +43,8 @@ class Report:
             and `"high"`, the `"runtime"`, the `"processor"`, its `"threads"`, and the shapes of the `"batches"`.
         model: The model's name and class.
         settings: The config, as text.
+        closeness_interval: The ends of the 95% confidence interval of the cosine, or else of the agreement.
+        warning: If the result is far from the original: the layers most to blame, and a remedy.
     """
 
     layers: dict[str, LayerReport] = field(default_factory=dict)
@@ -64,6 +66,8 @@ class Report:
     speed: dict[str, Any] = field(default_factory=dict)
     model: str = ""
     settings: str = ""
+    closeness_interval: list[float] = field(default_factory=list)
+    warning: str = ""
 
     __setstate__ = restore
 
@@ -81,7 +85,7 @@ class Report:
 
     def summary(self) -> str:
         """Return the last lines of the table: size, speed and closeness, and what the run took."""
-        return "\n".join([*describe_gains(self.size, self.speed, self.closeness, self.held_out), *self._details()])
+        return "\n".join([*describe_gains(vars(self)), *self._details()])
 
     def __str__(self) -> str:
         rows = [["layer", "level", "sparsity", "bits", "loss", "input loss", "damping", "seconds"]]

@@ -64,7 +64,9 @@ def _gains(report: "Report") -> Iterator[tuple[str, str, str]]:
     if closeness := report.closeness:
         figures = {"agreement": "{:.1%} agree", "cosine": "Cosine {:.3f}", "kl": "KL {:.3g}"}
         figure = next(form.format(closeness[name]) for name, form in figures.items() if name in closeness)
-        yield "Closeness", figure, describe_closeness(closeness, report.held_out)
+        yield "Closeness", figure, describe_closeness(closeness, report.closeness_interval, report.held_out)
+    if report.warning:
+        yield "Warning", "Check this model", report.warning.removesuffix(".")
 
 
 def _card(heading: str, figure: str, text: str) -> str:

@@ -1,6 +1,6 @@
 """Numbers as people read them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 
@@ -26,18 +26,19 @@ def table(rows: list[list[str]], left: int = 1) -> list[str]:
     ]
 
 
-def describe_gains(
-    size: Mapping[str, int], speed: Mapping[str, Any], closeness: Mapping[str, float], held_out: int
-) -> list[str]:
-    """Return a line each on size, speed and closeness, as far as they are known."""
+def describe_gains(facts: Mapping[str, Any]) -> list[str]:
+    """Return a line each on size, speed and closeness, as far as a report's or a manifest's fields tell them."""
+    size, speed = facts["size"], facts["speed"]
     lines = []
     if size:
         dense, packed = size["dense"], size["packed"]
         lines.append(f"Size: {megabytes(dense)} -> {megabytes(packed)} packed, {dense / packed:.2f}x smaller.")
     if speed:
         lines.append(f"Speed: {speed['speed_up']:.2f}x as fast {describe_timing(speed)}.")
-    if closeness:
-        lines.append(f"Closeness: {describe_closeness(closeness, held_out)}.")
+    if closeness := facts["closeness"]:
+        lines.append(f"Closeness: {describe_closeness(closeness, facts['closeness_interval'], facts['held_out'])}.")
+    if facts["warning"]:
+        lines.append(f"Warning: {facts['warning']}")
     return lines
 
 
@@ -52,12 +53,22 @@ def describe_stopwatch(speed: Mapping[str, Any]) -> str:
     return f"on batches of {', '.join(map(str, speed['batches']))}, with {threads} of {speed['processor']}"
 
 
-def describe_closeness(closeness: Mapping[str, float], held_out: int) -> str:
-    phrases = {
-        "agreement": "{:.1%} of the predictions agree",
-        "cosine": "the outputs' cosine is {:.4f}",
-        "kl": "the KL divergence is {:.3g}",
-    }
-    found = [phrase.format(closeness[name]) for name, phrase in phrases.items() if name in closeness]
+_MEASURES = {  # how each is worded, and how its value is written
+    "agreement": ("{} of the predictions agree", ".1%"),
+    "cosine": ("the outputs' cosine is {}", ".4f"),
+    "kl": ("the KL divergence is {}", ".2g"),
+}
+
+
+def describe_value(measure: str, value: float) -> str:
+    phrase, form = _MEASURES[measure]
+    return phrase.format(format(value, form))
+
+
+def describe_closeness(closeness: Mapping[str, float], interval: Sequence[float], held_out: int) -> str:
+    """The interval is that of the cosine, if there is one, and otherwise that of the agreement."""
+    found = {name: describe_value(name, closeness[name]) for name in _MEASURES if name in closeness}
+    if interval and (main := "cosine" if "cosine" in found else "agreement") in found:
+        found[main] += " (95% confidence: {} to {})".format(*(format(x, _MEASURES[main][1]) for x in interval))
     samples = f"{held_out} unseen sample{'s' * (held_out > 1)}" if held_out else "calibration samples"
-    return f"against the original model, on {samples}, {', and '.join(found)}"
+    return f"against the original model, on {samples}, {', and '.join(found.values())}"

@@ -19,6 +19,7 @@ _FAST_EFFORT = 80_000  # steps times columns
 _COUPLED_STEPS_BY_BITS = {2: 64, 3: 32, 4: 16}
 _FEWEST_COUPLED_STEPS, _MOST_COUPLED_STEPS = 12, 96
 _COUPLED_STEPS_FOR_ZEROS = 8  # over the share of the weights that stay
+_COUPLED_EFFORT = 100_000  # steps times columns. The widest layers have the least data for each, and cost the most.
 _COUPLED_FITTING_STEPS = 10
 
 
@@ -36,6 +37,7 @@ def schedule(columns: int, level: Level, kind: str, is_coupled: bool = False) ->
     if is_coupled:
         for_zeros = round(_COUPLED_STEPS_FOR_ZEROS / (1 - level.zero_share))
         wanted = _COUPLED_STEPS_BY_BITS.get(level.bits or 0, 0) if kind == "codes" else for_zeros
+        wanted = wanted if kind == "codes" else min(wanted, _COUPLED_EFFORT // columns)
         return Schedule(min(max(wanted, _FEWEST_COUPLED_STEPS), _MOST_COUPLED_STEPS, STEPS[kind]), 1, 0.1, 0.5)
     total = STEPS[kind]
     if level.method == "fast":

@@ -93,6 +93,9 @@ class _Compress(_Subcommand):
         parser.add_argument(
             "--reduction", type=float, help="with --budget or --runtime: 2 is half the cost, or twice as fast"
         )
+        parser.add_argument(
+            "--closeness", type=float, help="such as 0.99: the greatest reduction at which 99%% of predictions agree"
+        )
         _add_settings(parser)
 
 
