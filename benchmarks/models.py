@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import multiprocessing
 import re
 import shutil
@@ -20,6 +21,7 @@ from optimum_obc.data.calibration import spaced
 from optimum_obc.stopwatch import Ratio, processor_name, time_in_turns, typical_seconds
 
 from .common import Results, arguments, publish
+from .plain_rounding import plainly_rounded
 from .pretrained import PRETRAINED
 
 SETTINGS = {
@@ -27,12 +29,16 @@ SETTINGS = {
     "4 bits": {"bits": 4},
     "2×": {"budget": Budget("latency", 2, runtime="frozen")},
     "3×": {"budget": Budget("latency", 3, runtime="frozen")},
+    "0.99": {"budget": Budget("latency", closeness=0.99, runtime="frozen")},
+    "0.97": {"budget": Budget("latency", closeness=0.97, runtime="frozen")},
 }
+SETTINGS |= {f"{name}, static": SETTINGS[name] | {"activation_scheme": "static"} for name in ("int8", "2×", "3×")}
 ROWS = {
-    "squad": ["int8", "4 bits", "2×", "3×"],
-    "sst2": ["int8", "4 bits", "2×", "3×"],
-    "ner": ["2×"],
-    "resnet50": ["2×"],
+    "squad": ["4 bits", "int8, static", "2×, static", "3×, static"],
+    "sst2": ["4 bits", "int8, static", "2×, static", "3×, static"],
+    "ner": ["2×, static"],
+    "resnet50": ["int8", "2×, static"],
+    "flan-t5": ["int8"],
 }
 
 
@@ -75,6 +81,7 @@ def compress(name, setting, data, folder):
         "estimate": list(re.search(r"Estimate: about (.*), and (.*) of memory", said.getvalue()).groups()),
         "is_further": is_further,
         "file": report.size["packed"],
+        "interval": report.closeness_interval,
         "processor": f"{processor_name()}, {torch.get_num_threads()} threads",
     }
 
@@ -95,6 +102,9 @@ def measure(task, name, setting, folder):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         taken = pool.apply(compress, (name, setting, task.folder, folder))
     model = load(folder / f"{name} {setting}", frozen=True)
+    if setting == "int8" and name != "resnet50":
+        layers = json.loads((folder / f"{name} {setting}" / "obc.json").read_text())["layers"]
+        taken["plain"] = task.closeness(plainly_rounded(task.dense, layers))
     return taken | {"score": task.score(model), "closeness": task.closeness(model), "speed": speed_up(task, model)}
 
 
@@ -112,12 +122,18 @@ def table(cells):
     return rows
 
 
+def described_closeness(close):
+    return f"cosine {close['cosine']:.5f}" if "cosine" in close else f"{close['agreement']:.1%}, KL {close['kl']:.2g}"
+
+
 def described(cell):
-    close = cell["closeness"]
+    closeness = described_closeness(cell["closeness"])
+    if "plain" in cell:
+        closeness += f" (plain: {described_closeness(cell['plain'])})"
     time = f"{cell['seconds']:.0f} s, {cell['seconds'] / cell['yardstick']:.1f} Y"
     return [
         f"{cell['score']:.2f}",
-        f"cosine {close['cosine']:.4f}" if "cosine" in close else f"{close['agreement']:.1%}, KL {close['kl']:.2g}",
+        closeness,
         f"{cell['speed']:.2f}×",
         f"{cell['file'] / 1e6:.0f} MB",
         time + " (further)" * cell["is_further"],

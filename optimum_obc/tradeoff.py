@@ -65,7 +65,8 @@ def sweep(
     budget = compressor.config.budget
     if budget is None:
         raise OBCError('A sweep needs a budget, such as OBCConfig(budget=Budget("flops", 2)).')
-    configs = [replace(compressor.config, budget=replace(budget, reduction=factor)) for factor in sorted(reductions)]
+    factors = sorted(reductions)
+    configs = [replace(compressor.config, budget=replace(budget, reduction=factor)) for factor in factors]
     if not configs:
         raise OBCError("A sweep needs some reductions, such as [2, 3, 4].")
     if plot:
@@ -78,7 +79,8 @@ def sweep(
     points = []
     with tempfile.TemporaryDirectory(prefix="optimum-obc-") as scratch:
         work_dir = compressor._work_dir or scratch
-        for config in reversed(configs):  # the hardest first, so that one out of reach is refused before any work
+        # The hardest goes first, so that one out of reach is refused before any work.
+        for factor, config in zip(factors[::-1], configs[::-1], strict=True):
             model = copy.deepcopy(compressor.model)
             trial = Compressor(
                 model, config, processor=compressor.processor, device=compressor._device, work_dir=work_dir
@@ -89,7 +91,7 @@ def sweep(
                 if evaluate
                 else _divergence(bare_model(model), bare_model(compressor.model), trial._examples, options.get("loss"))
             )
-            points.append(Point(config.budget.reduction, report.reduction[budget.metric], float(score), report))  # type: ignore[union-attr]
+            points.append(Point(float(factor), report.reduction[budget.metric], float(score), report))
     points.reverse()
     if plot and ProcessGroup.launched().is_main:
         curve = Curve("", [(point.reached, point.score) for point in points])

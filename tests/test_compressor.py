@@ -140,7 +140,7 @@ def test_layers_are_solved_on_the_chosen_device(device):
 
 
 def test_activations_lie_on_a_grid():
-    compressor, _ = tiny.compressed(tiny.mlp(), tiny.vectors(), activation_bits=3)
+    compressor, _ = tiny.compressed(tiny.mlp(), tiny.vectors(), activation_bits=3, activation_scheme="static")
     seen = []
     compressor.model[2].register_forward_hook(lambda _, args, __: seen.append(args[0]))
     compressor.model(torch.cat(tiny.vectors()))

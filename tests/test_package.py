@@ -17,7 +17,7 @@ stopwatch distributed config errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {
-    "Budget": "metric reduction * levels=None timings=None runtime=None",
+    "Budget": "metric reduction=None * closeness=None levels=None timings=None runtime=None",
     "Compressor": "model config * processor=None device=None work_dir=None",
     "Compressor.from_pretrained": "name_or_path config **kwargs",
     "Compressor.compress": "self data=None * num_samples=None batch_size=None max_length=None columns=None augment=0 "
@@ -28,7 +28,8 @@ PUBLIC = {
     "Compressor.push_to_hub": "self repo_id format='packed' * private=None revision=None token=None "
     "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False",
     "OBCConfig.__init__": "self * sparsity=None block_size=1 bits=None symmetric=False group_size=None "
-    "activation_bits=None embedding_bits=None head_sparsity=None ffn_sparsity=None channel_sparsity=None "
+    "activation_bits=None activation_scheme='auto' "
+    "embedding_bits=None head_sparsity=None ffn_sparsity=None channel_sparsity=None "
     "method='refined' objective='auto' sequential=True "
     "correction='auto' tuning_steps=0 damping=0.01 targets=None ignore=None overrides=None budget=None dataset=None",
     "OBCConfig.to_dict": "self",

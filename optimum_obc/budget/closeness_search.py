@@ -26,7 +26,7 @@ from .search import Choice, Scores, SearchSpace
 _FACTORS = 2 ** (np.arange(-8, 7) / 2)  # by which errors are magnified
 _AS_IS = 8  # the place of 1 among them
 _SAFETY = 0.7  # the share of the allowed harm that is aimed at, so that the next fit seldom misses
-_WORTH_FITTING_AGAIN = 1.15  # times the reduction
+_WORTH_FITTING_AGAIN = 1.1  # times the reduction
 _MOST_CHOICES, _NEAR_ENOUGH = 5, 0.8
 
 

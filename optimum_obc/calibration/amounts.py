@@ -13,9 +13,9 @@ from ..data.holding_out import usual_count
 from ..layers.kinds import Layer
 from .survey import LayerUsage, Survey
 
-_BASE_POSITIONS, _POSITIONS_PER_COLUMN = 8192, 4
+_BASE_POSITIONS, _POSITIONS_PER_COLUMN = 4096, 4
 _FINE_SHARE = 1 / 3  # of that is enough for a fine grid, where the fit moves the weights very little
-_MOST_SURPLUS = 2.5  # the average weight gets at most so many times the need, however few positions the widest has
+_MOST_SURPLUS = 2.0  # the average weight gets at most so many times the need, however few positions the widest has
 _LEAST_PROBED = 128  # samples. The positions of one sample tell much the same about the model's outputs.
 # What is held out costs two passes. So it is counted in positions too, and in the bytes of the outputs that are kept.
 _HELD_POSITIONS, _HELD_BYTES, _LEAST_HELD, _MOST_HELD = 8192, 512 << 20, 16, 256

@@ -18,10 +18,13 @@ MOST_HARM = 0.003  # the divergence that one input's range may cause
 _BATCHES = 3
 
 
+def few_samples(batches: Sequence[Batch]) -> list[Batch]:
+    return [next(batch.split(trial_size(batch))) for batch in spaced(batches, _BATCHES)]
+
+
 def harmed_by_fixed_ranges(model: nn.Module, layers: Collection[Layer], batches: Sequence[Batch]) -> list[Layer]:
     """Try the fixed ranges of all these layers together, and keep halving whatever does too much harm."""
     states, edits = compressed_layers(model), EditLog()
-    batches = [next(batch.split(trial_size(batch))) for batch in spaced(batches, _BATCHES)]
     sharing = defaultdict(list)
     for layer in layers:
         sharing[states[layer].header.activation].append(layer)

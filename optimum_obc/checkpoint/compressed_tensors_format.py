@@ -40,7 +40,9 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
         if has_smoothing and header.activation:
             matrix, header = _without_smoothing(matrix, header)
         del tensors[f"{layer.name}.weight"]
-        tensors |= {f"{layer.name}.{key}": value for key, value in _tensors(matrix, header, layer.parameter.dtype).items()}
+        tensors |= {
+            f"{layer.name}.{key}": value for key, value in _tensors(matrix, header, layer.parameter.dtype).items()
+        }
         targets[json.dumps(_scheme(header))].append(layer.name)
     is_asymmetric = not all(state.header.symmetric for state in held.values())
     if is_asymmetric and (len(targets) > 1 or any(state.header.activation for state in held.values())):

@@ -26,7 +26,14 @@ NAME, VERSION = "obc.json", 3
 FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
 MOST_BYTES = 64 << 20
 Manifest = dict[str, Any]
-_NOT_MEASURED: Manifest = {"speed": {}, "size": {}, "closeness": {}, "held_out": 0, "closeness_interval": [], "warning": ""}
+_NOT_MEASURED: Manifest = {
+    "speed": {},
+    "size": {},
+    "closeness": {},
+    "held_out": 0,
+    "closeness_interval": [],
+    "warning": "",
+}
 _ADDED_SINCE_VERSION_1: Manifest = {
     "written": {},
     "beside": None,
@@ -104,7 +111,8 @@ def history_in(manifest: Manifest) -> History:
 
 def write(manifest: Manifest, folder: Path) -> None:
     """Write the manifest, with one line for each layer."""
-    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items() if key != "layers"]
+    left_out = ["layers", *(key for key in ("closeness_interval", "warning") if not manifest[key])]
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items() if key not in left_out]
     layers = ",\n".join(f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in manifest["layers"].items())
     (folder / NAME).write_text("{\n" + ",\n".join([*lines, f' "layers": {{\n{layers}\n }}']) + "\n}\n")
 

@@ -84,7 +84,9 @@ def _with_generated_labels(model: Any, samples: list[Batch], echoes: bool) -> li
             written.update(labels[:, 1:].flatten().tolist())
             if "input_ids" in samples[indices[0]].kwargs:  # a text's labels do not hold the start token
                 labels = labels[:, 1:]
-            for (index, sample), part in zip(chosen.items(), labels.split([x.size for x in chosen.values()]), strict=True):
+            for (index, sample), part in zip(
+                chosen.items(), labels.split([x.size for x in chosen.values()]), strict=True
+            ):
                 result[index] = replace(sample, kwargs=sample.kwargs | {"labels": part})
     if len(written - {-100}) < 2 and sum(samples[index].size for index in lacking) > _FEW_SAMPLES:
         warn(

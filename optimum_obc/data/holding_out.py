@@ -1,7 +1,7 @@
 """Setting samples aside. Those that share a passage of text stay together, or the held ones would not be unseen."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -11,7 +11,7 @@ from .batching import with_its_masks
 
 _USUAL_SHARE, _MOST_USUAL, _LEAST_TO_HOLD_OUT = 16, 256, 8
 _RUN = 8  # so many tokens in a row are seldom shared by chance
-_TEMPLATE_SHARE = 1 / 4  # a run that more of the samples have is part of a prompt's template
+_TEMPLATE_SHARE = 1 / 4  # a run that more of the samples have is a prompt's template, and none that overlaps it counts
 
 
 def usual_count(total: int) -> int:
@@ -51,11 +51,14 @@ def _spread(passages: Sequence[int], count: int) -> set[int]:
 
 def passages_of(samples: Sequence[Batch]) -> list[int]:
     """Return a number for each single sample, which is the same for those that a shared run of tokens links."""
-    holders = defaultdict(list)
-    for index, sample in enumerate(samples):
-        tokens = _tokens_of(sample)
-        for run in {hash(tuple(tokens[start : start + _RUN])) for start in range(len(tokens) - _RUN + 1)}:
-            holders[run].append(index)
+    texts = map(_tokens_of, samples)
+    runs = [[hash(tuple(text[start : start + _RUN])) for start in range(len(text) - _RUN + 1)] for text in texts]
+    counts, holders = Counter(run for own in runs for run in set(own)), defaultdict(list)
+    for index, own in enumerate(runs):
+        of_template = [counts[run] > max(2, _TEMPLATE_SHARE * len(samples)) for run in own]
+        for start, run in enumerate(own):
+            if counts[run] > 1 and not any(of_template[max(0, start - _RUN + 1) : start + _RUN]):
+                holders[run].append(index)
     parents = list(range(len(samples)))
 
     def root(index: int) -> int:
@@ -65,7 +68,7 @@ def passages_of(samples: Sequence[Batch]) -> list[int]:
         return index
 
     for first, *others in holders.values():
-        for other in others if len(others) < max(2, _TEMPLATE_SHARE * len(samples)) else ():
+        for other in others:
             parents[root(other)] = root(first)
     return list(map(root, range(len(samples))))
 

@@ -81,7 +81,7 @@ class ProblemBuilder:
         assert statistics
         grid = observed.grid_for(layer, level)
         smoothing = grid.smoothing if grid and level.bits else None
-        column_gains = smoothing and per_column(smoothing.gains, layer.shape).to(statistics.mean.device)
+        column_gains = per_column(smoothing.gains, layer.shape).to(statistics.mean.device) if smoothing else None
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
         centred = self.moves_means and usage.absorber(layer) is not None
         key = level.damping, centred, smoothing

@@ -1,34 +1,51 @@
-"""Sparing the layers that had to take a fixed range for their inputs, and that it harms."""
+"""Sparing the layers that would have to take a fixed range for their inputs, and that it would harm."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..calibration.fixed_ranges import harmed_by_fixed_ranges
+from torch import Tensor
+
+from ..calibration.fixed_ranges import few_samples, harmed_by_fixed_ranges
+from ..calibration.ranges import RangeFinder
 from ..config.level import Level
+from ..distributed import SINGLE_PROCESS
+from ..errors import naming
+from ..layers.calls import tapped
+from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..layers.state import mark_as_floats
-from ..report.record import LayerReport
 from .run import Run
 
-REASON = "a fixed range for its input would harm the outputs, so it computes in floats"
+REASON = "its input stays in floats, since a fixed range would harm the outputs"
 
 
-def spare_harmed_layers(
-    run: Run, levels: Mapping[Layer, Level], records: Mapping[str, LayerReport]
-) -> dict[str, LayerReport]:
-    """Give those layers float weights and inputs, and return their new records. A budget has weighed this already."""
-    fixed = {layer.name: layer for layer, level in levels.items() if level.activation_scheme == "smoothed"}
+def spared_levels(run: Run, levels: Mapping[Layer, Level]) -> dict[Layer, Level]:
+    """Return those layers' levels, without the rounding of their inputs. A budget has weighed this already."""
+    fixed = {layer: level for layer, level in levels.items() if level.activation_scheme == "smoothed"}
     if run.config.budget or not fixed:
         return {}
-
-    def find() -> list[str]:
-        return [layer.name for layer in harmed_by_fixed_ranges(run.model, fixed.values(), run.data.unpadded)]
-
     with run.progress.task("ranges", "trying the fixed ranges"), run.progress.timed("calibration"):
-        names = run.resources.processes.on_main(find)
-    spared = {}
-    for name in names:
-        zeros = Level(levels[fixed[name]].sparsity, levels[fixed[name]].block_size)
-        mark_as_floats(fixed[name], zeros, None, run.edits)
-        spared[name] = replace(records[name], bits=None, level=str(zeros), input_loss=0.0)
-    return spared
+        names = run.resources.processes.on_main(lambda: [layer.name for layer in _harmed(run, fixed)])
+    return {x: replace(fixed[x], activation_bits=None, activation_scheme="static") for x in fixed if x.name in names}
+
+
+def _harmed(run: Run, levels: Mapping[Layer, Level]) -> list[Layer]:
+    """Give each layer a range from a few samples, with its weights as they are, and try those."""
+    batches, edits = few_samples(run.data.unpadded), EditLog()
+    samples, formats = (
+        sum(batch.size for batch in batches),
+        {x: y.input_format for x, y in levels.items() if y.input_format},
+    )
+    finders = {x: RangeFinder([x], [format], samples * run.survey.uses[x].positions) for x, format in formats.items()}
+
+    def see(layer: Layer, inputs: list[Tensor]) -> None:
+        with naming(layer.name):
+            finders[layer].add(inputs[0])
+
+    with tapped(finders, see):
+        for batch in batches:
+            batch.run(run.model)
+    with edits.trial():
+        for layer, format in formats.items():
+            mark_as_floats(layer, Level(), finders.pop(layer).finish(SINGLE_PROCESS)[format].grid, edits)
+        return harmed_by_fixed_ranges(run.model, levels, batches)

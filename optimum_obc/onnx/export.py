@@ -12,7 +12,7 @@ from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
 from ..calibration.closeness import relative_error
-from ..calibration.fixed_ranges import harmed_by_fixed_ranges
+from ..calibration.fixed_ranges import few_samples, harmed_by_fixed_ranges
 from ..data.batch import Batch
 from ..data.made_up import made_up_batch
 from ..errors import OBCError, first_line, listed, warn
@@ -57,7 +57,7 @@ def _fix_ranges(model: nn.Module, examples: Sequence[Batch], edits: EditLog) -> 
     """The runtimes' fastest kernels take one range. So each layer gets its fixed one, unless the examples show harm."""
     states = compressed_layers(model)
     dynamic = [layer for layer, (header, *_) in states.items() if header.activation and header.activation.per_token]
-    harmed = harmed_by_fixed_ranges(model, dynamic, examples) if examples else []
+    harmed = harmed_by_fixed_ranges(model, dynamic, few_samples(examples)) if examples else []
     if harmed:
         warn(
             f"A fixed range would harm the inputs of {listed(layer.name for layer in harmed)}. In ONNX, the runtime "

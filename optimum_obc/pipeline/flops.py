@@ -1,6 +1,6 @@
 """The arithmetic that one layer takes, in flops of a large matrix product. Slower kinds of work are weighted up.
 
-The leading terms are counted. The weights were fitted to timed runs of DistilBERT, BERT-base and ResNet-50.
+The leading terms are counted. The weights are rough, and `benchmarks/models.py` sets their total beside real runs.
 """
 
 import math

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from statistics import fmean
 
 from torch import nn
 
 from ..calibration.agreement import Closeness, Predictions, Tally
-from ..calibration.closeness import divergence
+from ..calibration.fixed_ranges import few_samples
 from ..data.batch import Batch
-from ..data.batching import trial_size
 from ..data.calibration import spaced
 from ..data.holding_out import passages_in
 from ..errors import warn
@@ -66,16 +64,30 @@ def _problem(run: Run, closeness: Closeness) -> str | None:
 
 
 def _most_to_blame(run: Run, cut: Iterable[Block], batches: list[Batch]) -> list[str]:
-    """Put each changed part into the dense model on its own, and name those that move its outputs the most."""
-    batches, harms = [next(batch.split(trial_size(batch))) for batch in spaced(batches, 2)], {}
+    """Put changed parts into the dense model, and follow the half of them that moves its outputs more, down to one."""
+    batches, parts = few_samples(batches), _changed_parts(run.model, cut)
     with run.edits.undone():
-        dense = [batch.run(run.model) for batch in batches]
-    for name, modules in _changed_parts(run.model, cut).items():
-        with run.edits.undone(needless=set(map(id, modules))):
-            harm = fmean(float(divergence(batch.run(run.model), x)) for batch, x in zip(batches, dense, strict=True))
-        harms[name] = math.inf if math.isnan(harm) else harm
-    worst = sorted(harms, key=harms.__getitem__, reverse=True)[:_MOST_BLAMED]
-    return [name or "the model" for name in worst if harms[name] >= _LEAST_BLAME * harms[worst[0]]]
+        dense = [Predictions.of(batch.run(run.model)) for batch in batches]
+
+    def harm(names: list[str]) -> float:
+        with run.edits.undone(needless={id(module) for name in names for module in parts[name]}):
+            ours = [Predictions.of(batch.run(run.model)) for batch in batches]
+        measures = Closeness.of([Tally.of(*pair, [0]) for pair in zip(ours, dense, strict=True)]).measures
+        return measures.get("kl", 1 - measures.get("cosine", -math.inf))
+
+    suspects, blamed = [(harm(list(parts)), list(parts))] if parts else [], dict[str, float]()
+    for _ in range(_MOST_BLAMED):
+        suspects = sorted(x for x in suspects if x[0] >= _LEAST_BLAME * max(blamed.values(), default=0))
+        if not suspects:
+            break
+        worst, names = suspects.pop()
+        while len(names) > 1:
+            halves = names[: len(names) // 2], names[len(names) // 2 :]
+            milder, (worst, names) = sorted((harm(half), half) for half in halves)
+            suspects.append(milder)
+        if worst >= _LEAST_BLAME * max(blamed.values(), default=0):
+            blamed[names[0] or "the model"] = worst
+    return sorted(blamed, key=blamed.__getitem__, reverse=True)
 
 
 def _changed_parts(model: nn.Module, cut: Iterable[Block]) -> dict[str, set[nn.Module]]:

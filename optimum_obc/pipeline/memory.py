@@ -19,6 +19,7 @@ from ..solvers import batched
 from ..solvers.devices import free_bytes
 
 HOST = torch.device("cpu")
+_FRAGMENTATION = 1.25  # what real runs took from the system, over the tensors that are counted here
 _ACTIVATION_BYTES = 16  # for each input and output of the widest layer: two models, and a temporary in each
 
 
@@ -47,7 +48,7 @@ def peak_bytes(
     probed = [x for x, level in levels.items() if has_output_hessian(x) and (menus or needs_output_hessian(level))]
     hessians_held = min(sum(map(hessian_bytes, probed)), room_for_hessians(resources.memory))
     backward = min(resources.cache.limit, 2 * largest * run.survey.activation_bytes) if probed else 0
-    memory[HOST] = int(max(fitting, backward) + hessians_held * (run.objective == "model"))
+    memory[HOST] = int(_FRAGMENTATION * (max(fitting, backward) + hessians_held * (run.objective == "model")))
     return dict(memory)
 
 

@@ -64,7 +64,9 @@ def opened(
                 progress.say(f"An earlier release began {work_dir}, so the run goes on with the defaults of that one.")
                 config, options = _as_in_version_1(config, options)
             plan = make_plan(model, config)
-            calibration, seen = read_and_survey(model, processor, config, plan, data, options, progress, work.version == 1)
+            calibration, seen = read_and_survey(
+                model, processor, config, plan, data, options, progress, work.version == 1
+            )
             loss = options.loss or divergence
             is_fine = only_rounds_finely(config, plan)
             run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress, is_fine)

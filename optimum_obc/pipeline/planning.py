@@ -109,6 +109,8 @@ def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> Cali
     count = held_count(run.survey, data.samples, needed, is_searching)
     was_padded = any(batch.masks for batch in data.full)
     data = data.holding_out(run.model, batch_size, count, count * is_searching, by_passage=run.work.version > 1)
+    if any((x.isnan() | x.isposinf()).any() for batch in (*data.held_out, *data.confirming) for x in batch.tensors()):
+        raise OBCError("The calibration data holds NaN or infinity. Remove those samples.")  # no layer would see them
     if is_searching and not data.confirming:
         raise OBCError(
             f"{data.samples} samples are too few to find a closeness and confirm it. Pass several hundred, "

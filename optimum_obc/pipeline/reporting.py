@@ -70,7 +70,7 @@ def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], verdict: Verdict)
         batches=summary.batches,
         objective=run.objective,
         closeness=verdict.closeness.measures,
-        closeness_interval=list(verdict.closeness.interval),
+        closeness_interval=list(verdict.closeness.interval) if run.data.unseen else [],
         warning=verdict.warning,
         held_out=sum(batch.size for batch in run.data.unseen),
         shapes=fitted.shapes,

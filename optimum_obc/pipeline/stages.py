@@ -15,7 +15,7 @@ from ..errors import warn
 from ..fitting.correction import correct
 from ..fitting.loop import Guidance, solve_layers
 from ..fitting.removal import Cuts, cut_at_once, remove_units
-from ..fitting.sparing import spare_harmed_layers
+from ..fitting.sparing import spared_levels
 from ..fitting.tuning.loop import tune
 from ..layers.kinds import Layer
 from ..report import Report
@@ -52,11 +52,12 @@ def _fit(job: Job, rates: Rates, cuts: Cuts | None, scores: Scores, choice: Choi
     levels = {layer: level for layer, level in choice.levels.items() if layer.parameter.numel() and not level.is_dense}
     if job.menus:
         expect_fitting(job, rates, levels, cuts, is_probed=scores.guidance.output_hessians is not None)
+    spared = spared_levels(run, levels)
+    levels = {layer: level for layer, level in (levels | spared).items() if not level.is_dense}
     layers = cuts.with_records(solve_layers(run, levels, job.plan.tables, _guidance(cuts, scores)))
-    spared = spare_harmed_layers(run, levels, layers)
     correction = correct(run)
     tuning = tune(run, layers)
-    return Fitted(choice, layers | spared, list(spared), cuts.shapes, correction, tuning)
+    return Fitted(choice, layers, [layer.name for layer in spared], cuts.shapes, correction, tuning)
 
 
 def _cut(job: Job, scores: Scores, choice: Choice) -> Cuts:
@@ -113,7 +114,9 @@ def _fit_to_a_closeness(
         choice = search.after(fitted.choice, may_grow=attempt == 1)
         if choice is None:
             break
-        run.progress.say(f"For that closeness, {choice.reduction:.2f}x fits better than {fitted.choice.reduction:.2f}x.")
+        run.progress.say(
+            f"For that closeness, {choice.reduction:.2f}x fits better than {fitted.choice.reduction:.2f}x."
+        )
         run.edits.rollback(unfitted)
         fitted = fit(choice)
     is_timed = run.config.budget and run.config.budget.runtime

@@ -34,6 +34,7 @@ _REPLAYED = 2.0  # both models, through the layers that a work directory holds
 _BACKWARD = 2.3  # there and back, without gradients for the weights
 _SEARCH = 5.0  # the dense model, one with noise, and one or two that were fitted
 _CORRECTION, _TUNING_STEP = 4.0, 4.5
+_WITH_ZEROS = 0.4  # the share of layers that a budget gives a stronger level than the mildest, beside its cuts
 _FREEZING = 6000.0  # flops for each weight, to make a draft and lay it out for a runtime
 
 
@@ -64,6 +65,9 @@ def whole_job(job: Job, space: SearchSpace | None, levels: Mapping[Layer, Level]
     if not job.menus:
         return tasks | fitting(job, levels, work)
     fitted = fitting(job, levels, WorkStore(), is_probed=can_predict(run, job.menus))
+    for layer, menu in job.menus.items() if structure.free else ():
+        middling = replace(menu[len(menu) // 2], method=levels[layer].method)
+        fitted[layer] = fitted.get(layer, Work()) + Work(flops=_WITH_ZEROS * _solving(run, layer, middling))
     size = _expected_size(job, levels)
     return tasks | _timing(job, space) | _scoring(job, space) | {key: x * size for key, x in fitted.items()}
 

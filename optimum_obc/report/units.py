@@ -36,8 +36,9 @@ def describe_gains(facts: Mapping[str, Any]) -> list[str]:
     if speed:
         lines.append(f"Speed: {speed['speed_up']:.2f}x as fast {describe_timing(speed)}.")
     if closeness := facts["closeness"]:
-        lines.append(f"Closeness: {describe_closeness(closeness, facts['closeness_interval'], facts['held_out'])}.")
-    if facts["warning"]:
+        interval = facts.get("closeness_interval", ())
+        lines.append(f"Closeness: {describe_closeness(closeness, interval, facts['held_out'])}.")
+    if facts.get("warning"):
         lines.append(f"Warning: {facts['warning']}")
     return lines
 

@@ -84,7 +84,9 @@ class Forecast:
     def _of_rounding(self, level: Level, gains: Tensor | float) -> float:
         if not level.bits:
             return 0.0
-        steps = range_grid(self._weight / gains, level.bits, level.symmetric, level.group_size, self._weight.dtype).scale
+        steps = range_grid(
+            self._weight / gains, level.bits, level.symmetric, level.group_size, self._weight.dtype
+        ).scale
         curvatures = grouped(self._curvatures * gains**2 * (self._weight != 0), level.group_size).sum(-1)
         alone = float((steps.square() / 12 * curvatures).sum(dtype=torch.float64))
         factor = _OF_A_FINE_GRID if level.has_fine_grid else _OF_EACH_BIT * level.bits

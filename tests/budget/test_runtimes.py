@@ -30,7 +30,7 @@ IN_BLOCKS = [Level(share / 10, 4, 7, True, None, 8) for share in range(2, 10)]
 def fits(monkeypatch):
     """The choice of each attempt at a model."""
     choices = []
-    monkeypatch.setattr(stages, "_fit", lambda *x, real=stages._fit: choices.append(x[2]) or real(*x))
+    monkeypatch.setattr(stages, "_fit", lambda *x, real=stages._fit: choices.append(x[-1]) or real(*x))
     return choices
 
 

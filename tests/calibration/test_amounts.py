@@ -20,14 +20,15 @@ def sentences(length):
 
 
 def test_data_is_counted_in_tokens():
-    (short, few), (long, many) = (read(tiny.bert(), sentences(length), bits=4) for length in (8, 48))
-    assert short == pytest.approx(6 * long, rel=0.02) and few == pytest.approx(many, rel=0.02)
+    (short, few), (long, many) = (read(tiny.bert(), sentences(length), bits=4) for length in (32, 64))
+    assert short == pytest.approx(2 * long, rel=0.02) and few == pytest.approx(many, rel=0.02)
 
 
 def test_a_wider_layer_takes_more_and_a_fine_grid_less():
     data, wide = sentences(48), tiny.bert(intermediate_size=2048)
     usual, widest, fine = (read(x, data, bits=bits)[1] for x, bits in ((tiny.bert(), 4), (wide, 4), (wide, 8)))
-    assert widest > 8 * 2048 > usual and 2 * 2048 < fine < widest / 2
+    usual, widest, fine = (tokens - 8192 for tokens in (usual, widest, fine))  # which are held out
+    assert widest > 4 * 2048 > usual and 2048 < fine < widest / 2
 
 
 @pytest.mark.parametrize("options, settings, expected", [({"num_samples": 700}, {}, 700), ({}, tiny.PAPER, 1024)])

@@ -66,6 +66,14 @@ def test_export_evaluate_and_benchmark_in_each_runtime(obc, tmp_path, monkeypatc
     assert code == 0 and [line.split()[0] for line in text.splitlines()[1:3]] == ["onnxruntime", "openvino"]
 
 
+def test_without_settings_it_looks_for_a_close_frozen_model_and_says_so(obc, clock, tmp_path):
+    code, text, said = obc("compress --model lm --dataset texts.txt -o", tmp_path)
+    budget = json.loads((tmp_path / "obc.json").read_text())["config"]["budget"]
+    assert code == 0 and "--runtime frozen --closeness 0.99" in said and "as fast when frozen" in text
+    assert (budget["closeness"], budget["reduction"]) == (0.99, None)
+    assert obc("compress --model lm --dataset texts.txt --budget size --closeness 0.9 --dry-run")[0] == 0
+
+
 def test_flags_override_a_config_file(obc, tmp_path):
     (tmp_path / "config.json").write_text(
         '{"bits": 4, "symmetric": true, "budget": {"metric": "flops", "reduction": 2}}', "utf-16"

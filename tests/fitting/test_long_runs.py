@@ -90,7 +90,7 @@ def test_damaged_work_is_done_again(tmp_path):
 def test_a_failure_names_the_layer_and_leaves_the_model_as_it_was(solves, fault, message, sequential):
     model, data = tiny.mlp().train(), tiny.vectors()
     if fault == "input":
-        data[-1][0, 0] = torch.inf
+        data[-2][0, 0] = torch.inf
     solves.fatal, solves.error = 2, OBCError("lost")
     if fault == "weight":
         model[4].weight.data[0, 0] = torch.inf

@@ -110,7 +110,7 @@ def test_every_form_compiles_to_its_own_instructions(target):
         module, machine = launch.machine_code(kernel[0], target, *kernel[1:])
         return machine.emit_assembly(module)
 
-    for kernel in ((sparse_tiles.multiply_tiles, 2, True), (sparse_rows.multiply_rows, 1, 2))[
+    for kernel in ((sparse_tiles.multiply_tiles, 2, True, False), (sparse_rows.multiply_rows, 1, 2, True))[
         : 1 + (target.lanes == 16)
     ]:
         text = assembly(*kernel)
@@ -118,7 +118,8 @@ def test_every_form_compiles_to_its_own_instructions(target):
     for kernel in (
         (panels.multiply_few, decoders.Codes(3), 1),
         (panels.multiply_many, decoders.Masked()),
-        (rounding.round_inputs, True),
+        (rounding.round_inputs, True, True),
+        (rounding.round_tokens, True, True),
         (attention.attend, 16),
     ):
         assert ("ymm" in assembly(*kernel) or "zmm" in assembly(*kernel)) == bool(target.lanes)

@@ -95,7 +95,7 @@ def test_a_flipped_bit_and_a_newer_version_are_refused():
     matrix, header = random_matrix(1)
     for place, message in ((-1, "checksum"), (3, "Upgrade")):
         packed = pack(matrix, header)
-        packed[place] ^= 2
+        packed[place] ^= 4
         with pytest.raises(OBCError, match=message):
             unpack(packed, header.shape)
 
