@@ -239,4 +239,4 @@ def test_inputs_round_as_a_division_does_even_next_to_a_tie(form, seed):
     x = torch.cat(
         [ties, ties.nextafter(ties + 1), ties.nextafter(ties - 1), torch.tensor([torch.inf, -torch.inf, 3e38])]
     )
-    assert packed._input_words(x).equal(((grid(x) / grid.scale).round() + grid.zero).byte())
+    assert packed._input_words(x).values.equal(((grid(x) / grid.scale).round() + grid.zero).byte())
