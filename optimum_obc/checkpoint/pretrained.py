@@ -129,7 +129,8 @@ def _loaded(name_or_path: str, kind: Any, kwargs: dict[str, Any]) -> tuple[Any, 
 def task_class(config: Any, options: dict[str, Any]) -> Any:
     if "gguf_file" in options:
         return transformers.AutoModelForCausalLM
-    name = (config.architectures or ["AutoModel"])[0]
+    is_timm_classifier = config.model_type == "timm_wrapper" and config.num_labels > 0  # timm's files name no class
+    name = (config.architectures or ["AutoModelForImageClassification" if is_timm_classifier else "AutoModel"])[0]
     remote = [auto for auto, path in getattr(config, "auto_map", {}).items() if str(path).endswith(f".{name}")]
     kind = getattr(transformers, name, None) or getattr(transformers, remote[0] if remote else "", None)
     if (

@@ -25,7 +25,7 @@ def made_up_batch(model: nn.Module, size: int, tokens: int) -> Batch:
         if getattr(config, "type_vocab_size", 0) > 1:
             inputs["token_type_ids"] = torch.zeros_like(inputs["input_ids"])
     if signature.main == "pixel_values" or (signature.main and "pixel_values" in signature.required) or _is_dual(model):
-        vision = getattr(config, "vision_config", config)
+        vision = getattr(config, "vision_config", None) or getattr(config, "encoder", config)
         side = getattr(vision, "image_size", None) or _IMAGE_SIDE
         sides = side if isinstance(side, list | tuple) else (side, side)
         inputs["pixel_values"] = torch.randn(size, getattr(vision, "num_channels", 3), *sides, generator=generator)

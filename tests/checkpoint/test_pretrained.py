@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ import transformers as hf
 from safetensors.torch import load_file, save_file
 
 from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning, load
+from optimum_obc.checkpoint.pretrained import task_class
 
 from .. import tiny
 
@@ -50,13 +52,21 @@ def test_a_missing_weight_that_the_outputs_depend_on_is_refused(tmp_path):
 def test_a_model_of_two_halves_gets_a_processor_for_its_images(tmp_path):
     sizes = {"d_model": 16, "decoder_layers": 1, "decoder_attention_heads": 2, "decoder_ffn_dim": 32}
     decoder = hf.TrOCRForCausalLM(hf.TrOCRConfig(vocab_size=40, **sizes))
-    model = hf.VisionEncoderDecoderModel(encoder=hf.ViTModel(tiny.build("vit")[0].config), decoder=decoder)
+    encoder = hf.ViTModel(tiny.build("vit")[0].config, add_pooling_layer=False)  # as in TrOCR's own files
+    model = hf.VisionEncoderDecoderModel(encoder=encoder, decoder=decoder)
     model.generation_config.decoder_start_token_id = 2
     for part in (model, tiny.image_processor(), tiny.tokenizer()):
         part.save_pretrained(tmp_path)
     compressor = Compressor.from_pretrained(tmp_path, OBCConfig(bits=8))
     assert compressor.compress(tiny.images(), progress=False).samples == 12
     assert torch.is_tensor(compressor.processor(tiny.images(1), return_tensors="pt")["pixel_values"])
+
+
+def test_a_timm_model_keeps_its_classifier():
+    kinds = (
+        task_class(SimpleNamespace(model_type="timm_wrapper", num_labels=n, architectures=None), {}) for n in (9, 0)
+    )
+    assert list(kinds) == [hf.AutoModelForImageClassification, hf.AutoModel]
 
 
 @pytest.mark.skipif(bool(importlib.util.find_spec("timm")), reason="timm is installed")

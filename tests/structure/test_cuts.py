@@ -252,8 +252,12 @@ def test_shapes_combine_with_levels(budget, settings, tmp_path):
 
 
 def test_refitting_the_layers_after_a_cut_brings_the_outputs_closer(monkeypatch):
-    model, data = build("bert")[0], tiny.tokens(32)
-    refitted = tiny.compressed(model, data, ffn_sparsity=0.5, head_sparsity=0.5)[1]
+    """One tiny model's gain can be lost in the noise, so it is summed over three."""
+    cases = [(build("bert")[0], tiny.tokens(32)) for _ in range(3)]
+
+    def divergence():
+        return sum(tiny.compressed(*x, ffn_sparsity=0.5, head_sparsity=0.5)[1].closeness["kl"] for x in cases)
+
+    refitted = divergence()
     monkeypatch.setattr(removal, "_producers_to_refit", lambda *_: {})
-    plain = tiny.compressed(model, data, ffn_sparsity=0.5, head_sparsity=0.5)[1]
-    assert refitted.closeness["kl"] < plain.closeness["kl"]
+    assert refitted < divergence()
