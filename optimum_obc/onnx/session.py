@@ -3,7 +3,9 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from types import ModuleType
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -40,9 +42,18 @@ def import_openvino() -> ModuleType:
         return require("openvino", "openvino")
 
 
+@cache
+def _openvino_core() -> Any:
+    """Keep one for good, since it gives this thread a stack for signals.
+
+    The last core frees that stack. If another thread's garbage collection does so, the next Ctrl-C is a crash.
+    """
+    return import_openvino().Core()
+
+
 def in_openvino(graph: bytes | str) -> Session:
     """Open a serialized graph, or a file."""
-    core = import_openvino().Core()
+    core = _openvino_core()
     options = {
         "INFERENCE_NUM_THREADS": torch.get_num_threads(),
         "INFERENCE_PRECISION_HINT": "f32",  # or some processors would compute in 16 bits

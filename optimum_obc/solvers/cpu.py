@@ -38,10 +38,7 @@ def run(task: GreedyTask) -> Trace:
         inputs = inverse, groups[part], weights[part], grids[part], rule, float(task.ceiling)
         return kernel.run_rows(*inputs, order.numpy()[part], losses.numpy()[part], local.space, cancelled)
 
-    try:
-        _in_threads(solve, rows, columns, task.done)
-    finally:
-        cancelled[0] = True
+    _in_threads(solve, rows, columns, task.done, cancel=lambda: cancelled.fill(True))
     return Trace(order, losses, weight)
 
 
@@ -56,7 +53,7 @@ def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) 
             local.work = padded(columns, columns, rights.dtype)
         return kernel.solve_on_masks(hessians, groups[part], masks[part], rights[part], local.work)
 
-    _in_threads(solve, len(mask), columns, lambda rows: None)
+    _in_threads(solve, len(mask), columns, done=lambda rows: None, cancel=lambda: None)
     return result
 
 
@@ -72,17 +69,20 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _in_threads(solve: Callable[[slice], bool], rows: int, columns: int, done: Callable[[int], None]) -> None:
+def _in_threads(
+    solve: Callable[[slice], bool], rows: int, columns: int, done: Callable[[int], None], cancel: Callable[[], None]
+) -> None:
     """Deal the rows out to threads. The main thread only waits, so that it sees Ctrl-C at once."""
     threads = torch.get_num_threads()
     size = max(1, min(int(3 * _FLOPS_PER_TASK / columns**3), -(-rows // (8 * threads))))
     parts = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
     pool = ThreadPoolExecutor(threads)
-    try:
-        with _libraries().limit(limits=1, user_api="blas"):
+    with _libraries().limit(limits=1, user_api="blas"):
+        try:
             for part, succeeded in zip(parts, pool.map(solve, parts), strict=True):
                 if not succeeded:
                     raise OBCError(LOST_PIVOT)
                 done(part.stop - part.start)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        finally:
+            cancel()
+            pool.shutdown(cancel_futures=True)
