@@ -1,6 +1,6 @@
 """Summing a layer's inputs into the statistics that it is solved from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -25,6 +25,7 @@ class Statistics:
     covariance: Tensor  # [groups, columns, columns]
     drift: Tensor | None = None  # the mean of P(x - x̃), for the projection P: [groups, k]
     coupling: Tensor | None = None  # its covariance with x̃: [groups, k, columns]
+    drift_variance: Tensor | None = None  # [groups, k]
 
     @property
     def shares(self) -> Tensor:
@@ -39,7 +40,7 @@ class Statistics:
         gains = gains.to(self.mean.device)
         coupling = None if self.coupling is None else self.coupling * gains
         covariance = (self.covariance * gains).mul_(gains.mT)
-        return Statistics(self.count, self.mean * gains[:, 0], covariance, self.drift, coupling)
+        return replace(self, mean=self.mean * gains[:, 0], covariance=covariance, coupling=coupling)
 
     def hessian(self, centred: bool = False) -> Tensor:
         """Return `2XXᵀ/n`, around the mean if `centred`."""
@@ -66,7 +67,7 @@ class Moments:
 
         self._count, self._sum, self._gram = zeros(), zeros(columns), zeros(columns, columns)
         self._origin, self._drift, self._cross = zeros(columns), zeros(drift_size), zeros(drift_size, columns)
-        self._dtype = torch.float32
+        self._drift_squares, self._dtype = zeros(drift_size), torch.float32
         self._waiting: dict[tuple[int, int], list[_Part]] = {}
 
     def add(self, groups: slice, x: Tensor, drift: Tensor | None = None, weights: Tensor | None = None) -> None:
@@ -95,8 +96,8 @@ class Moments:
             raise OBCError(NOT_FINITE)
 
     def forget_drift(self) -> None:
-        self._drift.zero_()
-        self._cross.zero_()
+        for sums in (self._drift, self._drift_squares, self._cross):
+            sums.zero_()
 
     def finish(self, processes: ProcessGroup) -> Statistics:
         """Sum over the processes. The buffers are handed over, so nothing can be added afterwards."""
@@ -109,10 +110,9 @@ class Moments:
         covariance = processes.sum(gram).div_(count[:, None, None])
         if not self._drift.shape[1]:
             return Statistics(count, mean, covariance)
-        coupling = processes.sum(self._cross.baddbmm_(self._drift[..., None], offset[:, None])).div_(
-            count[:, None, None]
-        )
-        return Statistics(count, mean, covariance, processes.sum(self._drift) / count[:, None], coupling)
+        cross = processes.sum(self._cross.baddbmm_(self._drift[..., None], offset[:, None]))
+        drift, squares = (processes.sum(sums) / count[:, None] for sums in (self._drift, self._drift_squares))
+        return Statistics(count, mean, covariance, drift, cross.div_(count[:, None, None]), squares - drift.square())
 
     def _flush(self, key: tuple[int, int]) -> None:
         waiting, groups = self._waiting[key], slice(*key)
@@ -124,6 +124,7 @@ class Moments:
         add_gram(self._gram[groups], x)
         if self._drift.shape[1]:
             self._drift[groups] += (roots.mT @ drift)[:, 0]
+            self._drift_squares[groups] += drift.square().sum(1)
             self._cross[groups] += drift.mT @ x
         waiting.clear()
 

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ..calibration.inputs import ObservedInputs
+from ..calibration.moments import Statistics
 from ..calibration.survey import LayerUsage
 from ..config.level import Level
 from ..distributed import ProcessGroup
 from ..layers import slots
 from ..layers.kinds import ALL_GROUPS, Layer
-from ..solvers.hessian import Spectrum, invert
+from ..solvers.hessian import Curvature, Spectrum, invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
 from ..solvers.smoothing import per_column
@@ -93,16 +94,11 @@ class ProblemBuilder:
         original = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()
         weight = original if column_gains is None else original / column_gains
         target, output_mean = weight, weight.double() @ mean
-        if statistics.drift is not None and statistics.coupling is not None:
-            drift, coupling = statistics.drift[..., None], statistics.coupling
-            if rows := observed.projected.get(layer):
-                drift, coupling = drift[:, rows], coupling[:, rows]
-            else:
-                drift, coupling = original.double() @ drift, original @ coupling.to(weight)
-            if not centred:
-                coupling = coupling + drift * mean.mT
-            target = weight + curvature.solve(2 * statistics.shares * coupling)
-            output_mean += drift
+        if statistics.drift is not None:
+            rows = observed.projected.get(layer)
+            drift, slopes = _drift_by_inputs(statistics, rows or slice(None), curvature, centred, self.objective)
+            target = weight + (slopes if rows else original @ slopes)
+            output_mean += drift if rows else original.double() @ drift
 
         is_lenient = self.objective == "model" and level.method != "exact" and level.has_fine_grid
         problem = Problem(target, weight != 0, curvature, level, storage, self.processes, is_lenient=is_lenient)
@@ -116,6 +112,32 @@ class ProblemBuilder:
         elif centred and rows_compete and len(usage.norms) == 1:
             gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
         return LayerProblem(problem, mean, output_mean if centred else None, gains)
+
+
+def _drift_by_inputs(
+    statistics: Statistics, rows: slice, curvature: Curvature, centred: bool, objective: str
+) -> tuple[Tensor, Tensor]:
+    """Return the mean of these rows of the drift, and their least-squares slopes on the inputs."""
+    assert statistics.drift is not None and statistics.coupling is not None and statistics.drift_variance is not None
+    drift, coupling = statistics.drift[:, rows, None], statistics.coupling[:, rows]
+    energy = statistics.drift_variance[:, rows, None]
+    if not centred:
+        coupling, energy = coupling + drift * statistics.mean[:, None], energy + drift.square()
+    slopes = curvature.solve(2 * statistics.shares * coupling)
+    if objective == "model":
+        explained = (slopes * coupling.to(slopes)).sum(2, keepdim=True, dtype=torch.float64)
+        slopes *= _beyond_chance(explained, energy, curvature.degrees_of_freedom / statistics.count[:, None, None])
+    return drift, slopes
+
+
+def _beyond_chance(explained: Tensor, energy: Tensor, by_chance: Tensor) -> Tensor:
+    """Return the share of a fit that will hold on new data, after James and Stein.
+
+    A fit of `p` slopes to `n` positions explains `by_chance = p / n` even of pure noise, as rounding errors are.
+    On new data, that part adds as much error as it seemed to remove.
+    """
+    noise = (energy - explained).clamp(min=0) / (1 - by_chance).clamp(min=1e-6)
+    return (1 - by_chance * noise / explained).nan_to_num(0).clamp(0, 1)
 
 
 def needs_output_hessian(level: Level) -> bool:

@@ -59,6 +59,11 @@ class Curvature:
     def spectrum(self) -> Spectrum:
         return Spectrum.of(self.damped)
 
+    @property
+    def degrees_of_freedom(self) -> Tensor:
+        """The columns that the damping leaves free, in effect: `tr(H (H + λI)⁻¹)`, as `[groups, 1, 1]`."""
+        return (1 - self.ridge * self.inverse.diagonal(dim1=1, dim2=2)[:, None]).sum(2, keepdim=True).double()
+
     def row_losses(self, error: Tensor) -> Tensor:
         """Return `e H eᵀ` for each row, with the undamped Hessian."""
         return ((error @ self.damped - self.ridge * error) * error).sum(-1, dtype=torch.float64)

@@ -28,6 +28,22 @@ def test_the_models_objective_beats_the_layers_on_new_data(name, settings):
     assert tiny.error(ours, model, unseen) < tiny.error(theirs, model, unseen)
 
 
+def test_rounding_noise_is_not_fitted_when_positions_are_few(monkeypatch):
+    class Deep(nn.ModuleList):
+        def forward(self, x):
+            for block in self:
+                x = x + block(x)
+            return x
+
+    model = Deep(nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 64)) for _ in range(4)).eval()
+    data, unseen = [torch.randn(200, 64)], [torch.randn(2000, 64)]
+    ours = tiny.compressed(model, data, bits=8, correction="none")[0].model
+    monkeypatch.setattr(problem, "_beyond_chance", lambda *_: 1)
+    in_full = tiny.compressed(model, data, bits=8, correction="none")[0].model
+    assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(in_full, model, unseen)
+    assert tiny.error(ours, model, data) > tiny.error(in_full, model, data)
+
+
 @pytest.mark.parametrize(
     "family", ["ViTForImageClassification", "DeiTForImageClassification", "YolosForObjectDetection"]
 )
@@ -75,10 +91,10 @@ def test_a_layer_makes_up_for_the_drift_of_its_skip_connection():
 
 def test_a_loss_says_which_outputs_matter():
     model, data = tiny.mlp(), tiny.vectors()
-    errors = []
+    errors, unseen = [], torch.cat(tiny.vectors())
     for options in ({"loss": lambda ours, dense: (ours - dense)[:, 0].square().mean()}, {}):
         ours = tiny.compressed(model, data, options, sparsity=0.7)[0].model
-        errors.append((tiny.output(ours, data[0]) - tiny.output(model, data[0]))[:, 0].square().mean())
+        errors.append((tiny.output(ours, unseen) - tiny.output(model, unseen))[:, 0].square().mean())
     assert errors[0] < errors[1] / 2
 
 
