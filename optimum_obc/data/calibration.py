@@ -160,6 +160,7 @@ def _read_samples(
     source: Source, model: nn.Module, processor: Any, options: DataOptions, need: Need | None
 ) -> tuple[list[Batch], Reading]:
     signature = Signature(model)
+    source = source.suited_to(signature.takes)
     reader = RowReader(signature, processor, keeps_raw=bool(options.columns))
     is_of_batches = isinstance(source, Items) and not isinstance(source, Examples) and not reader.holds_examples(source)
     count = options.num_samples or USUAL_SAMPLES

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from functools import cached_property
+from statistics import fmean
 from typing import Any
 
 from ..errors import OBCError, listed, warn
@@ -58,6 +60,14 @@ class _Column:
     content: Content
     values: list[Any]  # those of the first rows that are not blank
 
+    @cached_property
+    def _texts(self) -> list[str]:
+        return [" ".join(map(str, x))[:500] if isinstance(x, list) else str(x)[:500] for x in self.values]
+
+    @property
+    def length(self) -> float:
+        return fmean(map(len, self._texts))
+
     @property
     def is_prose(self) -> bool:
         """Return whether this reads like running text, and not like labels, tags, ids or numbers."""
@@ -65,9 +75,7 @@ class _Column:
             return True
         if self.content not in _LANGUAGE:
             return False
-        texts = [
-            " ".join(map(str, value))[:500] if isinstance(value, list) else str(value)[:500] for value in self.values
-        ]
+        texts = self._texts
         words = [word for text in texts for word in text.split() if any(map(str.isalpha, word))]
         unspaced = sum(ord(character) >= 0x0E00 for text in texts for character in text)  # Thai, Chinese and so on
         is_long = len(words) + unspaced / 3 >= 1.5 * len(texts)
@@ -133,6 +141,15 @@ def _text_columns(columns: dict[str, _Column], signature: Signature, media: list
         elif chosen[-1] == "text_pair" and columns[chosen[0]].is_prose and not columns["text_pair"].is_prose:
             warn('The second text of each pair looks like a label. If it is one, pass columns=["text"].')
         return chosen
+
+    title = find_column(language, "title")
+    if title and language[title].is_prose and all(language[title].length > language[name].length for name in prose):
+        if prose:  # beside a longer text, a title is only its label
+            warn(f"{title!r} is read as the input, but {_quoted(prose)} holds shorter texts too. {_REMEDY}")
+        return [title]
+    empty = find_column(columns, *names.TEXTS, *names.WORDS)
+    if empty and columns[empty].content == Content.BLANK and not prose and not _media_columns(columns, None):
+        raise OBCError(f"The column {empty!r} is empty or blank in the rows that were read. Name another in columns.")
 
     is_nested = any(column.content == Content.OTHER for column in columns.values())
     if len(prose) == 1 and not is_nested:

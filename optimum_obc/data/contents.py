@@ -10,7 +10,7 @@ import numpy as np
 from PIL.Image import Image
 from torch import Tensor
 
-from .media import AUDIO_SUFFIXES, IMAGE_SUFFIXES
+from .media import AUDIO_SUFFIXES, IMAGE_SUFFIXES, MOST_CHANNELS
 
 _ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant"}
 _LEAST_WAVEFORM = 100  # values. A shorter list of floats is a box, or some scores.
@@ -46,12 +46,19 @@ def content_of(value: Any) -> Content:
         is_float = "float" in str(value.dtype)
         if value.ndim == 1 and len(value) >= _LEAST_WAVEFORM and (is_float or "int16" in str(value.dtype)):
             return Content.AUDIO
-        return Content.IMAGE if value.ndim == 3 else Content.NUMBERS
+        return Content.IMAGE if _is_picture(value) else Content.NUMBERS
     if isinstance(value, list | tuple):
         return _content_of_list(value)
     if hasattr(value, "get_all_samples"):
         return Content.AUDIO
     return Content.NUMBERS if isinstance(value, int | float | np.number) else Content.OTHER
+
+
+def _is_picture(array: Tensor | np.ndarray) -> bool:
+    """A picture has up to four channels, first or last. One without that axis is grey, if its type says so."""
+    if array.ndim == 2:
+        return "uint" in str(array.dtype) and min(array.shape) > MOST_CHANNELS
+    return array.ndim == 3 and min(array.shape[0], array.shape[2]) <= MOST_CHANNELS
 
 
 def _content_of_text(text: str) -> Content:

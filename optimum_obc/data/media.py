@@ -15,12 +15,15 @@ from ..errors import OBCError, first_line
 
 IMAGE_SUFFIXES = tuple(".jpg .jpeg .jfif .jpe .png .bmp .webp .gif .tif .tiff .avif .ppm .pgm .jp2 .tga".split())
 AUDIO_SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".opus", ".aiff", ".aif")
+MOST_CHANNELS = 4
 
 
 def load_image(value: Any, mode: str, folder: Path) -> Any:
-    """Return the picture as a person would see it, in PIL's `mode`. Arrays are left to the processor."""
+    """Return the picture as a person would see it, in PIL's `mode`."""
     if isinstance(value, Tensor | np.ndarray):
-        return value
+        if value.ndim == 3 and len(mode) in (value.shape[0], value.shape[2]):  # the processor takes it as it is
+            return value
+        value = _from_array(np.asarray(value.cpu() if isinstance(value, Tensor) else value))
     file = value if isinstance(value, Image.Image) else _file_of(value, folder)
     try:
         if isinstance(file, Image.Image):
@@ -30,6 +33,18 @@ def load_image(value: Any, mode: str, folder: Path) -> Any:
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         name = getattr(value, "filename", None) or _name_of(value)
         raise OBCError(f"{name} is not a readable image ({first_line(error)}). Remove or replace it.") from error
+
+
+def _from_array(array: np.ndarray) -> Image.Image:
+    if array.ndim == 3 and array.shape[0] <= MOST_CHANNELS < array.shape[2]:
+        array = array.transpose(1, 2, 0)
+    if array.ndim not in (2, 3) or array.shape[2:] > (MOST_CHANNELS,):
+        raise OBCError(f"An array of shape {list(array.shape)} is no picture. Pass grey, RGB or RGBA ones.")
+    if array.shape[2:] in ((), (1,)):
+        grey = array.reshape(array.shape[:2])
+        return Image.fromarray(grey if grey.dtype in (np.uint8, np.uint16, np.bool_) else grey.astype(np.float32))
+    white = 65535 if array.dtype == np.uint16 else 1 if array.dtype.kind == "f" and array.max() <= 1 else 255
+    return Image.fromarray((array.astype(np.float32) * (255 / white)).round().clip(0, 255).astype(np.uint8))
 
 
 def _as_seen(image: Image.Image) -> Image.Image:

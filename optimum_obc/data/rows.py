@@ -87,7 +87,8 @@ class RowReader:
         if isinstance(value, Tensor | np.ndarray | list | tuple) and content == Content.AUDIO:
             return self._processor is not None and self._signature.takes(content) and bool(self._signature.main)
         if isinstance(value, Tensor | np.ndarray):
-            return content == Content.IMAGE and self._processor is not None and "uint8" in str(value.dtype)
+            is_wanted = self._processor is not None and (value.ndim == 3 or self._signature.takes(Content.IMAGE))
+            return content == Content.IMAGE and is_wanted and "uint" in str(value.dtype)
         return content not in (Content.NUMBERS, Content.OTHER, Content.TEXTS, Content.WORDS)
 
     def _example(self, item: Any) -> Iterator[Row]:

@@ -1,5 +1,6 @@
 """Step 3: rows as samples, which are model inputs. Raw rows go through the model's processor."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -126,7 +127,12 @@ class SampleEncoder:
     def _cut(self, text: str, tokenizer: Any) -> str:
         """Tokenizers truncate only after they have read all of a text, which a huge one does not survive."""
         most = CHARACTERS_PER_TOKEN * self._length
-        return text[-most:] if getattr(tokenizer, "truncation_side", "right") == "left" else text[:most]
+        text = text[-most:] if getattr(tokenizer, "truncation_side", "right") == "left" else text[:most]
+        if half := re.search("[\ud800-\udfff]", text):
+            raise OBCError(
+                f"The text {text[:60]!a} holds {half[0]!a}, a lone surrogate, which is no character. Remove it."
+            )
+        return text
 
     @contextmanager
     def _using(self, part: str, who_needs: str) -> Iterator[Any]:

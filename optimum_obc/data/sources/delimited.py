@@ -5,10 +5,12 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any
+from statistics import mode
+from typing import Any, NamedTuple
 
+from ...errors import OBCError, warn
 from . import limits
-from .header import ROWS_LOOKED_AT, Cells, announce, find_header, known_names
+from .header import ROWS_LOOKED_AT, Cells, Header, announce, find_header, known_names
 from .text import TextFile
 
 _SEPARATORS = ",;\t|"
@@ -32,7 +34,44 @@ def table_reader(file: TextFile, name: str) -> Callable[[], Iterator[dict[str, A
     table = _first_rows(head[skipped:], separator)
     header = find_header(table)
     announce(header, table, name)
-    return lambda: header.rows(_records(islice(_table_lines(file), skipped, None), separator))
+    widths = [len(row.cells) for row in islice(_rows(head[skipped:], separator), ROWS_LOOKED_AT)]
+
+    def read() -> Iterator[dict[str, Any]]:
+        rows = _rows(islice(_table_lines(file), skipped, None), separator)
+        return header.rows(_checked(rows, header, widths, separator) if header.names else map(_Row.filled, rows))
+
+    return read
+
+
+class _Row(NamedTuple):
+    line: str  # its first, as it was written
+    cells: Cells
+
+    def filled(self) -> Cells:
+        """Return the cells without the blank ones at the end."""
+        last = max(index for index, cell in enumerate(self.cells) if cell.strip())
+        return self.cells[: last + 1]
+
+
+def _checked(rows: Iterable[_Row], header: Header, widths: list[int], separator: str) -> Iterator[Cells]:
+    """Watch for a text that its own separator has cut in two, in a row whose last cell is blank.
+
+    Such a row is wider than the header. But some writers end every row with a separator, or just a few of them.
+    """
+    named, usual = widths[header.first_row - 1], mode(widths[header.first_row :] or widths)
+    has_warned = False
+    for number, row in enumerate(rows, 1 - header.first_row):
+        if number > 0 and len(row.cells) > named and len(filled := row.filled()) == len(header.names or ()) > 1:
+            where = f"row {number} ({row.line.strip()[:80]!r})"
+            unquoted = re.sub(r'"[^"]*"', '""', row.line).rstrip(f"{separator} \n")
+            if 0 < unquoted.count(f"{separator} ") < len(filled) - 1 or (
+                len(row.cells) > usual and f"{separator} " in unquoted
+            ):
+                raise OBCError(f"Its {where} has more cells than the header. Quote texts that hold the separator.")
+            if len(row.cells) > usual and not has_warned:
+                warn(f"The table's {where} has a blank cell too many. If a text in it holds the separator, quote that.")
+                has_warned = True
+        yield row.filled()
 
 
 def _table_lines(file: TextFile) -> Iterator[str]:
@@ -45,7 +84,7 @@ def _table_lines(file: TextFile) -> Iterator[str]:
 
 
 def _first_rows(lines: list[str], separator: str) -> list[Cells]:
-    return list(islice(_records(lines, separator), ROWS_LOOKED_AT))
+    return [row.filled() for row in islice(_rows(lines, separator), ROWS_LOOKED_AT)]
 
 
 def _find_separator(lines: list[str], prefers: str) -> str:
@@ -81,18 +120,16 @@ def _is_punctuation(lines: list[str], separator: str, regular: float, single_hea
     return (is_always_spaced and not ends_in_a_number) or (regular < 0.8 and (is_under_one_name or not single_header))
 
 
-def _records(lines: Iterable[str], separator: str) -> Iterator[Cells]:
-    """Yield each row's cells, without trailing blank cells and without blank rows."""
+def _rows(lines: Iterable[str], separator: str) -> Iterator[_Row]:
+    """Yield the rows that are not blank."""
     upcoming, width = _Lookahead(lines), 0
     for line in upcoming:
         cells = _quoted_cells(line, upcoming, separator, width) if '"' in line else None
         if cells is None:
             cells = [cell.lstrip(" ") for cell in line.rstrip("\n").split(separator)]
         width = max(width, len(cells))
-        while cells and not cells[-1].strip():
-            cells.pop()
-        if cells:
-            yield cells
+        if any(map(str.strip, cells)):
+            yield _Row(line, cells)
 
 
 def _quoted_cells(line: str, upcoming: "_Lookahead", separator: str, width: int) -> Cells | None:

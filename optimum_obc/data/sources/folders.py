@@ -1,6 +1,7 @@
 """A folder of images, sounds, documents or tables, with or without splits."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import datasets
 
 from ...errors import OBCError, listed, naming, warn
+from ..contents import Content
 from ..media import AUDIO_SUFFIXES, IMAGE_SUFFIXES
 from ..names import find_column
 from .files import DOCUMENTS, TABLES, open_file, suffix_of
@@ -15,6 +17,7 @@ from .source import Examples, Files, Source
 from .splits import spellings_of, splits_in, words_in
 from .text import TextFile
 
+_MEDIA = (Content.IMAGE, "image", IMAGE_SUFFIXES), (Content.AUDIO, "audio", AUDIO_SUFFIXES)
 _NOT_DATA = ("readme", "license", "licence", "dataset_info", "dataset_infos", "thumbs", "desktop")
 
 
@@ -29,11 +32,35 @@ def open_folder(folder: Path, split: str) -> Source:
         return open_folder(folder / chosen, split)
 
     paths = [path for path in sorted(folder.rglob("*")) if _is_data(path.relative_to(folder)) and path.is_file()]
-    for column, suffixes in (("image", IMAGE_SUFFIXES), ("audio", AUDIO_SUFFIXES)):
-        media = [path for path in paths if path.suffix.lower() in suffixes]
-        if media:
-            return _open_media(folder, column, media, sorted(set(paths) - set(media)))
-    return _open_texts(folder, [path for path in paths if suffix_of(path) in (*DOCUMENTS, *TABLES)], split)
+    openers: dict[Content, Callable[[], Source]] = {}
+    for content, column, suffixes in _MEDIA:
+        if media := [path for path in paths if path.suffix.lower() in suffixes]:
+            openers[content] = partial(_open_media, folder, column, media, sorted(set(paths) - set(media)))
+    texts = [path for path in paths if suffix_of(path) in (*DOCUMENTS, *TABLES)]
+    if texts or not openers:
+        openers[Content.TEXT] = partial(_open_texts, folder, texts, split)
+    return _Mixed(folder, openers) if len(openers) > 1 else openers.popitem()[1]()
+
+
+class _Mixed(Examples):
+    """A folder with several kinds of file. It stands for the first kind, unless the model takes only another."""
+
+    def __init__(self, folder: Path, openers: dict[Content, Callable[[], Source]]) -> None:
+        self._path, self._openers = folder, openers
+
+    def subset(self, count: int) -> Examples:
+        def subset_of(opened: Callable[[], Source]) -> Source:
+            return opened().subset(count)
+
+        return _Mixed(self._path, {kind: partial(subset_of, x) for kind, x in self._openers.items()})
+
+    @cached_property
+    def items(self) -> Any:
+        return self.suited_to(lambda _: True).items
+
+    def suited_to(self, takes: Callable[[Content], bool]) -> Source:
+        with naming(f"Cannot read the dataset {self._path}"):
+            return self._openers[next(filter(takes, self._openers), next(iter(self._openers)))]()
 
 
 def _is_data(path: Path) -> bool:
@@ -83,17 +110,18 @@ def _open_media(folder: Path, column: str, media: list[Path], others: list[Path]
 
 
 def _open_texts(folder: Path, paths: list[Path], split: str) -> Source:
-    named = [path for path in paths if splits_in(path.name)]
     tables = [path for path in paths if suffix_of(path) in TABLES]
-    candidates = tables or paths
-    # Among many documents, a few may be called "test-notes.txt" by chance.
-    if named and (tables or 2 * len(named) >= len(paths)) or not splits_in(split):
+    candidates, named = tables or paths, _named_for_splits(paths, tables)
+    if named or not splits_in(split):
         for spelling in spellings_of(split):
-            chosen = [path for path in paths if spelling in words_in(path.name) or path.stem.lower() == spelling]
+            pool = named if splits_in(split) else paths
+            chosen = [path for path in pool if spelling in words_in(path.name) or path.stem.lower() == spelling]
             if chosen:
+                _warn_of_unread(folder, chosen, [path for path in paths if path not in (*named, *chosen)])
                 return _joined(folder, chosen, split)
         if named:
             raise _no_such_split(split, [path.name for path in named])
+    _warn_of_unread(folder, candidates, sorted(set(paths) - set(candidates)))
     if len(candidates) == 1:
         return open_file(candidates[0], split)
     if tables:
@@ -104,6 +132,24 @@ def _open_texts(folder: Path, paths: list[Path], split: str) -> Source:
         raise OBCError("The folder has no images, sounds, documents or tables. Pass one that does.")
     labels = _labels(folder, paths)
     return Examples(_Lazy(paths, lambda path: {"text": _document(path), **labels[path]}))
+
+
+def _named_for_splits(paths: list[Path], tables: list[Path]) -> list[Path]:
+    """Return the files whose names say which split they are. A document may be called "night-train.txt" by chance."""
+    named = [path for path in paths if splits_in(path.name)]
+    documents = [path for path in named if path not in tables]
+    are_several = len({split for path in documents for split in splits_in(path.name)}) > 1
+    say_no_more = all(words_in(path.name.partition(".")[0]) == splits_in(path.name) for path in documents)
+    are_splits = 2 * len(documents) >= len(paths) - len(tables) and (are_several or say_no_more or documents == paths)
+    return named if are_splits else [path for path in named if path in tables]
+
+
+def _warn_of_unread(folder: Path, read: list[Path], unread: list[Path]) -> None:
+    if unread:
+        warn(
+            f"In {folder}, {listed((path.name for path in read), 3)} is read, and "
+            f"{listed((path.name for path in unread), 3)} is not. To read those, put them in a folder of their own."
+        )
 
 
 def _joined(folder: Path, paths: list[Path], split: str) -> Source:

@@ -10,6 +10,8 @@ from . import limits
 
 _CHUNK = 1 << 20
 _BLANKS = re.compile(r"[\s\x1a\ufeff]*")
+_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+_ESCAPE = re.compile(r"\\ud[89ab]..\\ud[c-f]..|(?P<half>\\ud[89a-f]..)|\\.", re.IGNORECASE)
 _LONGEST_TOKEN = 32  # an error this near the end of what has been read may only mean that the rest is missing
 
 
@@ -44,6 +46,7 @@ class JsonCursor:
                 if end + _LONGEST_TOKEN > len(self._buffer) and isinstance(value, int | float) and self._read_more():
                     continue
                 self._check_nesting(value, end)
+                self._check_characters(end)
                 self._position = end
                 return value
 
@@ -95,6 +98,17 @@ class JsonCursor:
             level = [child for container in containers for child in container if _is_nested(child)]
         if level:
             raise self._too_deep()
+
+    def _check_characters(self, end: int) -> None:
+        """Python's JSON accepts half of a surrogate pair, which is no character, and which no tokenizer takes."""
+        if not _SURROGATE.search(self._buffer, self._position, end):
+            return
+        for escape in _ESCAPE.finditer(self._buffer, self._position, end):
+            if escape["half"]:
+                raise OBCError(
+                    f"Its line {self._line(escape.start())} holds {escape[0]}, which is half of a character: a lone "
+                    "surrogate, as when a text was cut within an emoji. Remove it."
+                )
 
     def _too_deep(self) -> OBCError:
         line = self._line(self._position)

@@ -7,9 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import datasets
-
 from ...errors import OBCError, naming
+from ..contents import Content
 
 _SPARE_ROWS = 128  # drawn beyond those asked for, since some may be blank
 
@@ -32,6 +31,10 @@ class Source:
         One who may stop sooner says after how many at the `least`.
         """
         return iter(self)
+
+    def suited_to(self, takes: Callable[[Content], bool]) -> "Source":
+        """Return the part of this that a model can take, if it holds several kinds of data."""
+        return self
 
     def subset(self, count: int) -> "Examples":
         """Return at most `count` examples that stand for the whole."""
@@ -84,7 +87,7 @@ class Examples(Items):
     """A dataset, whose items are single examples. Its tensors have no batch axis."""
 
     @classmethod
-    def of_dataset(cls, dataset: datasets.Dataset) -> "Examples":
+    def of_dataset(cls, dataset: Any) -> "Examples":
         source = cls(undecoded(dataset))
         source.features = dataset.features
         return source
@@ -93,7 +96,7 @@ class Examples(Items):
 class Stream(Source):
     """A streaming dataset of single examples, read in its own order."""
 
-    def __init__(self, dataset: datasets.IterableDataset) -> None:
+    def __init__(self, dataset: Any) -> None:
         super().__init__(undecoded(dataset))
         self.features = dataset.features
 
@@ -129,6 +132,8 @@ class Files(Examples):
 
 def undecoded(dataset: Any) -> Any:
     """Leave images and sounds as paths or bytes, so that they are decoded in one place, and only if used."""
+    import datasets
+
     formatting = dataset.format["type"] if isinstance(dataset, datasets.Dataset) else None
     if formatting == "custom":  # the user's transform expects them decoded
         return dataset
