@@ -4,7 +4,7 @@ from .checkpoint.loading import load
 from .compressor import Compressor
 from .config import Budget, OBCConfig
 from .errors import OBCError, OBCWarning
-from .frozen.freezing import freeze
+from .frozen.freezing import freeze, warm_up
 from .integrations import quantizer as _quantizer  # noqa: F401  (registers the quantizer with transformers)
 from .layers.zeros import release_zeros
 from .report import Report
@@ -24,4 +24,5 @@ __all__ = [
     "release_zeros",
     "solve_layer",
     "sweep",
+    "warm_up",
 ]

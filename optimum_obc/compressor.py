@@ -16,7 +16,7 @@ from .checkpoint.history import History, config_of, history_of
 from .checkpoint.model_methods import mark_compressed
 from .checkpoint.origin import companions_to_save, read_origin
 from .checkpoint.processors import load_processor
-from .checkpoint.save import MOST_EXAMPLES, Checkpoint, as_plain_model, read_examples, save
+from .checkpoint.save import MOST_EXAMPLES, Checkpoint, plain_copy, read_examples, save
 from .config import OBCConfig
 from .config.options import Options
 from .data.batch import Batch
@@ -153,11 +153,10 @@ class Compressor:
             overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
             data: Samples to trace an ONNX export with. By default those of `compress`, or else made-up ones.
         """
-        with as_plain_model(bare_model(self.model)):
-            checkpoint = self._checkpoint(scores, max_shard_size)
-            if data is not None:
-                checkpoint = replace(checkpoint, examples=read_examples(data, checkpoint.model, self.processor))
-            save(checkpoint, user_path(directory), format, overwrite)
+        checkpoint = self._checkpoint(scores, max_shard_size)
+        if data is not None:
+            checkpoint = replace(checkpoint, examples=read_examples(data, checkpoint.model, self.processor))
+        save(checkpoint, user_path(directory), format, overwrite)
 
     def push_to_hub(
         self,
@@ -179,8 +178,7 @@ class Compressor:
         in a folder that the error names. The repository's own card keeps all but our section, unless `overwrite`.
         """
         target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr, overwrite=overwrite)
-        with as_plain_model(bare_model(self.model)):
-            return hub.push(self._checkpoint(scores, max_shard_size), format, target)
+        return hub.push(self._checkpoint(scores, max_shard_size), format, target)
 
     def _opened(self, data: Any, options: Options) -> AbstractContextManager[Job]:
         data = self.config.dataset if data is None else data
@@ -191,7 +189,7 @@ class Compressor:
         return opened(bare_model(self.model), self.processor, self.config, data, options, self._device, self._work_dir)
 
     def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Checkpoint:
-        model = bare_model(self.model)
+        model = plain_copy(bare_model(self.model))
         check_has_no_adapters(model)
         if history_of(model) is None:
             raise OBCError("The model has not been compressed yet. Call compress(data) first.")

@@ -11,6 +11,7 @@ os.environ.setdefault("OBC_TESTS_HUB", json.dumps(_USERS_OWN))  # which pytest's
 _HOME = tempfile.TemporaryDirectory()
 os.environ.update(HF_HOME=_HOME.name, HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", ORT_DISABLE_TELEMETRY="1")
 os.environ.update(HF_HUB_DISABLE_PROGRESS_BARS="1", TRANSFORMERS_VERBOSITY="error", TOKENIZERS_PARALLELISM="false")
+os.environ.setdefault("OPTIMUM_OBC_CACHE", f"{_HOME.name}/kernels")  # which the workers and all their children share
 os.environ["CI"] = "true"  # or OpenVINO would report its use
 
 import pytest  # noqa: E402

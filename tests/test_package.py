@@ -42,6 +42,7 @@ PUBLIC = {
     "release_zeros": "model",
     "solve_layer": "weight hessian config",
     "sweep": "compressor data reductions * evaluate=None plot=None overwrite=False **options",
+    "warm_up": "model",
     "evaluate_squad": "model tokenizer data * max_length=384 stride=128 max_answer_length=30 allow_no_answer=None",
     "evaluate_classification": "model processor data * columns=None max_length=None",
     "evaluate_perplexity": "model tokenizer data * columns=None max_length=1024 max_windows=None",

@@ -1,8 +1,7 @@
 """Writing a checkpoint in any format, all or nothing."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,10 +13,14 @@ from ..config.options import DataOptions
 from ..data.batch import Batch
 from ..data.calibration import read_calibration_data, spaced
 from ..distributed import ProcessGroup
-from ..errors import ONNX_MODULES, OBCError, check_keys, require, warn
-from ..frozen.freezing import thawed
+from ..errors import ONNX_MODULES, OBCError, check_keys, listed, require, warn
+from ..frozen.freezing import thaw
 from ..layers.calls import evaluating
-from ..layers.wrappers import uncompiled
+from ..layers.edits import EditLog
+from ..layers.kinds import all_layers
+from ..layers.mirror import mirror_of
+from ..layers.state import is_resized
+from ..layers.wrappers import uncompile
 from ..storage.atomic import BACKUP, files_in, staged
 from ..structure.shapes import shapes_of
 from ..structure.stock_config import needs_plugin
@@ -50,11 +53,12 @@ def read_examples(data: Any, model: nn.Module, processor: Any) -> list[Batch]:
     return spaced(batches, MOST_EXAMPLES)
 
 
-@contextmanager
-def as_plain_model(model: nn.Module) -> Iterator[None]:
-    """Show a model without its compiled parts and with its frozen layers thawed, so that it can be written."""
-    with uncompiled(model), thawed(model):
-        yield
+def plain_copy(model: nn.Module) -> nn.Module:
+    """Return a copy to write, without compiled parts or frozen layers. The model itself may be in use meanwhile."""
+    mirror = mirror_of(model)
+    uncompile(mirror, EditLog())
+    thaw(mirror)
+    return mirror
 
 
 def save(checkpoint: Checkpoint, folder: Path, format: str, overwrite: bool) -> None:
@@ -70,6 +74,10 @@ def write(checkpoint: Checkpoint, folder: Path, format: str, overwrite: bool = F
         if not isinstance(checkpoint.scores, Mapping) or not all(map(manifest.is_score, checkpoint.scores.values())):
             raise OBCError('scores must map names to finite numbers, such as {"f1": 86.1}.')
         history = replace(history, scores={str(name): float(score) for name, score in checkpoint.scores.items()})
+
+    if resized := [layer.name for layer in all_layers(checkpoint.model) if is_resized(layer)]:
+        warn(f"These tables were resized after they were rounded, so they are saved as floats: {listed(resized)}.")
+        history = replace(history, reduction={}, size={})
 
     with staged(folder, "the checkpoint") as stage:
         _write_weights(checkpoint, history.config, stage.path, format)

@@ -12,6 +12,7 @@ from ..data.decoder import with_decoder_inputs
 from ..data.names import LABELS, find_column
 from ..data.rows import peek
 from ..data.samples import SampleEncoder
+from ..data.signature import Signature
 from ..data.sources import open_source
 from ..errors import OBCError, listed, naming, warn
 from .running import column, raw_rows, run_all, with_reading
@@ -39,7 +40,7 @@ def evaluate_classification(
     classes = {str(name).lower(): int(index) for index, name in getattr(config, "id2label", {}).items()}
     if len(classes) == 1:
         raise OBCError(_ONE_OUTPUT)
-    source = open_source(data, "validation")
+    source = open_source(data, "validation").suited_to(Signature(model).takes)
     head, rows = peek(raw_rows(source, model, processor), 1)
     label = column(head[0].columns, "classification", *LABELS) if head else None
     names = getattr((source.features or {}).get(label), "names", [])

@@ -18,7 +18,9 @@ from ..layers.calls import evaluating
 
 def raw_rows(source: Source, model: nn.Module, processor: Any) -> Iterator[RawRow]:
     """Yield every row of the source, for the processor."""
-    for row in RowReader(Signature(model), processor, keeps_raw=True).rows(source, source):
+    signature = Signature(model)
+    source = source.suited_to(signature.takes)
+    for row in RowReader(signature, processor, keeps_raw=True).rows(source, source):
         if not isinstance(row, RawRow):
             raise OBCError("An evaluation needs rows of raw text or images, and this data holds tensors.")
         yield row

@@ -1,5 +1,5 @@
 """Frozen models: layers that keep their weights packed, and compute from them.
 
-`freezing.py` swaps a model's layers for those in `modules.py`. Each holds a `PackedWeight`, which is laid out for
-one of the kernels: `codes.py` for quantized weights, and `sparse.py` for those that gain from their zeros.
+`freezing.py` swaps a model's layers for those in `modules.py`. Each holds a `PackedWeight`, which `layouts.py` lays out
+for one of the kernels: `dense.py` for bytes times bytes, `sparse.py` for many zeros, and `panels.py` for the rest.
 """

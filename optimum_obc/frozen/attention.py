@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import struct
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,9 +11,10 @@ from transformers import AttentionInterface
 
 from ..layers.edits import EditLog
 from .kernels import forms
-from .kernels.attention import attend, scratch_bytes
-from .kernels.language import LANES, WORD
-from .kernels.launch import launch, scratch_for, threads_for
+from .kernels.attention import attend
+from .kernels.language import LANES
+from .kernels.team import threads_for
+from .weight import is_in_memory
 
 _NAME = "optimum_obc"
 _FEWEST_QUERIES, _FEWEST_ROWS, _MOST_KEYS = 8, 512, 1024  # outside these, torch's own is as fast
@@ -54,26 +54,52 @@ def _can_be_faster(module: nn.Module) -> bool:
     return looks_it_up and getattr(module, "is_causal", True) is False
 
 
+def is_faster() -> bool:
+    """Return whether the kernel is known to beat torch's on this processor."""
+    return isinstance(forms.best_form(), forms.X86)
+
+
+def warm_up_attention(model: nn.Module) -> None:
+    if is_faster() and any(isinstance(vars(x).get("config"), FasterAttentionConfig) for x in model.modules()):
+        x = torch.zeros(
+            torch.get_num_threads(), _FEWEST_ROWS, _FEWEST_QUERIES, LANES, dtype=torch.float32, device="cpu"
+        )
+        attention(x, x, x, None, 1.0)
+
+
 def attention(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, scale: float) -> Tensor | None:
     """Return `[samples, queries, heads, width]`, or nothing if the kernel does not cover these inputs."""
     if not _suits_kernel(query, key, value) or (biases := _biases(mask, len(key), key.shape[2])) is None:
         return None
     (samples, heads, queries, width), keys = query.shape, key.shape[2]
     output = query.new_empty(samples, queries, heads, width)
-    tensors = query, key, value, output.transpose(1, 2)
-    places = [number for x in tensors for number in (x.data_ptr(), *(WORD * step for step in x.stride()[:3]))]
-    (scale_bits,) = struct.unpack("i", struct.pack("f", scale * _LOG2_E))
-    threads = threads_for(output.numel() * keys)
-    scratch = scratch_for(threads, scratch_bytes(keys, width))
-    sizes = samples, heads, queries, keys
-    is_nan = launch(attend, (width,), threads, *places, biases.data_ptr(), scale_bits, *sizes, *scratch)
+    is_nan = attend(
+        threads_for(output.numel() * keys),
+        query=query,
+        key=key,
+        value=value,
+        output=output.transpose(1, 2),
+        biases=biases,
+        scale=scale * _LOG2_E,
+        samples=samples,
+        heads=heads,
+        queries=queries,
+        keys=keys,
+        width=width,
+    )
     return None if is_nan else output
 
 
 def _suits_kernel(query: Tensor, key: Tensor, value: Tensor) -> bool:
     for x in (query, key, value):
-        is_plain = type(x) is Tensor and x.is_cpu and x.dtype == torch.float32 and not x.requires_grad
-        if not is_plain or x.ndim != 4 or x.stride(3) != 1 or not x.numel():
+        if (
+            not is_in_memory(x)
+            or x.dtype != torch.float32
+            or x.requires_grad
+            or x.ndim != 4
+            or x.stride(3) != 1
+            or not x.numel()
+        ):
             return False
     samples, heads, queries, width = query.shape
     are_alike = key.shape == value.shape == (samples, heads, key.shape[2], width)
@@ -101,7 +127,7 @@ def _forward(
     is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
     has_more = any(x is not None and x is not False for name, x in options.items() if name not in _HARMLESS)
     is_plain = not (is_recorded or has_more or options.get("dropout") or torch.is_autocast_enabled("cpu"))
-    if is_plain and forms.best_form().lanes:
+    if is_plain and is_faster():
         scale = options.get("scaling")
         output = attention(query, key, value, attention_mask, query.shape[-1] ** -0.5 if scale is None else scale)
         if output is not None:

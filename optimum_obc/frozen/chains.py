@@ -11,9 +11,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..solvers.blas import Array, compiled
-from .kernels.sparse import step_of
+from .kernels.dense import MOST_IN_16_BITS as _LIMIT
+from .kernels.sparse import ByteEntries
 
-_LIMIT = 128
 _INSTRUCTIONS = {1: 20.5, 2: 18.5, 4: 16.75}  # for each entry of the kernel, by the length of a chain
 _SAMPLE = 64  # segments that the length is chosen on
 
@@ -38,13 +38,13 @@ def best_length(starts: Tensor, values: Tensor) -> int:
 
 def arrange(starts: Tensor, values: Tensor, chain: int) -> tuple[Tensor, Tensor]:
     """Return where each segment of entries starts once it is padded to whole steps, and where each entry goes."""
-    counts, step = starts.diff(), step_of(chain)
+    counts, step = starts.diff(), ByteEntries(chain).step
     if chain > 1:
         weights = values[: int(starts[-1])].view(torch.int8).view(-1, 2, 2).short()
         loads = torch.cat([weights.clamp(min=0).sum(2), -weights.clamp(max=0).sum(2)], 1).short()
         slots, lengths = map(torch.from_numpy, _first_fit(starts.numpy(), loads.numpy(), loads.amax(1).numpy(), chain))
     else:
-        slots, lengths = torch.arange(int(starts[-1])) - starts[:-1].repeat_interleave(counts), counts
+        slots, lengths = torch.arange(int(starts[-1]), device="cpu") - starts[:-1].repeat_interleave(counts), counts
     padded = F.pad((-(-lengths // step) * step).cumsum(0), (1, 0))
     return padded, padded[:-1].repeat_interleave(counts) + slots
 

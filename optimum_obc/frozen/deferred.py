@@ -1,22 +1,21 @@
 """Putting a convolution off until its output is used, so that a batch norm, a skip and a ReLU join its kernel.
 
 On their own, those take as long as a sparse convolution, since each reads and writes the whole output.
-Whatever else is done with a deferred output computes it first.
+Whatever else is done with a deferred output computes it first. `deferring.py` keeps it from leaving the model.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
+from .weight import is_in_memory, without_memory
 
 _NEED_NO_VALUES = (Tensor.dim, Tensor.size, Tensor.shape.__get__, Tensor.ndim.__get__)  # type: ignore[attr-defined]
 
@@ -31,12 +30,6 @@ class Finish:
     is_rectified: bool = False
 
 
-def is_before_norm(parent: nn.Module, convolution: nn.Module) -> bool:
-    """Guess from the order of its siblings whether a batch norm follows. A wrong guess only costs time."""
-    pairs = pairwise(parent.children())
-    return any(first is convolution and isinstance(second, _BatchNorm) for first, second in pairs)
-
-
 class DeferredOutput(Tensor):
     """A convolution's output. `compute` must not depend on any tensor that others may change."""
 
@@ -48,7 +41,7 @@ class DeferredOutput(Tensor):
     def __new__(
         cls: type["DeferredOutput"], shape: Any, compute: Callable[[Finish], Tensor], finish: Finish
     ) -> "DeferredOutput":
-        output = Tensor._make_wrapper_subclass(cls, shape, dtype=torch.float32, device=finish.bias.device)
+        output = without_memory(cls, shape, finish.bias)
         output.compute, output.finish = compute, finish
         return output
 
@@ -110,7 +103,7 @@ class DeferredOutput(Tensor):
         if other is self or self.finish.skip is not None:
             return None
         skip = other.value if isinstance(other, DeferredOutput) else other
-        is_plain = type(skip) is Tensor and skip.is_cpu and skip.dtype == torch.float32 and skip.layout == torch.strided
+        is_plain = is_in_memory(skip) and skip.dtype == torch.float32
         return skip.contiguous() if is_plain and skip.shape == self.shape else None
 
     def _plus(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:

@@ -1,7 +1,5 @@
-"""`freeze`, and thawing a frozen model for as long as it takes to save it."""
+"""`freeze` and `warm_up`, and thawing a copy of a frozen model in order to save it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -26,8 +24,9 @@ from ..layers.state import (
 from ..layers.wrappers import check_has_no_adapters
 from ..layers.zeros import release_zeros
 from ..storage.packed import Header, unpack
-from .attention import speed_up_attention
-from .deferred import is_before_norm
+from .attention import speed_up_attention, warm_up_attention
+from .deferring import enclose, is_before_norm
+from .kernels.team import release_threads
 from .layouts import lay_out
 from .modules import Frozen, FrozenConvolution, FrozenEmbedding, FrozenLinear
 from .weight import PackedWeight
@@ -62,8 +61,23 @@ def freeze(model: Model) -> Model:
         for child in parent.children():
             if isinstance(child, FrozenConvolution):
                 child.defers = is_before_norm(parent, child)
+    enclose(model)
     speed_up_attention(filter(is_frozen, model.modules()), EditLog())
+    release_threads()
     return model.eval()
+
+
+def warm_up(model: Model) -> Model:
+    """Get every kernel ready that a frozen model can need, whatever its inputs, and return the model."""
+    if not (isinstance(model, nn.Module) and is_frozen(model)):
+        raise OBCError("warm_up takes a frozen model. Load it with frozen=True, or call freeze first.")
+    with torch.no_grad():
+        for module in model.modules():
+            if isinstance(module, Frozen) and module.weight.is_cpu:
+                module.packed.warm_up(module.kind)
+        warm_up_attention(model)
+    release_threads()
+    return model
 
 
 def is_frozen(model: nn.Module) -> bool:
@@ -120,26 +134,15 @@ def _new_frozen(original: Any) -> nn.Module:
     return object.__new__(_frozen_subclass(original))
 
 
-@contextmanager
-def thawed(model: nn.Module) -> Iterator[None]:
-    """Give frozen layers their classes and their floats back for a while, so that any format can be written."""
-    frozen = {module: (type(module), dict(vars(module))) for module in model.modules() if isinstance(module, Frozen)}
+def thaw(model: nn.Module) -> None:
+    """Give frozen layers their classes and their floats back, so that any format can be written."""
     weights: dict[PackedWeight, nn.Parameter] = {}
-    edits = EditLog()
-    try:
-        for module in frozen:
-            packed, layer, is_first = module.packed, module.kind("", module), module.packed not in weights
-            blank: Tensor = module.get_buffer("_dtype").new_empty(()).expand(module.weight_shape)
-            weight = weights.setdefault(packed, nn.Parameter(blank, requires_grad=False))
-            vars(module).update(_parameters={"weight": weight, **module._parameters}, _modules={})
-            module.__class__ = module.original  # type: ignore[assignment]
-            if is_first:
-                with torch.no_grad():
-                    install(layer, packed.packed_bytes(), edits)
-        yield
-    finally:
-        edits.rollback()
-        for module, (kind, attributes) in frozen.items():
-            module.__class__ = kind
-            vars(module).clear()
-            vars(module).update(attributes)
+    for module in [module for module in model.modules() if isinstance(module, Frozen)]:
+        packed, layer, is_first = module.packed, module.kind("", module), module.packed not in weights
+        blank: Tensor = module.get_buffer("_dtype").new_empty(()).expand(module.weight_shape)
+        weight = weights.setdefault(packed, nn.Parameter(blank, requires_grad=False))
+        vars(module).update(_parameters={"weight": weight, **module._parameters}, _modules={})
+        module.__class__ = module.original  # type: ignore[assignment]
+        if is_first:
+            with torch.no_grad():
+                install(layer, packed.packed_bytes(), EditLog())

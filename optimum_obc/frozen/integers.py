@@ -6,22 +6,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..solvers.activations import LEAST_STEP
 from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.smoothing import per_column
 from .kernels.language import LANES
-from .kernels.launch import launch, threads_for
-from .kernels.rounding import round_inputs, round_tokens
+from .kernels.rounding import round_tokens
+from .kernels.team import threads_for
 from .weight import PackedWeight, as_words
 
 MOST_INTEGER_COLUMNS = 2**31 // 255**2  # so that no sum overflows
+_ROWS_IN_CACHE = 64
+ROUNDING_WORK = 16  # multiply-adds that take as long as rounding one value
 
 
-class Words(NamedTuple):
-    """Inputs as a kernel reads them."""
+class Rounded(NamedTuple):
+    """Tokens as `round_tokens` leaves them."""
 
-    values: Tensor
-    ranges: Tensor | None = None  # of each token, as `round_tokens` leaves them
+    codes: Tensor
+    ranges: Tensor
 
 
 def levels_of(matrix: CompressedMatrix) -> Tensor:
@@ -30,26 +33,40 @@ def levels_of(matrix: CompressedMatrix) -> Tensor:
     return matrix.entries[0].short() - matrix.grid.zero[0].short()
 
 
+def fits_in_bytes(matrix: CompressedMatrix) -> bool:
+    """Return whether every level is a signed byte. Those of an asymmetric grid of 8 bits need not be."""
+    assert matrix.grid
+    if matrix.grid.bits < 8 or matrix.grid.symmetric:
+        return True
+    low, high = map(int, levels_of(matrix).aminmax())
+    return -128 <= low and high < 128
+
+
+def byte_levels_of(matrix: CompressedMatrix) -> Tensor:
+    """Return levels that fit in bytes. A byte wraps around, so nothing wider is needed on the way."""
+    assert matrix.grid
+    return (matrix.entries[0] - matrix.grid.zero[0].byte()).view(torch.int8)
+
+
 class IntegerWeight(PackedWeight):
     """It has one grid a row, and an activation grid."""
 
     row_grids: Tensor
     rounds_inputs = True
 
-    def _grids(self, matrix: CompressedMatrix, columns: int) -> dict[str, Tensor]:
-        """Inputs will be padded to so many `columns`."""
+    def _grids(self, matrix: CompressedMatrix, levels: Tensor) -> dict[str, Tensor]:
         grid, inputs = matrix.grid, self.header.activation
         assert grid and inputs
-        limits = (limit * inputs.scale for limit in inputs.limits)
-        buffers = {
-            "input_grid": as_words(torch.tensor([inputs.scale, 1 / inputs.scale, *limits, inputs.zero])),
-            "row_grids": as_words(torch.stack([grid.scale, grid.zero])),
-        }
+        fixed = [inputs.scale, 1 / inputs.scale, *(limit * inputs.scale for limit in inputs.limits), inputs.zero]
+        buffers = {"row_grids": as_words(torch.stack([grid.scale, grid.zero]))}
+        if not inputs.per_token:
+            buffers["input_grid"] = as_words(grid.scale.new_tensor(fixed, dtype=torch.float32))
         if smoothing := inputs.smoothing:
             gains, means = (per_column(x, self.header.shape).flatten() for x in (smoothing.gains, smoothing.means))
-            buffers["smoothing"] = as_words(F.pad(torch.stack([gains, means]), (0, columns - len(gains))))
+            buffers["smoothing"] = as_words(F.pad(torch.stack([gains, means]), (0, max(0, LANES - len(gains)))))
             if means.any():
-                buffers["mean_output"] = as_words(matrix.weight[0].double() @ (gains * means).double())
+                products = [part.float().mul_(gains * means).sum(1) for part in levels.split(_ROWS_IN_CACHE)]
+                buffers["mean_output"] = as_words(torch.cat(products) * grid.scale.flatten())
         return buffers
 
     def _with_mean_output(self, bias: Tensor) -> Tensor:
@@ -62,24 +79,26 @@ class IntegerWeight(PackedWeight):
         grid = Grid(self.header.bits or 0, self.header.symmetric, self.header.group_size, scale, zero)
         return CompressedMatrix(torch.ones_like(levels, dtype=torch.bool), (levels + zero).byte(), grid)
 
-    def _input_words(self, x: Tensor) -> Words | None:
-        """An integer cannot be NaN, so inputs that hold one are left to the floats."""
-        grid, codes = self.header.activation, torch.empty_like(x, dtype=torch.uint8)
+    def _rounded(self, x: Tensor, stride: int) -> Rounded | None:
+        """Round tokens, each into `stride` bytes. An integer cannot be NaN, so inputs that hold one get nothing."""
+        grid, columns = self.header.activation, x.shape[-1]
         assert grid
-        if grid.is_plain:
-            return Words(codes) if self._round(x, codes, 1, x.numel(), is_planar=False) else None
-        tokens, columns = x.numel() // x.shape[-1], x.shape[-1]
-        ranges = x.new_empty(2 * (tokens + LANES))
-        input_grid, smoothing = self._addresses("input_grid", "smoothing" if grid.smoothing else "input_grid")
-        arguments = x.data_ptr(), codes.data_ptr(), input_grid, tokens, columns, smoothing, ranges.data_ptr()
-        constants = grid.per_token, grid.smoothing is not None
-        if launch(round_tokens, constants, threads_for(16 * x.numel()), *arguments, 2**grid.bits - 1):
-            return None
-        return Words(codes, ranges if grid.per_token else None)
-
-    def _round(self, x: Tensor, out: Tensor, planes: int, values: int, is_planar: bool) -> bool:
-        """Fill in the inputs' codes on the fixed range, and return whether all of them have one."""
-        has_gains = "smoothing" in self._buffers
-        input_grid, gains = self._addresses("input_grid", "smoothing" if has_gains else "input_grid")
-        arguments = x.data_ptr(), out.data_ptr(), input_grid, planes, values, gains, x.shape[1] if has_gains else 0
-        return not launch(round_inputs, (is_planar, has_gains), threads_for(16 * planes * values), *arguments)
+        tokens = x.numel() // columns
+        codes, ranges = (
+            x.new_empty(tokens, stride, dtype=torch.uint8),
+            x.new_empty(2, tokens + LANES, dtype=torch.int32),
+        )
+        has_nan = round_tokens(
+            threads_for(ROUNDING_WORK * tokens * columns),
+            x=x if columns >= LANES else F.pad(x, (0, LANES - columns)),
+            out=codes,
+            ranges=ranges,
+            grid=self._buffers.get("input_grid"),
+            smoothing=self._buffers.get("smoothing"),
+            least_step=LEAST_STEP,
+            tokens=tokens,
+            columns=max(columns, LANES),
+            stride=stride,
+            top=2**grid.bits - 1,
+        )
+        return None if has_nan else Rounded(codes, ranges)

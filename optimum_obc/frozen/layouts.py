@@ -1,5 +1,6 @@
 """Choosing the layout that runs a compressed matrix fastest."""
 
+import struct
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,10 +11,12 @@ from ..layers.kinds import Convolution, EmbeddingTable, Layer
 from ..solvers.activations import ActivationGrid
 from ..solvers.grid import range_grid
 from ..solvers.matrix import CompressedMatrix
-from ..stopwatch import typical_seconds
+from ..stopwatch import processor_name, typical_seconds
 from ..storage.packed import Header
 from . import onednn
-from .integers import MOST_INTEGER_COLUMNS, levels_of
+from .dense import BlockedBytes
+from .integers import MOST_INTEGER_COLUMNS, byte_levels_of, fits_in_bytes
+from .kernels import disk, forms
 from .onednn import DenseBytes
 from .panels import MaskedFloats, PackedCodes
 from .sparse import SparseBytes, SparseFloats
@@ -21,7 +24,9 @@ from .weight import PackedWeight
 
 _LEAST_SPARSITY = 0.7  # of floats. Below it, skipping zeros gains little with many tokens, and loses with few.
 _LEAST_ONEDNN_COLUMNS = 64
-_FIXED_SHARE = 0.1  # of our dense time, which no zeros save
+# The sparse kernel's time over the dense one's: the share that no zeros save, and that for all the blocks.
+# They were measured on AVX2, with 768 × 3072 weights and 64 to 512 tokens.
+_FIXED_SHARE, _ALL_BLOCKS = 0.12, 0.93
 
 
 def lay_out(matrix: CompressedMatrix, header: Header, kind: type[Layer]) -> PackedWeight:
@@ -33,22 +38,33 @@ def lay_out(matrix: CompressedMatrix, header: Header, kind: type[Layer]) -> Pack
     is_one_product = groups == 1 and kind is not EmbeddingTable and matrix.grid.scale.shape[-1] == 1
     if not (header.activation and is_one_product and columns <= MOST_INTEGER_COLUMNS):
         return PackedCodes(matrix, header)
-    if kind is not Convolution and columns >= _LEAST_ONEDNN_COLUMNS and onednn.is_exact(levels_of(matrix)):
-        kept = 1 - matrix.sparsity if header.block_size % 4 == 0 else 1
-        if _time_in_onednn() < _FIXED_SHARE + (1 - _FIXED_SHARE) * kept:
-            return DenseBytes(matrix, header)
-    return SparseBytes(matrix, header)
+    # Sums of 8-bit weights often overflow 16 bits. The sparse layout splits just those blocks, and the dense one many.
+    if kind is Convolution or not fits_in_bytes(matrix) or (header.bits == 8 and forms.best_form().sums_in_16_bits):
+        return SparseBytes(matrix, header)
+    times: dict[type[PackedWeight], float] = {BlockedBytes: 1.0}
+    if header.sparsity and header.block_size % 4 == 0:
+        times[SparseBytes] = _FIXED_SHARE + _ALL_BLOCKS * (1 - matrix.sparsity)
+    if columns >= _LEAST_ONEDNN_COLUMNS and _time_in_onednn() < 1 and onednn.is_exact(byte_levels_of(matrix)):
+        times[DenseBytes] = _time_in_onednn()
+    return min(times, key=times.__getitem__)(matrix, header)
 
 
 @cache
 def _time_in_onednn() -> float:
-    """Time a dense layer in oneDNN and in our kernel, and return the ratio. It depends greatly on the processor."""
+    """Return a dense layer's time in oneDNN over that in our kernel. Without VNNI, ours has the fewer instructions."""
+    if not (isinstance(forms.best_form(), forms.VNNI) and onednn.is_exact(torch.zeros(1, device="cpu"))):
+        return 1.0
+    timing = disk.kept(f"oneDNN of torch {torch.__version__} on {processor_name()}", lambda: struct.pack("f", _race()))
+    return float(struct.unpack("f", timing)[0])
+
+
+def _race() -> float:
     generator = torch.Generator().manual_seed(0)
-    weight = torch.randn(1, 384, 768, generator=generator, dtype=torch.float32)
+    weight = torch.randn(1, 384, 768, generator=generator, dtype=torch.float32, device="cpu")
     grid, x = range_grid(weight, 7, True, None, torch.float32), weight[0, :128]
     matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
     shape = Header.of((1, 384, 768), torch.float32, Level(bits=7, symmetric=True), weight.numel())
     header, bias = replace(shape, activation=ActivationGrid(8, 0.1, 128, per_token=True)), x.new_zeros(384)
-    calls = {kind: partial(kind(matrix, header).multiply, x, bias) for kind in (DenseBytes, SparseBytes)}
+    calls = {kind: partial(kind(matrix, header).multiply, x, bias) for kind in (DenseBytes, BlockedBytes)}
     seconds = typical_seconds(calls, 0.1)
-    return seconds[DenseBytes] / seconds[SparseBytes]
+    return seconds[DenseBytes] / seconds[BlockedBytes]

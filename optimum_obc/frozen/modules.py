@@ -7,16 +7,21 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
 from ..layers.kinds import Convolution, Layer
 from ..storage.packed import read_header, unpack
 from .deferred import DeferredOutput
+from .deferring import may_defer
 from .layouts import lay_out
 from .sparse import SparseFloats
-from .weight import PackedWeight
+from .weight import PackedWeight, is_in_memory, without_memory
 
+_NOT_TRACED = "A frozen model cannot be traced or exported by torch. Load it without frozen, or save it as ONNX."
+_UNCHANGEABLE = "A frozen layer's weight cannot be changed. Load the model without frozen."
+_PLACEHOLDERS = torch.fx.Proxy, FakeTensor
 _MOST_PIXELS_PER_ROW = 1  # with more, unpacking a convolution's weight costs less than copying its patches
 
 
@@ -32,6 +37,12 @@ class Frozen(nn.Module):
     @property
     def weight(self) -> Tensor:
         return LazyWeight(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif not (isinstance(value, LazyWeight) and value.layer.packed is self.packed):  # or they are tied already
+            raise OBCError(_UNCHANGEABLE)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -50,17 +61,18 @@ class Frozen(nn.Module):
         packed = state_dict.pop(f"{prefix}weight", None)
         if packed is not None:
             header, device = read_header(packed), self.get_buffer("_dtype").device
-            self.packed = lay_out(unpack(packed, self.packed.header.shape), header, self.kind).to(device)
+            new = lay_out(unpack(packed, self.packed.header.shape), header, self.kind).to(device)
+            self.packed.__class__, self.packed.__dict__ = type(new), vars(new)  # in place, so that a tie holds
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _compute(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
     def _for_inference(self, x: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(Frozen._for_inference)(self, x)
-        if torch.jit.is_tracing():  # which would not see a kernel, and would record an empty output
-            raise OBCError("A frozen model cannot be traced. Load it without frozen, or export it to ONNX.")
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(Frozen._for_inference, reason=_NOT_TRACED)(self, x)
+        if torch.jit.is_tracing() or isinstance(x, _PLACEHOLDERS):  # neither would see a kernel
+            raise OBCError(_NOT_TRACED)
         if torch.is_grad_enabled():
             bias = getattr(self, "bias", None)
             if x.requires_grad or (bias is not None and bias.requires_grad):
@@ -86,6 +98,12 @@ class Frozen(nn.Module):
         return grid(x) if grid else x
 
 
+def _as_output_for(x: Tensor, y: Tensor) -> Tensor:
+    """Give a kernel's float32 output the dtype that torch's own layer would return."""
+    dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
+    return y if dtype == torch.float32 else y.to(dtype)
+
+
 @cache
 def _zeros(count: int) -> Tensor:
     return torch.zeros(count, dtype=torch.float32, device="cpu")
@@ -102,7 +120,7 @@ class FrozenLinear(Frozen):
         if _suits_kernels(x) and x.shape[-1] == packed.header.shape[2]:
             y = packed.multiply(*self._kernel_operands(packed, x))
             if y is not None:
-                return y if y.dtype == x.dtype else y.to(x.dtype)
+                return _as_output_for(x, y)
         return F.linear(self._rounded(x, packed), self.kind("", self).to_matrix(self.unpacked())[0], self.bias)
 
 
@@ -110,8 +128,8 @@ class FrozenConvolution(Frozen):
     defers = False  # whether its output waits for a batch norm: see `deferred.py`
 
     def forward(self, input: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(_at_once)(self, input)
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(_at_once, reason=_NOT_TRACED)(self, input)
         return self._for_inference(input.value if isinstance(input, DeferredOutput) else input)
 
     def _compute(self, x: Tensor) -> Tensor:
@@ -120,7 +138,7 @@ class FrozenConvolution(Frozen):
         if _suits_kernels(x) and is_batched and conv.groups == 1 and x.shape[1] == conv.in_channels:
             y = self._by_kernels(packed, x)
             if y is not None:
-                return y if x.dtype == torch.float32 else y.to(x.dtype)
+                return _as_output_for(x, y)
         weight = self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
         return conv.original._conv_forward(self, self._rounded(x, packed), weight, self.bias)
 
@@ -134,7 +152,7 @@ class FrozenConvolution(Frozen):
         images, bias = self._kernel_operands(packed, x)
         if (
             isinstance(packed, SparseFloats)
-            and (y := packed.convolve(images, layer.module, bias, self.defers)) is not None
+            and (y := packed.convolve(images, layer.module, bias, self.defers and may_defer(self))) is not None
         ):
             return y
         # Each output pixel is taken for a token, which suits any number of channels and of pixels.
@@ -148,7 +166,7 @@ def _at_once(convolution: FrozenConvolution, x: Tensor) -> Tensor:
     return y.value if isinstance(y, DeferredOutput) else y
 
 
-class FrozenEmbedding(Frozen):
+class FrozenEmbedding(Frozen, nn.Embedding):  # type: ignore[override]
     def forward(self, input: Tensor) -> Tensor:
         return self._for_inference(input)
 
@@ -157,8 +175,9 @@ class FrozenEmbedding(Frozen):
 
 
 def _suits_kernels(x: Tensor) -> bool:
-    is_plain = type(x) is Tensor and x.is_cpu and not x.is_nested and x.layout == torch.strided
-    return is_plain and x.dtype in (torch.float32, torch.float16, torch.bfloat16) and x.ndim > 0 and x.numel() > 0
+    return (
+        is_in_memory(x) and x.dtype in (torch.float32, torch.float16, torch.bfloat16) and x.ndim > 0 and x.numel() > 0
+    )
 
 
 class _WithoutBackward(torch.autograd.Function):
@@ -177,11 +196,11 @@ class LazyWeight(Tensor):
     """Has the weight's shape, dtype and device, which models often ask for, and unpacks it for any operation."""
 
     layer: Frozen
+    _is_param = True  # which makes it an `nn.Parameter` to `isinstance`, and so to `get_parameter` and `tie_weights`
 
     @staticmethod
     def __new__(cls: type["LazyWeight"], layer: Frozen) -> "LazyWeight":
-        like = layer.get_buffer("_dtype")
-        weight = Tensor._make_wrapper_subclass(cls, layer.weight_shape, dtype=like.dtype, device=like.device)
+        weight = without_memory(cls, layer.weight_shape, layer.get_buffer("_dtype"))
         weight.layer = layer
         return weight
 
@@ -189,12 +208,14 @@ class LazyWeight(Tensor):
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is F.embedding and isinstance(args[1], cls):
             return FrozenEmbedding._compute(args[1].layer, args[0])  # type: ignore[arg-type]
+        if func == Tensor.data.__set__:  # type: ignore[attr-defined]
+            raise OBCError(_UNCHANGEABLE)
         with torch._C.DisableTorchFunctionSubclass():
             return func(*args, **(kwargs or {}))
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         if func._schema.is_mutable and isinstance(args[0], cls):
-            raise OBCError("A frozen layer's weight cannot be changed. Load the model without frozen.")
+            raise OBCError(_UNCHANGEABLE)
         args, kwargs = tree_map_only(cls, lambda weight: weight.layer.unpacked(), (args, kwargs or {}))
         return func(*args, **kwargs)

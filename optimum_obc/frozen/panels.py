@@ -1,20 +1,24 @@
 """Weights that are decoded to floats as they are multiplied: codes of 2 to 8 bits, or floats under a mask."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..layers.kinds import Layer
 from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 from .kernels import forms
 from .kernels import panels as kernels
 from .kernels.decoders import MAGIC, Codes, Decoder, Masked
-from .kernels.language import LANES, VECTOR
-from .kernels.launch import launch, scratch_for, threads_for
+from .kernels.language import LANES
+from .kernels.team import threads_for
 from .weight import PackedWeight, as_words
 
 _MOST_TASK_TOKENS = 512  # whose inputs to one panel stay in cache
-_MASKED_GROUP = 256  # columns
+_DECODING = 3  # costs about as much as so many tokens' products
+_MASKED_GROUP = 256  # columns. A panel starts at a multiple of it, and so knows where its values do.
 
 
 class Panels(PackedWeight):
@@ -25,9 +29,12 @@ class Panels(PackedWeight):
     decoder: Decoder
     _group_size: int  # columns
     _sizes: tuple[int, int, int]  # groups, the words in each, and those that hold any column
+    _value_count = 0
+    _TOKENS = 1, 2, 4, 8, 9
 
     def _set_sizes(self, decoder: Decoder, group_size: int) -> None:
         self.decoder, self._group_size = decoder, group_size
+        self._blocks = -(-self.header.shape[0] * self.header.shape[1] // LANES)
         group_words = -(-group_size // decoder.columns_in_word)
         whole, rest = divmod(self.header.shape[2], group_size)
         self._sizes = whole + bool(rest), group_words, whole * group_words - (-rest // decoder.columns_in_word)
@@ -64,30 +71,37 @@ class Panels(PackedWeight):
         by_row = blocks.movedim(-1, 1).reshape(len(blocks) * LANES, -1)
         return self._gathered(by_row[: groups * rows]).unflatten(0, (groups, rows))
 
-    def _operands(self) -> tuple[int, ...]:
-        return *self._addresses("words", "of_groups", "values"), *self._sizes
+    def _operands(self) -> dict[str, Any]:
+        groups, group_words, used_words = self._sizes
+        sizes = {"blocks": self._blocks, "groups": groups, "group_words": group_words, "used_words": used_words}
+        return self._buffers | sizes | {"value_count": self._value_count, "decoder": self.decoder}
 
     def floats(self) -> Tensor:
         if not self.words.is_cpu or self.header.dtype == torch.float64:
             return super().floats()
-        out = self.words.new_empty(len(self.words), self._sizes[2] * self.decoder.columns_in_word, LANES)
-        launch(kernels.unpack, (self.decoder,), threads_for(out.numel()), *self._operands(), out.data_ptr(), len(out))
-        return self._from_blocks(out.view(torch.float32))
+        columns = self._sizes[2] * self.decoder.columns_in_word
+        out = self.words.new_empty(self._blocks, columns, LANES, dtype=torch.float32)
+        kernels.unpack(threads_for(out.numel()), out=out, **self._operands())
+        return self._from_blocks(out)
+
+    def warm_up(self, kind: type[Layer]) -> None:
+        super().warm_up(kind)
+        kernels.unpack.prepare(self.decoder)
+        if isinstance(self.decoder, Codes):
+            kernels.look_up.prepare(self.decoder)
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor:
         _, rows, columns = self.header.shape
-        tokens, form = x.numel() // columns, forms.best_form()
-        x, y = self._spread(x), x.new_empty((*x.shape[:-1], rows))
-        arguments = *self._operands(), x.data_ptr(), y.data_ptr(), bias.data_ptr(), tokens, rows
-        threads = threads_for((tokens + 3) * rows * columns)
-        if tokens <= form.most_few_tokens:
-            launch(kernels.multiply_few, (self.decoder, 1 << (tokens - 1).bit_length()), threads, *arguments)
+        tokens, form, y = x.numel() // columns, forms.best_form(), x.new_empty((*x.shape[:-1], rows))
+        arguments = self._operands() | {"x": self._spread(x), "y": y, "bias": bias, "tokens": tokens, "rows": rows}
+        threads = threads_for((tokens + _DECODING) * rows * columns)
+        if tokens <= kernels.most_few_tokens(form):
+            kernels.multiply_few(threads, run=1 << (tokens - 1).bit_length(), **arguments)
             return y
-        run, width = kernels.tile_of(form)
-        parts = max(-(-tokens // _MOST_TASK_TOKENS), threads if rows < 4 * threads * width * LANES else 1)
-        task_tokens = -(-tokens // (parts * run)) * run
-        scratch = scratch_for(threads, kernels.DEPTH * self.decoder.columns_in_word * width * VECTOR)
-        launch(kernels.multiply_many, (self.decoder,), threads, *arguments, task_tokens, *scratch)
+        run, width = tile = kernels.tile_of(form)
+        has_few_panels = rows < 4 * threads * width * LANES  # then the threads share the tokens too
+        parts = max(-(-tokens // _MOST_TASK_TOKENS), threads if has_few_panels else 1)
+        kernels.multiply_many(threads, tile=tile, task_tokens=-(-tokens // (parts * run)) * run, **arguments)
         return y
 
 
@@ -121,9 +135,7 @@ class PackedCodes(Panels):
             raise IndexError("An index is out of the embedding's range.")
         indices, width = indices.long().contiguous(), self._sizes[2] * self.decoder.columns_in_word
         out = indices.new_empty(indices.numel() * width + LANES, dtype=torch.float32)
-        launch(
-            kernels.look_up, (self.decoder,), 1, *self._operands(), out.data_ptr(), indices.data_ptr(), indices.numel()
-        )
+        kernels.look_up(1, indices=indices, out=out, count=indices.numel(), **self._operands())
         return self._gathered(out[:-LANES].view(*indices.shape, width)).contiguous()
 
     def _decoded(self, rows: Tensor) -> CompressedMatrix:
@@ -144,9 +156,10 @@ class MaskedFloats(Panels):
         kept = blocks != 0
         bits = kept.unflatten(-1, (2, 8)) * (1 << torch.arange(8, dtype=torch.uint8))
         counts = kept.flatten(2).sum(2).flatten()
+        self._value_count = int(counts.sum()) + LANES
         return {
             "words": bits.sum(-1, dtype=torch.uint8).flatten(3).view(torch.int32),
-            "of_groups": counts.cumsum(0) - counts,
+            "of_groups": (counts.cumsum(0) - counts).view(torch.int32),
             "values": as_words(F.pad(blocks[kept], (0, LANES))),
         }
 

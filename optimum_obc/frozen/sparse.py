@@ -2,27 +2,29 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..layers.kinds import Convolution, Layer
 from ..solvers.matrix import CompressedMatrix
 from . import chains
 from .deferred import DeferredOutput, Finish
-from .integers import IntegerWeight, Words, levels_of
-from .kernels import forms
-from .kernels.language import LANES, VECTOR
-from .kernels.launch import launch, scratch_for, threads_for
-from .kernels.sparse import SLAB
-from .kernels.sparse_rows import ROWS_PER_TASK, multiply_rows
-from .kernels.sparse_tiles import TILE, VECTORS, multiply_tiles
+from .integers import ROUNDING_WORK, IntegerWeight, levels_of
+from .kernels import forms, sparse_rows
+from .kernels.language import LANES, WORD
+from .kernels.rounding import round_planes
+from .kernels.sparse import SLAB, ByteEntries, Entries, FloatEntries
+from .kernels.sparse_planes import convolve_tiles
+from .kernels.sparse_tiles import VECTORS, multiply_tiles
+from .kernels.team import threads_for
 from .taps import Conv, Taps, keeps_size, taps_of, windows_of
 from .weight import PackedWeight, as_words
 
-_MOST_FEW = 4  # tokens whose slabs fit in registers together
-_MOST_ROWS = 1536  # whose sums for a tile stay in the second-level cache
-_MOST_PATCHES = 1 << 18  # words of a convolution's patches at a time
+_MOST_ROWS = 1536  # whose sums for a tile take 384 KB of the second-level cache
+_MOST_PATCHES = 1 << 18  # words of a convolution's patches at a time, which is 1 MB
 
 
 class SparseFloats(PackedWeight):
@@ -31,14 +33,13 @@ class SparseFloats(PackedWeight):
     starts: Tensor
     places: Tensor
     values: Tensor
-    finish: Tensor
     _per_word = 1  # weights
-    _chain = 0
-    _fill = 0  # the input word that stands for zeros
+    _entries: Entries = FloatEntries()
+    _TOKENS = tuple(range(1, sparse_rows.MOST_TOKENS + 2))
 
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
         words = as_words(matrix.weight[0].float() + 0.0)  # which makes a negative zero plain
-        return self._without_zeros(words[..., None]) | {"finish": words.new_empty(0)}
+        return self._without_zeros(words[..., None])
 
     def _without_zeros(self, words: Tensor) -> dict[str, Tensor]:
         """Lay out `[rows, words, parts]`, where a word is the sum of its parts. Kernels need 16 rows and 16 words."""
@@ -47,12 +48,14 @@ class SparseFloats(PackedWeight):
         by_slab = words.unflatten(1, (-1, SLAB)).transpose(0, 1).contiguous()
         kept = by_slab != 0
         starts, values = F.pad(kept.flatten(2).sum(2).flatten().cumsum(0), (1, 0)), by_slab[kept]
-        places = torch.arange(SLAB, dtype=torch.uint8)[:, None].expand_as(by_slab).masked_select(kept)
-        if self._chain and forms.best_form().sums_in_16_bits:
-            self._chain = chains.best_length(starts, values)
-        starts, targets = chains.arrange(starts, values, self._chain)
-        self._entries = int(starts[-1])
-        padded = (x.new_zeros(self._entries + LANES).index_copy_(0, targets, x) for x in (places, values))
+        places = words.new_tensor(range(SLAB), dtype=torch.uint8)[:, None].expand_as(by_slab).masked_select(kept)
+        chain = 1
+        if isinstance(self._entries, ByteEntries) and forms.best_form().sums_in_16_bits:
+            chain = chains.best_length(starts, values)
+            self._entries = ByteEntries(chain)
+        starts, targets = chains.arrange(starts, values, chain)
+        self._entry_count = int(starts[-1])
+        padded = (x.new_zeros(self._entry_count + LANES).index_copy_(0, targets, x) for x in (places, values))
         return dict(zip(("starts", "places", "values"), (starts.int(), *padded), strict=True))
 
     def _scattered(self, values: Tensor) -> Tensor:
@@ -67,28 +70,33 @@ class SparseFloats(PackedWeight):
         weight = self._scattered(self.values[:-LANES, None].view(torch.float32)).to(self.header.dtype)
         return CompressedMatrix(weight != 0, weight)
 
-    def _input_words(self, x: Tensor) -> Words | None:
-        """Return `[tokens, words]` for `[tokens, columns]`."""
-        return Words(x)
+    def _input_words(self, x: Tensor) -> tuple[Tensor, Tensor | None] | None:
+        """Return `[tokens, words]` for `[tokens, columns]`, with their ranges if they are rounded."""
+        missing = self._words - x.shape[-1]
+        return (F.pad(x, (0, missing)) if missing else x).detach().view(torch.int32), None
 
     def _input_planes(self, x: Tensor) -> Tensor | None:
         """Return `[images, words, *pixels]` for `[images, channels, *pixels]`."""
-        return x
+        return x.detach().view(torch.int32)
+
+    def _input_range(self) -> tuple[float, int]:
+        """Return the planes' step, and their byte for 0."""
+        return 1.0, 0
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
         _, rows, columns = self.header.shape
-        tokens, missing = x.numel() // columns, self._words * self._per_word - columns
-        words = self._input_words(F.pad(x, (0, missing)) if missing else x)
-        if words is None:
+        inputs = self._input_words(x)
+        if inputs is None:
             return None
-        y, bias = x.new_empty((*x.shape[:-1], self._rows)), self._padded(bias)
-        operands, per_token = self._operands(words, y, bias, tokens), words.ranges is not None
-        if tokens <= _MOST_FEW and forms.best_form().lanes == LANES:
-            threads = threads_for(16 * tokens * self._entries)
-            scratch = scratch_for(threads, ROWS_PER_TASK * tokens * VECTOR)
-            launch(multiply_rows, (min(self._chain, 1), tokens, per_token), threads, *operands, *scratch)
+        tokens, y = x.numel() // columns, x.new_empty((*x.shape[:-1], self._rows))
+        arguments = self._weight(bias) | {"x": inputs[0], "ranges": inputs[1], "y": y, "tokens": tokens}
+        if tokens <= sparse_rows.MOST_TOKENS and forms.best_form().is_wide:
+            entries = type(self._entries)()  # a row's entries lie side by side there, so they form no chains
+            threads = threads_for(LANES * tokens * self._entry_count)
+            sparse_rows.multiply_rows(threads, entries=entries, run=tokens, **arguments)
         else:
-            self._multiply_tiles(operands, -(-tokens // LANES), per_token=per_token)
+            threads, tasks = self._tasks(-(-tokens // LANES))
+            multiply_tiles(threads, **tasks, **arguments)
         return y if rows == self._rows else y[..., :rows].contiguous()
 
     def convolve(self, x: Tensor, conv: Conv, bias: Tensor, defers: bool) -> Tensor | None:
@@ -98,11 +106,13 @@ class SparseFloats(PackedWeight):
         planes = self._input_planes(x)
         if planes is None:
             return None
-        is_deferred = defers and planes is not x and self._rows == self.header.shape[1] and not torch.is_grad_enabled()
+        owns_planes = self.rounds_inputs  # floats are the caller's, who may change them before a deferred use
+        is_deferred = defers and owns_planes and self._rows == self.header.shape[1] and not torch.is_grad_enabled()
         if keeps_size(conv):
             image, window = x.shape[2:], (conv.kernel_size, conv.dilation)
         else:  # its patches are copied, and are then the planes of a 1×1 convolution
-            planes = windows_of(planes, conv, self._fill)
+            zeros = int.from_bytes(bytes([self._input_range()[1] % 256] * WORD), signed=True)
+            planes = windows_of(planes, conv, zeros)
             image, window = planes.shape[2 - x.ndim :], ((1,) * (x.ndim - 2),) * 2
         if image.numel() < LANES:
             return None
@@ -110,54 +120,72 @@ class SparseFloats(PackedWeight):
         compute = partial(self._convolved, planes, taps_of(tuple(image), *window), shape)
         return DeferredOutput(shape, compute, finish) if is_deferred else compute(finish)
 
+    def warm_up(self, kind: type[Layer]) -> None:
+        super().warm_up(kind)
+        _, rows, columns = self.header.shape
+        if kind is Convolution and self._words * self._per_word == columns:
+            ones = torch.ones(1, rows, LANES, dtype=torch.float32, device="cpu")
+            planes = self._input_planes(ones.new_zeros(1, columns, LANES))  # the patches of one line of pixels
+            assert planes is not None
+            for skip in (None, ones) if self.rounds_inputs and self._rows == rows else (None,):
+                finish = Finish(ones.new_ones(rows), ones.new_zeros(rows), skip)
+                self._convolved(planes, taps_of((LANES,), (1,), (1,)), ones.shape, finish)
+
     def _convolved(self, planes: Tensor, taps: Taps, shape: tuple[int, ...], finish: Finish) -> Tensor:
         y, pixels = finish.bias.new_empty(shape[0], self._rows, *shape[2:]), math.prod(shape[2:])
-        gain, bias = self._padded(finish.gain), self._padded(finish.bias)
-        reading = self._words // len(taps.shifts), taps.shifts.data_ptr(), taps.masks.data_ptr(), self._fill
-        step = len(y) if planes.is_contiguous() else max(1, _MOST_PATCHES * len(y) // planes.numel())
-        for first in range(0, len(y), step):
-            part = planes[first : first + step].contiguous()
-            operands, vectors = self._operands(Words(part), y[first], bias, pixels), len(part) * -(-pixels // LANES)
-            skip = 0 if finish.skip is None else finish.skip[first].data_ptr()
-            self._multiply_tiles(operands, vectors, *reading, gain.data_ptr(), skip, finish.is_rectified)
+        (step, zero), weight = self._input_range(), self._weight(finish.bias)
+        size = len(y) if planes.is_contiguous() else max(1, _MOST_PATCHES * len(y) // planes.numel())
+        for part in (slice(first, first + size) for first in range(0, len(y), size)):
+            images = min(size, len(y) - part.start)
+            threads, tasks = self._tasks(images * -(-pixels // LANES))
+            convolve_tiles(
+                threads,
+                x=planes[part].contiguous(),
+                y=y[part],
+                gains=self._padded(finish.gain),
+                skip=None if finish.skip is None else finish.skip[part],
+                is_rectified=finish.is_rectified,
+                step=step,
+                zero=zero,
+                images=images,
+                planes=self._words // len(taps.shifts),
+                pixels=pixels,
+                **taps._asdict(),
+                **weight,
+                **tasks,
+            )
         return y if shape[1] == self._rows else y[:, : shape[1]].contiguous()
 
     def _padded(self, bias: Tensor) -> Tensor:
         return bias if len(bias) >= self._rows else F.pad(bias, (0, self._rows - len(bias)))
 
-    def _multiply_tiles(self, operands: tuple[int, ...], vectors: int, *planes: int, per_token: bool = False) -> None:
-        """Run the kernel on so many vectors of tokens. Threads share the rows if they cannot share the tiles."""
-        threads = threads_for(vectors * LANES * self._entries)
+    def _tasks(self, vectors: int) -> tuple[int, dict[str, Any]]:
+        """Plan the tiles of so many vectors of tokens. Threads share the rows if they cannot share the tiles."""
+        threads = threads_for(vectors * LANES * self._entry_count)
         is_even = vectors > 4 * threads * VECTORS or vectors % (threads * VECTORS) == 0
         chunks = 1 if is_even else threads
         chunks *= -(-self._rows // (chunks * _MOST_ROWS))
         chunk = -(-self._rows // (chunks * LANES)) * LANES
-        scratch = scratch_for(threads, (SLAB + LANES + chunk) * TILE)
-        constants = self._chain, bool(planes), per_token
-        launch(multiply_tiles, constants, threads, *operands, vectors, chunk, *scratch, *planes)
+        return threads, {"vectors": vectors, "chunk": chunk, "entries": self._entries}
 
-    def _operands(self, x: Words, y: Tensor, bias: Tensor, tokens: int) -> tuple[int, ...]:
-        own = self._addresses("starts", "places", "values", "finish")
-        ranges = 0 if x.ranges is None else x.ranges.data_ptr()
-        return x.values.data_ptr(), y.data_ptr(), bias.data_ptr(), *own, tokens, self._words, self._rows, ranges
+    def _weight(self, bias: Tensor) -> dict[str, Any]:
+        buffers = {name: self._buffers.get(name) for name in ("starts", "places", "values", "finish")}
+        sizes = {"words": self._words, "rows": self._rows, "entry_count": self._entry_count}
+        return buffers | sizes | {"bias": self._padded(bias)}
 
 
 class SparseBytes(IntegerWeight, SparseFloats):
     """A block that could overflow a 16-bit sum is stored as several smaller ones, so every processor is exact."""
 
-    _per_word = 4
-    _chain = 1
+    _per_word = WORD
+    _entries = ByteEntries()
 
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
-        grid, inputs, levels = matrix.grid, self.header.activation, levels_of(matrix)
-        assert grid and inputs
-        step, zero = (1.0, 1) if inputs.per_token else (inputs.scale, inputs.zero)  # a token's own join in the kernel
-        scale = as_words(grid.scale[0, :, 0].double() * step)
-        finish = torch.stack([-zero * levels.sum(1, dtype=torch.int32), scale], 1)
-        self._fill = int.from_bytes(bytes([inputs.zero] * 4), signed=True)
+        assert matrix.grid
+        levels = levels_of(matrix)
         entries = self._without_zeros(chains.safe_parts(levels))
-        finish = F.pad(finish, (0, 0, 0, self._rows - len(finish)))
-        return {**entries, "finish": finish, **self._grids(matrix, self._words * self._per_word)}
+        finish = torch.stack([levels.sum(1, dtype=torch.int32), as_words(matrix.grid.scale.flatten())], 1)
+        return {**entries, "finish": F.pad(finish, (0, 0, 0, self._rows - len(finish))), **self._grids(matrix, levels)}
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
         return super().multiply(x, self._with_mean_output(bias))
@@ -165,9 +193,27 @@ class SparseBytes(IntegerWeight, SparseFloats):
     def matrix(self) -> CompressedMatrix:
         return self._matrix_of(self._scattered(self.values[:-LANES, None].view(torch.int8).short()))
 
+    def _input_words(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        rounded = self._rounded(x, self._words * WORD)
+        return rounded and (rounded.codes.view(torch.int32), rounded.ranges)
+
     def _input_planes(self, x: Tensor) -> Tensor | None:
-        pixels = x.shape[2:].numel()
+        (images, channels), pixels, smoothing = x.shape[:2], x.shape[2:].numel(), self._buffers.get("smoothing")
         if pixels < LANES:
             return None
-        words = x.new_empty(len(x), x.shape[1] // 4, *x.shape[2:], dtype=torch.int32)
-        return words if self._round(x, words, words.numel() // pixels, pixels, is_planar=True) else None
+        words = x.new_empty(images, channels // WORD, *x.shape[2:], dtype=torch.int32)
+        has_nan = round_planes(
+            threads_for(ROUNDING_WORK * x.numel()),
+            x=x,
+            out=words,
+            grid=self._buffers["input_grid"],
+            gains=None if smoothing is None else smoothing[0, :channels],
+            images=images,
+            channels=channels,
+            pixels=pixels,
+        )
+        return None if has_nan else words
+
+    def _input_range(self) -> tuple[float, int]:
+        assert self.header.activation
+        return self.header.activation.scale, self.header.activation.zero - forms.best_form().input_offset

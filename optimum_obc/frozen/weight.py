@@ -1,22 +1,29 @@
 """`PackedWeight`: what every layout of a frozen weight can do."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from ..layers.kinds import EmbeddingTable, Layer
 from ..solvers.matrix import CompressedMatrix
-from ..storage.packed import Header, pack, unpack
+from ..storage.packed import Header, pack, read_header, unpack
+
+Subclass = TypeVar("Subclass", bound=Tensor)
 
 
 class PackedWeight(nn.Module):
     """A compressed matrix in the layout of a kernel. This base keeps the bytes of its file, and has no kernel.
 
-    Buffers hold integers, so that casting the model leaves them alone. They are built here from a matrix that has
-    been checked, and never loaded, so no file decides which addresses a kernel reads.
+    Its buffers never change, apart from their device. They hold integers, which other libraries' casts leave alone.
+    They are built here from a matrix that has been checked, so no file decides which addresses a kernel reads.
     """
 
+    _buffers: dict[str, Any]  # which is quicker to read than a module's attributes
+    _TOKENS: tuple[int, ...] = (1,)  # a count for each version of the kernels
     rounds_inputs = False  # whether `multiply` applies the activation grid itself
 
     def __init__(self, matrix: CompressedMatrix, header: Header) -> None:
@@ -45,6 +52,13 @@ class PackedWeight(nn.Module):
         """Return `x Wᵀ + bias` for contiguous float32 tensors on the CPU, or nothing if no kernel can."""
         return None
 
+    def warm_up(self, kind: type[Layer]) -> None:
+        """Launch each version of each kernel that a layer of this kind can need."""
+        _, rows, columns = self.header.shape
+        bias = torch.zeros(rows, dtype=torch.float32, device="cpu")
+        for tokens in self._TOKENS if self.header.shape[0] == 1 and kind is not EmbeddingTable else ():
+            self.multiply(bias.new_zeros(tokens, columns), bias)
+
     def packed_bytes(self) -> Tensor:
         matrix = self.matrix().map(lambda tensor: tensor.cpu())
         if matrix.grid and self.header.sparsity:  # a layout need not tell a pruned weight from a code of zero
@@ -56,12 +70,48 @@ class PackedWeight(nn.Module):
         size = sum(buffer.nbytes for buffer in self.buffers())
         return f"bits={self.header.bits}, sparsity={self.header.sparsity:.2f}, bytes={size}"
 
-    def _addresses(self, *names: str) -> list[int]:
-        buffers: Any = self._buffers  # which is quicker than a module's attributes
-        if not buffers[names[0]].is_cpu:
-            raise RuntimeError("The input is on the CPU, and the frozen layer is not.")
-        return [buffers[name].data_ptr() for name in names]
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a move to another device or to shared memory, and no other change."""
+        for name, buffer in self._buffers.items():
+            probe = fn(torch.zeros(1, dtype=torch.float32, device=buffer.device))
+            moved = torch.zeros_like(buffer, device=probe.device) if buffer.is_meta else buffer.to(probe.device)
+            self._buffers[name] = moved.share_memory_() if probe.is_cpu and probe.is_shared() else moved
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        memo.update({id(buffer): buffer for buffer in self._buffers.values()})
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the packed format, which has a version and suits any processor, and not the layout."""
+        return {"file": self.packed_bytes().to(next(self.buffers()).device)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "file" in state:
+            header, device = read_header(state["file"]), state["file"].device
+            matrix = unpack(state["file"], header.shape)
+        else:  # a layout as release 92c92dc pickled it, which `matrix` still reads
+            super().__setstate__(state)
+            header, device, matrix = self.header, next(self.buffers()).device, self.matrix().map(Tensor.cpu)
+        vars(self).clear()
+        type(self).__init__(self, matrix, header)
+        self.to(device).eval()
 
 
 def as_words(floats: Tensor) -> Tensor:
     return floats.float().contiguous().view(torch.int32)
+
+
+def is_in_memory(x: Tensor) -> bool:
+    """Return whether a kernel could read these values. Those of a subclass, or under `vmap`, lie elsewhere."""
+    is_plain = type(x) is Tensor and x.is_cpu and not x.is_nested and x.layout == torch.strided
+    return is_plain and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
+def without_memory(kind: type[Subclass], shape: Any, like: Tensor) -> Subclass:
+    """Return a tensor whose subclass makes its values. Whoever asks for its address gets an error, and not a crash."""
+    tensor = Tensor._make_wrapper_subclass(kind, shape, dtype=like.dtype, device=like.device)
+    torch._C._set_throw_on_mutable_data_ptr(tensor)
+    return tensor

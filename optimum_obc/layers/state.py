@@ -53,7 +53,13 @@ def remove_rounding_hook(module: nn.Module) -> None:
 
 
 def compressed_layers(model: nn.Module) -> dict[Layer, State]:
-    return {layer: state for layer in all_layers(model) if (state := state_of(layer))}
+    return {layer: state for layer in all_layers(model) if (state := state_of(layer)) and not is_resized(layer)}
+
+
+def is_resized(layer: Layer) -> bool:
+    """Return whether a rounded table has gained or lost rows since, as by `resize_token_embeddings`."""
+    state = state_of(layer)
+    return isinstance(layer, EmbeddingTable) and state is not None and state.header.shape != layer.shape
 
 
 def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from torch import nn
 from transformers import PreTrainedModel
 
 from ..errors import OBCError, listed
+from .edits import EditLog
 
 
 def bare_model(model: nn.Module) -> nn.Module:
@@ -37,20 +39,20 @@ def outermost_transformers(model: nn.Module) -> list[PreTrainedModel]:
 @contextmanager
 def uncompiled(model: nn.Module) -> Iterator[None]:
     """Put each compiled part's original in its place for a while, so that hooks fire and names are plain."""
-    children = [(x, name, child) for x in model.modules() for name, child in x._modules.items() if child is not None]
-    wrapped = [(parent, name, child) for parent, name, child in children if "_orig_mod" in child._modules]
-    calls = {x: vars(x)["_compiled_call_impl"] for x in model.modules() if "_compiled_call_impl" in vars(x)}
-    try:
-        for parent, name, child in wrapped:
-            parent._modules[name] = child._modules["_orig_mod"]
-        for module in calls:
-            del vars(module)["_compiled_call_impl"]
+    edits = EditLog()
+    with edits.trial():
+        uncompile(model, edits)
         yield
-    finally:
-        for parent, name, child in wrapped:
-            parent._modules[name] = child
-        for module, call in calls.items():
-            vars(module)["_compiled_call_impl"] = call
+
+
+def uncompile(model: nn.Module, edits: EditLog) -> None:
+    for module in list(model.modules()):
+        wrapped = {name: x for name, x in module._modules.items() if x is not None and "_orig_mod" in x._modules}
+        for name, child in wrapped.items():
+            edits.on_rollback(partial(module._modules.__setitem__, name, child))
+            module._modules[name] = child._modules["_orig_mod"]
+        if call := vars(module).pop("_compiled_call_impl", None):
+            edits.on_rollback(partial(vars(module).__setitem__, "_compiled_call_impl", call))
 
 
 def check_has_no_adapters(model: nn.Module) -> None:

@@ -14,7 +14,13 @@ from numba.extending import get_cython_function_address
 
 Array = np.ndarray
 
-compiled: Callable[[Callable[..., Any]], Any] = njit(nogil=True, cache=True, error_model="numpy")
+
+def compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return njit(function, nogil=True, cache=True, error_model="numpy")
+    except RuntimeError:  # Numba has found no folder that it can write to
+        return njit(function, nogil=True, error_model="numpy")
+
 
 # Fortran takes everything by address, and sees a row-major matrix as its transpose.
 _PLAIN, _LOWER = ord("N"), ord("L")

@@ -11,7 +11,6 @@ import transformers
 
 from optimum_obc import freeze, load
 from optimum_obc.frozen import attention as faster
-from optimum_obc.frozen.kernels import forms
 from optimum_obc.layers.edits import EditLog
 
 from .. import tiny
@@ -38,10 +37,8 @@ def heads(samples, length, width=16):
     return torch.randn(samples, length, 3, width).transpose(1, 2)
 
 
-@pytest.mark.parametrize("form", forms.runnable_forms(), ids=lambda form: form.name)
 @pytest.mark.parametrize("width", [16, 48])
-def test_any_lengths_with_any_padding(form, width, calls, monkeypatch):
-    monkeypatch.setattr(forms, "best_form", lambda: form)
+def test_any_lengths_with_any_padding(form, width, calls):
     draw = random.Random(width)
     for _ in range(30):
         samples, queries, keys = draw.randint(1, 3), draw.randint(1, 100), draw.randint(1, 100)
@@ -75,7 +72,7 @@ def test_a_frozen_encoder_uses_it_and_stays_an_ordinary_model(calls, tmp_path):
     for model in (frozen, copy.deepcopy(frozen), pickle.loads(pickle.dumps(frozen)), load(tmp_path, frozen=True)):
         calls.clear()
         assert tiny.error(model, compressor.model, data) < 1e-10
-        assert calls and all(calls) or not forms.best_form().lanes
+        assert calls and all(calls) or not faster.is_faster()
 
     calls.clear()
     frozen.set_attn_implementation("eager")
@@ -96,7 +93,7 @@ def test_other_encoders_keep_their_outputs(family, calls):
     expected = model(**inputs).last_hidden_state
     faster.speed_up_attention(model.modules(), EditLog())
     torch.testing.assert_close(model(**inputs).last_hidden_state, expected, rtol=0, atol=1e-5)
-    assert any(calls) or not forms.best_form().lanes or family == "modernbert"
+    assert any(calls) or not faster.is_faster() or family == "modernbert"
 
 
 @torch.no_grad()

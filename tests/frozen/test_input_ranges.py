@@ -20,8 +20,6 @@ from optimum_obc.solvers.activations import ActivationGrid
 from optimum_obc.solvers.smoothing import Smoothing
 from optimum_obc.storage.packed import pack
 
-from .test_kernels import form  # noqa: F401
-
 pytestmark = pytest.mark.usefixtures("form")
 
 

@@ -15,7 +15,6 @@ from optimum_obc import OBCError, freeze
 from optimum_obc.config.level import Level
 from optimum_obc.frozen import chains, layouts, onednn, taps
 from optimum_obc.frozen.deferred import DeferredOutput
-from optimum_obc.frozen.kernels import attention, decoders, forms, launch, panels, rounding, sparse_rows, sparse_tiles
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.layers.state import header_for, install, remove_rounding_hook
@@ -27,11 +26,6 @@ from optimum_obc.storage.packed import pack, unpack
 
 from .. import tiny
 from ..layers.test_kinds import CONVOLUTIONS
-
-
-@pytest.fixture(params=forms.runnable_forms(), ids=lambda form: form.name)
-def form(request, monkeypatch):
-    monkeypatch.setattr(forms, "best_form", lambda: request.param)
 
 
 def compress_at_random(module, draw):
@@ -103,28 +97,6 @@ def test_nan_infinity_no_tokens_and_several_threads():
             frozen(x[:, :99])
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="these forms are for x86")
-@pytest.mark.parametrize("target", forms.FORMS, ids=lambda form: form.name)
-def test_every_form_compiles_to_its_own_instructions(target):
-    def assembly(*kernel):
-        module, machine = launch.machine_code(kernel[0], target, *kernel[1:])
-        return machine.emit_assembly(module)
-
-    for kernel in ((sparse_tiles.multiply_tiles, 2, True, False), (sparse_rows.multiply_rows, 1, 2, True))[
-        : 1 + (target.lanes == 16)
-    ]:
-        text = assembly(*kernel)
-        assert ("vpdpbusd" in text) == target.has_vnni and ("zmm" in text) == (target.lanes == 16)
-    for kernel in (
-        (panels.multiply_few, decoders.Codes(3), 1),
-        (panels.multiply_many, decoders.Masked()),
-        (rounding.round_inputs, True, True),
-        (rounding.round_tokens, True, True),
-        (attention.attend, 16),
-    ):
-        assert ("ymm" in assembly(*kernel) or "zmm" in assembly(*kernel)) == bool(target.lanes)
-
-
 def int8(module, sparsity=0.5, bits=8):
     for layer in all_layers(module):
         install_stand_in(layer, Level(sparsity, 4, bits, symmetric=True, activation_bits=8), EditLog())
@@ -135,7 +107,7 @@ def int8(module, sparsity=0.5, bits=8):
 @pytest.mark.parametrize("chain", [1, 2, 4])
 def test_chains_are_safe_with_the_largest_inputs(form, chain, bits, monkeypatch):
     monkeypatch.setattr(chains, "best_length", lambda *_: chain)
-    monkeypatch.setattr(layouts, "_time_in_onednn", lambda: 9)
+    monkeypatch.setattr(layouts, "_ALL_BLOCKS", 0)
     module = nn.Linear(500, 40)
     module.weight.data[::2].abs_()
     check(int8(module, bits=bits), torch.full((20, 500), 1e3))
@@ -202,12 +174,13 @@ class Stage(nn.Module):
 )
 @torch.no_grad()
 def test_a_deferred_output_is_right_whatever_is_done_with_it(use):
-    stage, x = int8(Stage(use)), torch.randn(2, 16, 5, 5)
+    stage, x, kinds = int8(Stage(use)), torch.randn(2, 16, 5, 5), []
     frozen = freeze(copy.deepcopy(stage))
-    assert isinstance(frozen.conv(x), DeferredOutput)
+    frozen.use = lambda self, y, x: [kinds.append(type(y)), use(self, y, x)][1]
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
-            torch.testing.assert_close(frozen(x.clone()) + 0, stage(x.clone()), atol=1e-4, rtol=1e-4)
+            torch.testing.assert_close(output := frozen(x.clone()), stage(x.clone()), atol=1e-4, rtol=1e-4)
+    assert kinds == [DeferredOutput] * 2 and type(output) is torch.Tensor
 
 
 @torch.no_grad()
@@ -239,4 +212,5 @@ def test_inputs_round_as_a_division_does_even_next_to_a_tie(form, seed):
     x = torch.cat(
         [ties, ties.nextafter(ties + 1), ties.nextafter(ties - 1), torch.tensor([torch.inf, -torch.inf, 3e38])]
     )
-    assert packed._input_words(x).values.equal(((grid(x) / grid.scale).round() + grid.zero).byte())
+    codes = packed._rounded(x, len(x)).codes[0] + form.input_offset
+    assert codes.equal(((grid(x) / grid.scale).round() + grid.zero).byte())

@@ -7,12 +7,15 @@ values are read a number at a time, and the softmax needs no sum across lanes.
 import math
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
+from .arguments import Float, Scratch, Strided, StridedFloats, floats
 from .forms import Form
-from .language import F32, FLOATS, I32, INTS, LANES, ROUNDER, VECTOR, WORD, Kernel, Value, Variable, transposed
+from .language import F32, FLOATS, INTS, LANES, ROUNDER, VECTOR, WORD, Kernel, Value, Variable, transposed
+from .launch import jit
 
-_MOST_VECTORS, _MOST_DEPTH, _UNROLLED = 2, 8, 4
+_MOST_VECTORS, _MOST_DEPTH = 2, 8  # a tile's sums then take 16 of AVX-512's registers
+_UNROLLED = 4  # columns in each turn of the loop that scores
 _NEGLIGIBLE = -64.0  # a power of two below which a weight is 0. Smaller ones would lead to slow, denormal products.
 _SERIES = [math.log(2) ** n / math.factorial(n) for n in range(7)]  # of 2ˣ, to 2e-7 for x within ±0.5
 
@@ -29,38 +32,55 @@ class _Rows(NamedTuple):
         return self.start + index.at_most(self.length - 1) * self.stride
 
 
-def scratch_bytes(keys: int, width: int) -> int:
+def _scratch_bytes(keys: int, width: int) -> int:
+    """A head's keys and values are copied there, and the tile's memory follows."""
     return (keys + _MOST_DEPTH + width) * (2 * width * WORD + _MOST_VECTORS * VECTOR)
 
 
-def attend(kernel: Kernel, form: Form, width: int) -> None:
+@jit
+def attend(
+    kernel: Kernel,
+    form: Form,
+    query: Annotated[Strided, StridedFloats("samples, heads, queries, width")],
+    key: Annotated[Strided, StridedFloats("samples, heads, keys, width")],
+    value: Annotated[Strided, StridedFloats("samples, heads, keys, width")],
+    output: Annotated[Strided, StridedFloats("samples, heads, queries, width")],
+    biases: Annotated[Value, floats("samples * keys")],
+    scale: Annotated[Value, Float()],
+    memory: Annotated[Value, Scratch("_scratch_bytes(keys, width)")],
+    samples: Value,
+    heads: Value,
+    queries: Value,
+    keys: Value,
+    width: Value,
+) -> None:
     """Raise the flag if a softmax is NaN, as it is where every key is masked. `width` is a multiple of 16.
 
-    The four tensors each come as an address and three strides in bytes: of samples, of heads and of rows.
-    `biases` is `[samples, keys]`, and `scale` is a float's bits. Both are in powers of two, and not of e.
+    for each sample and head:
+        copy its keys and values, whose rows lie far apart and would crowd the cache's sets
+        for each tile of queries:
+            scores = queries × scale · keys + biases
+            weights = 2 ^ (scores - the highest), so that the scale and the biases carry log₂ e
+            output = weights · values / Σ weights
     """
-    *tensors, biases, scale, samples, heads, queries, keys, scratch, size = kernel.arguments(24)
-    factor, own = scale.cast("trunc", I32).cast("bitcast", F32).splat(), kernel.own_part(scratch, size)
-    # A tile's sums and their operands fill 32 wide registers, or 16 narrow ones.
-    vectors, depth = (_MOST_VECTORS, _MOST_DEPTH) if form.lanes == LANES else (1, 4)
-    padded = (keys + depth - 1) // depth * depth
+    vectors, depth = (_MOST_VECTORS, _MOST_DEPTH) if form.is_wide else (1, 4)  # which is half of the registers
+    padded, factor = (keys + depth - 1) // depth * depth, scale.splat()
+    copies = memory, memory + padded * width * WORD
 
     with kernel.tasks(samples * heads) as task:
         sample, head = task // heads, task % heads
         q, k, v, out = (
-            _Rows(tensors[at] + sample * tensors[at + 1] + head * tensors[at + 2], tensors[at + 3], length)
-            for at, length in zip(range(0, 16, 4), (queries, keys, keys, queries), strict=True)
+            _Rows(x.start + sample * x.strides[0] + head * x.strides[1], x.strides[2], length)
+            for x, length in ((query, queries), (key, keys), (value, keys), (output, queries))
         )
-        bias, copies = (
-            _Rows(biases + sample * keys * WORD, kernel.value(WORD), keys),
-            (own, own + padded * width * WORD),
-        )
-        with kernel.loop(0, padded) as key:  # in place, a head's rows lie far apart and crowd the cache's sets
-            for (rows, copy), column in product(zip((k, v), copies, strict=True), range(0, width, LANES)):
-                (copy + (key * width + column) * WORD).store((rows.at(key) + column * WORD).load(FLOATS))
+        bias = _Rows(biases + sample * keys * WORD, kernel.value(WORD), keys)
+        with kernel.loop(0, padded) as row, kernel.loop(0, width, LANES) as column:
+            place = _place_of_key(row - row % depth, column, width, depth) + row % depth * VECTOR
+            (copies[0] + place).store((k.at(row) + column * WORD).load(FLOATS))
+            (copies[1] + (row * width + column) * WORD).store((v.at(row) + column * WORD).load(FLOATS))
 
         def run(tile_vectors: int, first: Value) -> None:
-            tile = _Tile(kernel, tile_vectors, depth, width, keys, own + 2 * padded * width * WORD)
+            tile = _Tile(kernel, tile_vectors, depth, width, keys, memory + 2 * padded * width * WORD)
             tile.read_queries(q, first, factor)
             tile.weigh_values(copies[1], tile.exponentiate(tile.score(copies[0], bias)))
             tile.write_outputs(out, first)
@@ -73,6 +93,11 @@ def attend(kernel: Kernel, form: Form, width: int) -> None:
                 run(1, first)
 
 
+def _place_of_key(first: Value, column: Value, width: Value, depth: int) -> Value:
+    """Keys are copied as `[keys / depth, width / 16, depth, 16]`, so that those of one turn lie at fixed distances."""
+    return (first * width + (column & -LANES) * depth + (column & LANES - 1)) * WORD
+
+
 @dataclass(frozen=True)
 class _Tile:
     """Its memory has a row of vectors for each column of the queries, later of the outputs, and one for each key."""
@@ -80,7 +105,7 @@ class _Tile:
     kernel: Kernel
     vectors: int
     depth: int  # keys, or columns of the values, that are summed side by side
-    width: int
+    width: Value
     keys: Value
     memory: Value
 
@@ -103,12 +128,10 @@ class _Tile:
         with kernel.loop(0, self.keys, self.depth) as first:
             sums = {(key, vector): Variable(bias.at(first + key).load(F32).splat()) for key, vector in cells}
             with kernel.loop(0, self.width, _UNROLLED) as column:
-                block, queries = (
-                    (keys + (first * self.width + column) * WORD).opaque(),
-                    self._column(column, 0).opaque(),
-                )
+                block = (keys + _place_of_key(first, column, self.width, self.depth)).opaque()
+                queries = self._column(column, 0).opaque()
                 for step, (key, vector) in product(range(_UNROLLED), cells):
-                    number = (block + (key * self.width + step) * WORD).load(F32).splat()
+                    number = (block + key * VECTOR + step * WORD).load(F32).splat()
                     sums[key, vector].add_product(
                         number, (queries + (step * self.vectors + vector) * VECTOR).load(FLOATS)
                     )

@@ -1,11 +1,13 @@
 """A small language for kernels: Python operators that emit LLVM IR.
 
 A vector has 16 lanes on every processor, and LLVM splits it where registers are narrower. Addresses are integers.
-A kernel is one function of an array of 64-bit arguments, which every thread of a team runs.
+A kernel is one function, which every thread of a team runs. `arguments.py` says how it gets its arguments.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -16,6 +18,7 @@ I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntTy
 INTS, FLOATS, BYTES, MASK = (ir.VectorType(kind, LANES) for kind in (I32, F32, I8, ir.IntType(1)))
 ROUNDER = 1.5 * 2**23  # adding this rounds a small float to an integer, which is left in the lowest bits
 COUNTERS = 3  # the arguments start with the next task, the next thread's number, and a flag for the caller
+_PAGE = 4096  # bytes in the smallest page of any processor
 
 
 def _operator(for_integers: str, for_floats: str = "") -> Callable[["Value", Any], "Value"]:
@@ -59,6 +62,18 @@ class Value:
         """Convert with one of LLVM's casts, such as `zext`, `sitofp` or `bitcast`."""
         return Value(self.kernel, getattr(self.kernel.builder, how)(self.ir, kind))
 
+    def signed_shift(self, bits: int) -> "Value":
+        """Shift to the right, and keep the sign."""
+        return Value(self.kernel, self.kernel.builder.ashr(self.ir, self.kernel.value(bits, self.ir.type).ir))
+
+    def signed_byte(self, place: int) -> "Value":
+        """Return one of the four bytes in each lane."""
+        return (self << 24 - 8 * place).signed_shift(24)
+
+    def parts(self, lanes: int) -> list["Value"]:
+        """Cut a vector into shorter ones. `joined` undoes that."""
+        return [self.shuffle(self, range(first, first + lanes)) for first in range(0, self.ir.type.count, lanes)]
+
     def shuffle(self, other: "Value", lanes: Sequence[int]) -> "Value":
         mask = ir.Constant(ir.VectorType(I32, len(lanes)), list(lanes))
         return Value(self.kernel, self.kernel.builder.shuffle_vector(self.ir, other.ir, mask))
@@ -96,13 +111,31 @@ class Value:
         self.kernel.builder.store(value.ir, self.cast("inttoptr", value.ir.type.as_pointer()).ir, align=1)
 
     def load_lanes(self, mask: "Value") -> "Value":
-        """Read floats into the mask's lanes, and touch no other memory."""
-        arguments = self.cast("inttoptr", FLOATS.as_pointer()), self.kernel.value(1, I32), mask
-        return self.kernel.call(f"llvm.masked.load.v{LANES}f32.p0", FLOATS, *arguments, self.kernel.value(0.0, FLOATS))
+        """Read floats into the mask's lanes, and zeros into the others, whose addresses need not be valid."""
+        kernel, zeros = self.kernel, self.kernel.value(0.0, FLOATS)
+        arguments = self.cast("inttoptr", FLOATS.as_pointer()), kernel.value(1, I32), mask, zeros
+        masked_load = partial(kernel.call, f"llvm.masked.load.v{LANES}f32.p0", FLOATS, *arguments)
+        if kernel.has_masked_moves:
+            return masked_load()
+        # That would branch for each lane. But if one lane is valid, so is the whole page that it lies in.
+        is_in_one_page = (self & _PAGE - 1).compare("<=", _PAGE - VECTOR)
+        loaded = Variable(zeros)
+        with kernel.either(is_in_one_page & mask.cast("bitcast", I16).compare("!=", 0)) as (usually, rarely):
+            with usually:
+                loaded.set(self.load(FLOATS).where(mask, zeros))
+            with rarely:
+                loaded.set(masked_load())
+        return loaded.get()
 
     def store_lanes(self, value: "Value", mask: "Value") -> None:
-        arguments = self.cast("inttoptr", FLOATS.as_pointer()), self.kernel.value(1, I32), mask
-        self.kernel.call(f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), value, *arguments)
+        """Write the mask's lanes, and touch no other memory."""
+        kernel = self.kernel
+        arguments = value, self.cast("inttoptr", FLOATS.as_pointer()), kernel.value(1, I32), mask
+        with kernel.either(mask.cast("bitcast", I16).compare("==", -1)) as (whole, in_part):
+            with whole:
+                self.store(value)
+            with in_part:
+                kernel.call(f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), *arguments)
 
     def prefetch(self) -> None:
         """Start to fetch this address into the cache. It need not be valid."""
@@ -136,8 +169,8 @@ class Variable:
 class Kernel:
     """A kernel that is being written."""
 
-    def __init__(self) -> None:
-        self.module = ir.Module()
+    def __init__(self, has_masked_moves: bool) -> None:
+        self.module, self.has_masked_moves = ir.Module(), has_masked_moves
         function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [I64]), "kernel")
         self.builder = ir.IRBuilder(function.append_basic_block("entry"))
         body = function.append_basic_block("body")
@@ -145,8 +178,9 @@ class Kernel:
         self.builder.position_at_end(body)
         self._arguments = Value(self, function.args[0])
 
-    def arguments(self, count: int) -> list[Value]:
-        return [(self._arguments + 8 * (COUNTERS + index)).load(I64) for index in range(count)]
+    def numbers(self) -> Iterator[Value]:
+        """Read the 64-bit numbers that the launch has passed, one after the other."""
+        return ((self._arguments + 8 * index).load(I64) for index in itertools.count(COUNTERS))
 
     def value(self, value: Any, kind: Any = I64) -> Value:
         if isinstance(value, Value):
@@ -192,9 +226,13 @@ class Kernel:
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.ir)
 
-    def own_part(self, scratch: Value, size: Value) -> Value:
-        """Return a part of the scratch memory that no other thread of the team gets."""
-        return scratch + self._count(1) * size
+    def either(self, condition: Value) -> Any:
+        """Return a context that yields two more: for when the condition holds, which is likely, and for when not."""
+        return self.builder.if_else(condition.ir, likely=True)
+
+    def thread_number(self) -> Value:
+        """Return a number from 0 on that no other thread of the team gets. Ask only once."""
+        return self._count(1)
 
     def raise_flag(self) -> None:
         self._count(2)
@@ -217,6 +255,14 @@ class Kernel:
         yield
         self.builder.branch(test)
         self.builder.position_at_end(end)
+
+
+def joined(parts: Sequence[Value]) -> Value:
+    """Put vectors end to end. Their number is a power of two."""
+    if len(parts) == 1:
+        return parts[0]
+    first, second = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+    return first.shuffle(second, range(2 * first.ir.type.count))
 
 
 def transposed(rows: list[Value]) -> list[Value]:

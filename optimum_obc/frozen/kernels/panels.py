@@ -5,23 +5,38 @@ Inputs are `[tokens, columns]`, with as many columns as the words cover.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Annotated, NamedTuple
 
+import torch
+
+from .arguments import Contiguous, Scratch, floats
 from .decoders import Codes, Decoder, Operands
 from .forms import Form
 from .language import F32, FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable
+from .launch import jit
 
-DEPTH = 128  # words of a panel, which then stays in the second-level cache
-BLOCKS_PER_TASK = 4
+DEPTH = 128  # words of a panel. At 16 columns a word and three blocks, that is 384 KB of the second-level cache.
+_BLOCKS_PER_TASK = 4  # so that threads seldom meet at the counter of tasks
+
+
+class Product(NamedTuple):
+    """`y = x Wᵀ + bias`. A block has 16 of the rows."""
+
+    x: Annotated[Value, floats("tokens * used_words * decoder.columns_in_word")]
+    y: Annotated[Value, floats("tokens * rows")]
+    bias: Annotated[Value, floats("rows")]
+    tokens: Value
+    rows: Value
+
+
+def most_few_tokens(form: Form) -> int:
+    """Return how many tokens' sums fit in the registers, beside weights that are being decoded."""
+    return 8 if form.is_wide else 4
 
 
 def tile_of(form: Form) -> tuple[int, int]:
-    """Return the tokens, and the blocks of rows, whose sums fill this form's registers."""
-    return (8, 3) if form.lanes == LANES else (6, 1)
-
-
-def _arguments(kernel: Kernel, count: int) -> tuple[Operands, list[Value]]:
-    values = kernel.arguments(len(Operands._fields) + count)
-    return Operands(*values[:-count]), values[-count:]
+    """Return the tokens, and the blocks of rows, whose sums take three quarters of this form's registers."""
+    return (8, 3) if form.is_wide else (6, 1)
 
 
 @contextmanager
@@ -32,15 +47,25 @@ def _groups(kernel: Kernel, operands: Operands, first: Value, last: Value) -> It
         yield group, (first - group * size).at_least(0), (last - group * size).at_most(size)
 
 
-def multiply_few(kernel: Kernel, form: Form, decoder: Decoder, run: int) -> None:
-    """Multiply at most `run` tokens by weights that are decoded in registers, and never stored."""
-    operands, (x, y, bias, tokens, rows) = _arguments(kernel, 5)
-    blocks, step = (rows + LANES - 1) // LANES, decoder.columns_in_word * WORD
+@jit
+def multiply_few(
+    kernel: Kernel, form: Form, operands: Operands, product: Product, *, decoder: Decoder, run: int
+) -> None:
+    """Multiply at most `run` tokens by weights that are decoded in registers, and never stored.
+
+    for each block:
+        total = bias
+        for each group:
+            sums = Σ over its columns of decode(column) × x[token, column]
+            total += sums × the group's scale
+    """
+    x, y, bias, tokens, rows = product
+    blocks, step = operands.blocks, decoder.columns_in_word * WORD
     own_tokens = [(tokens - 1).at_most(token) for token in range(run)]
     chains = max(1, 4 // run)  # separate sums, so that no addition waits for the one before it
     with (
-        kernel.tasks((blocks + BLOCKS_PER_TASK - 1) // BLOCKS_PER_TASK) as task,
-        kernel.loop(task * BLOCKS_PER_TASK, ((task + 1) * BLOCKS_PER_TASK).at_most(blocks)) as block,
+        kernel.tasks((blocks + _BLOCKS_PER_TASK - 1) // _BLOCKS_PER_TASK) as task,
+        kernel.loop(task * _BLOCKS_PER_TASK, ((task + 1) * _BLOCKS_PER_TASK).at_most(blocks)) as block,
     ):
         real = kernel.first_lanes(rows - block * LANES)
         totals = [Variable((bias + block * VECTOR).load_lanes(real)) for _ in range(run)]
@@ -78,11 +103,28 @@ def _decode(
                 (target + place * stride).store(column * scale)
 
 
-def multiply_many(kernel: Kernel, form: Form, decoder: Decoder) -> None:
-    """Decode a panel of weights at a time, and multiply all of a task's tokens by it, as `sgemm` would."""
-    operands, (x, y, bias, tokens, rows, task_tokens, scratch, scratch_size) = _arguments(kernel, 8)
-    (run, width), step = tile_of(form), decoder.columns_in_word
-    blocks, panel = (rows + LANES - 1) // LANES, kernel.own_part(scratch, scratch_size)
+@jit
+def multiply_many(
+    kernel: Kernel,
+    form: Form,
+    operands: Operands,
+    product: Product,
+    task_tokens: Value,
+    panel: Annotated[Value, Scratch("DEPTH * decoder.columns_in_word * tile[1] * VECTOR")],
+    *,
+    decoder: Decoder,
+    tile: tuple[int, int],
+) -> None:
+    """Decode a panel of weights at a time, and multiply all of a task's tokens by it, as `sgemm` would.
+
+    for each tile's blocks, and each `task_tokens` tokens:
+        for each `DEPTH` words:
+            panel = decode(these blocks and words)
+            for each tile's tokens:
+                y += x · panel
+    """
+    (x, y, bias, tokens, rows), (run, width) = product, tile
+    blocks, step = operands.blocks, decoder.columns_in_word
     panels = (blocks + width - 1) // width
     with (
         kernel.tasks(panels * ((tokens + task_tokens - 1) // task_tokens)) as task,
@@ -128,17 +170,41 @@ def _panel_products(
     return sums
 
 
-def unpack(kernel: Kernel, form: Form, decoder: Decoder) -> None:
-    """Decode all the weights into floats of `[blocks, columns, 16]`."""
-    operands, (out, blocks) = _arguments(kernel, 2)
-    with kernel.tasks(blocks) as block:
+@jit
+def unpack(
+    kernel: Kernel,
+    form: Form,
+    operands: Operands,
+    out: Annotated[Value, floats("blocks * used_words * decoder.columns_in_word * LANES")],
+    *,
+    decoder: Decoder,
+) -> None:
+    """Decode all the weights.
+
+    for each block and column:
+        out[block, column] = decode(column) × its group's scale
+    """
+    with kernel.tasks(operands.blocks) as block:
         target = out + block * operands.used_words * decoder.columns_in_word * VECTOR
         _decode(kernel, form, decoder, operands, block, (kernel.value(0), operands.used_words), target, VECTOR)
 
 
-def look_up(kernel: Kernel, form: Form, decoder: Codes) -> None:
-    """Decode the rows at some indices, on one thread. The output needs 16 spare floats."""
-    operands, (out, indices, count) = _arguments(kernel, 3)
+@jit
+def look_up(
+    kernel: Kernel,
+    form: Form,
+    operands: Operands,
+    indices: Annotated[Value, Contiguous("count", torch.int64)],
+    out: Annotated[Value, floats("count * used_words * decoder.columns_in_word + LANES")],
+    count: Value,
+    *,
+    decoder: Codes,
+) -> None:
+    """Decode the rows at some indices, on one thread.
+
+    for each index, and each word of its row:
+        out[index, the word's columns] = decode(word), which writes a whole vector: hence the spare floats
+    """
     shifts = kernel.value([min(lane * decoder.bits, 31) for lane in range(LANES)], INTS)
     with kernel.loop(0, count) as token:
         row = (indices + token * 8).load(I64)

@@ -1,60 +1,85 @@
-"""The kernels that round a layer's inputs to bytes. Each raises the flag at a value that no byte can stand for."""
+"""The kernels that round a layer's inputs to bytes. Each raises the flag at a value that no byte can stand for.
+
+A byte is a code less the form's `input_offset`, and so is a zero point in `ranges`. Those are `[2, tokens + 16]`: each
+token's step, then its zero point. The spare entries repeat the last token's, as the lanes of a short tile do.
+"""
 
 from collections.abc import Callable
+from typing import Annotated
 
-from ...solvers.activations import LEAST_STEP
-from .forms import Form
+from .arguments import Float, floats, octets, words
+from .forms import X86, Form
 from .language import BYTES, F32, FLOATS, I32, INTS, LANES, ROUNDER, WORD, Kernel, Value, Variable
+from .launch import jit
 
-_PER_TASK = 1 << 14  # values
+Ranges = Annotated[Value, words("2 * (tokens + LANES)")]
+_PER_TASK = 1 << 14  # values, which take some microseconds: enough to hide the cost of handing out a task
+_AHEAD = 2048  # bytes that inputs are fetched early, since the processor's own prefetcher stops at each page
 _NAN_BIT = 1 << 29  # of the exponent. That of `ROUNDER` lacks it.
 
 
-def round_inputs(kernel: Kernel, form: Form, is_planar: bool, has_gains: bool) -> None:
-    """Round floats on a fixed range, without regard to tokens. There are 16 `values` or more.
+@jit
+def round_planes(
+    kernel: Kernel,
+    form: Form,
+    x: Annotated[Value, floats("images * channels * pixels")],
+    out: Annotated[Value, words("images * channels * pixels // 4")],
+    grid: Annotated[Value, words("5")],
+    gains: Annotated[Value | None, words("channels")],
+    images: Value,
+    channels: Value,
+    pixels: Value,
+) -> None:
+    """Round images of 16 pixels or more on a fixed range. A word takes one pixel of four channels.
 
-    Planar inputs are `[planes, 4, values]`, and become `[planes, values]` words. Only they can have `gains`, which
-    repeat after so many `channels`.
+    for each image, each four channels and each 16 pixels:
+        word = the four codes, each round(x × gain / step) + zero
     """
-    x, out, grid, planes, values, gains, channels = kernel.arguments(7)
-    coder = _Coder(kernel)
-    code, parts = coder.on_fixed_range(form, grid), (values + _PER_TASK - 1) // _PER_TASK
+    coder = _Coder(kernel, form)
+    (code, _, _), parts = coder.on_fixed_range(grid), (pixels + _PER_TASK - 1) // _PER_TASK
 
-    with kernel.tasks(planes * parts) as task:
+    with kernel.tasks(images * channels // 4 * parts) as task:
         plane, first = task // parts, task % parts * _PER_TASK
-        own = [(gains + (plane * 4 % channels + byte) * WORD).load(F32).splat() for byte in range(4 * has_gains)]
+        own = [(gains + (plane * 4 % channels + byte) * WORD).load(F32).splat() for byte in range(4)] if gains else []
 
-        def code_at(byte: int, index: Value) -> Value:
-            value = _fetched(x + ((plane * 4 + byte) * values + index) * WORD)
-            return code(value * own[byte] if has_gains else value)
+        def code_at(byte: int, pixel: Value) -> Value:
+            value = _fetched(x + ((plane * 4 + byte) * pixels + pixel) * WORD)
+            return code(value * own[byte] if own else value) & 255
 
-        with kernel.loop(first, (first + _PER_TASK).at_most(values), LANES) as start:
-            index = start.at_most(values - LANES)
-            if is_planar:
-                a, b, c, d = (code_at(byte, index) & 255 for byte in range(4))
-                (out + (plane * values + index) * WORD).store(a | b << 8 | c << 16 | d << 24)
-            else:
-                (out + index).store(code_at(0, index).cast("trunc", BYTES))
+        with kernel.loop(first, (first + _PER_TASK).at_most(pixels), LANES) as start:
+            pixel = start.at_most(pixels - LANES)
+            a, b, c, d = (code_at(byte, pixel) for byte in range(4))
+            (out + (plane * pixels + pixel) * WORD).store(a | b << 8 | c << 16 | d << 24)
     coder.flag_any_nan()
 
 
-def round_tokens(kernel: Kernel, form: Form, per_token: bool, is_smoothed: bool) -> None:
-    """Round `[tokens, columns]` floats, with 16 columns or more.
+@jit
+def round_tokens(
+    kernel: Kernel,
+    form: Form,
+    x: Annotated[Value, floats("tokens * columns")],
+    out: Annotated[Value, octets("tokens * stride")],
+    ranges: Ranges,
+    grid: Annotated[Value | None, words("5")],
+    smoothing: Annotated[Value | None, words("2 * columns")],
+    least_step: Annotated[Value, Float()],
+    tokens: Value,
+    columns: Value,
+    stride: Value,
+    top: Value,
+) -> None:
+    """Round tokens of 16 columns or more, to codes up to `top`. `smoothing` has the gains, then the means.
 
-        for each token:
-            values = (x - means) × gains                    if it is smoothed
-            step, zero = those of the values' own range     if it goes per token, and they are noted in `ranges`
-            codes = round(values / step) + zero
-
-    `smoothing` is `[2, columns]`: gains, then means. `ranges` is `[2, tokens + 16]`: steps, then zero points.
-    The spare entries repeat the last token's, as the lanes of a short tile do.
+    for each token:
+        values = (x - means) × gains                    if it is smoothed
+        step, zero = those of the values' own range     unless there is a fixed `grid`
+        codes = round(values / step) + zero
     """
-    x, out, grid, tokens, columns, smoothing, ranges, top = kernel.arguments(8)
-    coder, per_task = _Coder(kernel), (kernel.value(_PER_TASK) // columns).at_least(1)
+    coder, per_task = _Coder(kernel, form), (kernel.value(_PER_TASK) // columns).at_least(1)
 
     def smoothed(token: Value, column: Value) -> Value:
         value = _fetched(x + (token * columns + column) * WORD)
-        if not is_smoothed:
+        if not smoothing:
             return value
         gains, means = ((smoothing + (columns * part + column) * WORD).load(FLOATS) for part in range(2))
         return (value - means) * gains
@@ -77,35 +102,48 @@ def round_tokens(kernel: Kernel, form: Form, per_token: bool, is_smoothed: bool)
         kernel.tasks((tokens + per_task - 1) // per_task) as task,
         kernel.loop(task * per_task, ((task + 1) * per_task).at_most(tokens)) as token,
     ):
-        if per_token:
-            code, step, zero = coder.on_range(*own_range(token), top.cast("trunc", I32).splat())
-            note(token, 0, step)
-            note(token, 1, zero)
-        else:
-            code = coder.on_fixed_range(form, grid)
+        code, step, zero = coder.on_fixed_range(grid) if grid else coder.on_range(*own_range(token), top, least_step)
+        note(token, 0, step)
+        note(token, 1, zero)
         with kernel.loop(0, columns, LANES) as start:
             column = start.at_most(columns - LANES)
-            (out + token * columns + column).store(code(smoothed(token, column)).cast("trunc", BYTES))
+            (out + token * stride + column).store(code(smoothed(token, column)).cast("trunc", BYTES))
     coder.flag_any_nan()
 
 
-def finish_tokens(kernel: Kernel, form: Form) -> None:
-    """Turn products with bare codes into outputs, in place. `ranges` are those of `round_tokens`.
+def range_of(ranges: Value, tokens: Value, token: Value) -> tuple[Value, Value]:
+    """Return a token's step and zero point, in every lane."""
+    step = ranges + token * WORD
+    return step.load(F32).splat(), (step + (tokens + LANES) * WORD).load(I32).splat()
 
-    y[token, row] = (y[token, row] - zero[token] × totals[row]) × step[token] + bias[row]
+
+@jit
+def finish_tokens(
+    kernel: Kernel,
+    form: Form,
+    y: Annotated[Value, floats("tokens * rows")],
+    bias: Annotated[Value, floats("rows")],
+    totals: Annotated[Value, words("rows")],
+    ranges: Ranges,
+    tokens: Value,
+    rows: Value,
+) -> None:
+    """Turn products with bare codes into outputs, in place. `totals` are floats: the sum of each row's weights.
+
+    for each token and row:
+        y = (y - zero × total) × step + bias
     """
-    y, bias, totals, ranges, tokens, rows = kernel.arguments(6)
     whole, rest = rows - rows % LANES, kernel.first_lanes(rows % LANES)
     per_task = (kernel.value(_PER_TASK) // rows).at_least(1)
     with (
         kernel.tasks((tokens + per_task - 1) // per_task) as task,
         kernel.loop(task * per_task, ((task + 1) * per_task).at_most(tokens)) as token,
     ):
-        step, zero = (ranges + token * WORD).load(F32), (ranges + (tokens + LANES + token) * WORD).load(I32)
-        offset, own = (zero * -1).cast("sitofp", F32).splat(), y + token * rows * WORD
+        step, zero = range_of(ranges, tokens, token)
+        offset, own = (zero * -1).cast("sitofp", FLOATS), y + token * rows * WORD
 
         def finished(load: Callable[[Value], Value]) -> Value:
-            return kernel.multiply_add(kernel.multiply_add(offset, load(totals), load(own)), step.splat(), load(bias))
+            return kernel.multiply_add(kernel.multiply_add(offset, load(totals), load(own)), step, load(bias))
 
         with kernel.loop(0, whole, LANES) as row:
             (own + row * WORD).store(finished(lambda start: (start + row * WORD).load(FLOATS)))
@@ -114,40 +152,43 @@ def finish_tokens(kernel: Kernel, form: Form) -> None:
 
 
 def _fetched(address: Value) -> Value:
-    (address + 2048).prefetch()
+    (address + _AHEAD).prefetch()
     return address.load(FLOATS)
 
 
 class _Coder:
-    """Makes functions that give each value's code in the lowest byte of its lane, and that watch for NaN."""
+    """Makes a function that leaves each value's byte lowest in its lane. It comes with the step and zero point."""
 
-    def __init__(self, kernel: Kernel) -> None:
-        self._kernel, self._seen = kernel, Variable(kernel.value(0, INTS))
+    def __init__(self, kernel: Kernel, form: Form) -> None:
+        self._kernel, self._form, self._seen = kernel, form, Variable(kernel.value(0, INTS))
 
-    def on_fixed_range(self, form: Form, grid: Value) -> Callable[[Value], Value]:
+    def on_fixed_range(self, grid: Value) -> tuple[Callable[[Value], Value], Value, Value]:
         """`grid` holds five floats."""
         kernel = self._kernel
-        scale, reciprocal, low, high, zero = ((grid + WORD * index).load(F32).splat() for index in range(5))
-        zero, negated_scale = zero.cast("fptosi", INTS), scale * -1.0
+        step, reciprocal, low, high, zero = ((grid + WORD * index).load(F32).splat() for index in range(5))
+        zero, negated_step = zero.cast("fptosi", INTS) - self._form.input_offset, step * -1.0
 
         def code(value: Value) -> Value:
             value = high.at_most(low.at_least(value))  # in this order, a NaN stays one
-            if not form.lanes:
-                return self._nearest(value / scale) + zero
+            if not isinstance(self._form, X86):
+                return self._nearest(value / step) + zero
             guess = value * reciprocal  # with a step of Newton's method, it is what a division would give, and sooner
-            error = kernel.multiply_add(guess, negated_scale, value)
+            error = kernel.multiply_add(guess, negated_step, value)
             return self._nearest(kernel.multiply_add(error, reciprocal, guess)) + zero
 
-        return code
+        return code, step, zero
 
-    def on_range(self, low: Value, high: Value, top: Value) -> tuple[Callable[[Value], Value], Value, Value]:
-        """Return the function, with the step and the zero point. An infinite range makes a NaN of its end."""
-        step = ((high - low) / top.cast("sitofp", FLOATS)).at_least(LEAST_STEP)
+    def on_range(
+        self, low: Value, high: Value, top: Value, least_step: Value
+    ) -> tuple[Callable[[Value], Value], Value, Value]:
+        """An infinite range makes a NaN of its end."""
+        top = top.cast("trunc", I32).splat()
+        step = ((high - low) / top.cast("sitofp", FLOATS)).at_least(least_step.splat())
         inverse = self._kernel.value(1.0, FLOATS) / step
         rounder = self._kernel.value(ROUNDER, FLOATS).cast("bitcast", INTS)
-        zero = rounder - self._nearest(low * inverse)
-        offset = zero - rounder
-        return (lambda value: (self._nearest(value * inverse) + offset).at_most(top)), step, zero
+        zero = rounder - self._nearest(low * inverse) - self._form.input_offset
+        offset, highest = zero - rounder, top - self._form.input_offset
+        return (lambda value: (self._nearest(value * inverse) + offset).at_most(highest)), step, zero
 
     def _nearest(self, value: Value) -> Value:
         """Return the nearest integer, plus the bits of `ROUNDER`, whose lowest byte is zero."""

@@ -1,0 +1,73 @@
+"""Keeping deferred outputs inside the model. Code outside torch cannot read one, so a caller must never get one.
+
+The outermost module that is called opens a scope, and computes whatever it returns. Convolutions defer only in there.
+"""
+
+import threading
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.modules import module as all_modules
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .deferred import DeferredOutput
+
+
+class _Scope(threading.local):
+    owner: int | None = None  # modules by their `id`, so that an interrupted call keeps none alive
+    members: frozenset[int] = frozenset()
+    is_watched = False  # by hooks of others, which would be handed what flows between the modules
+
+
+_scope = _Scope()
+
+
+def is_before_norm(parent: nn.Module, convolution: nn.Module) -> bool:
+    """Guess from the order of its siblings whether a batch norm follows. A wrong guess only costs time."""
+    pairs = pairwise(parent.children())
+    return any(first is convolution and isinstance(second, _BatchNorm) for first, second in pairs)
+
+
+def enclose(model: nn.Module) -> None:
+    """Let each module that holds a deferring convolution open a scope."""
+    for module in model.modules():
+        holds_one = any(vars(inner).get("defers") for inner in module.modules() if inner is not module)
+        if holds_one and _enter not in module._forward_pre_hooks.values():
+            module.register_forward_pre_hook(_enter)
+            module.register_forward_hook(_leave, prepend=True, always_call=True)
+
+
+def may_defer(convolution: nn.Module) -> bool:
+    return id(convolution) in _scope.members and not _scope.is_watched
+
+
+def _enter(module: nn.Module, _: Any) -> None:
+    if torch.compiler.is_dynamo_compiling() or (id(module) in _scope.members and id(module) != _scope.owner):
+        return
+    members = _within(module)
+    hooks = {
+        hook for x in members for own in (x._forward_pre_hooks, x._forward_hooks) for hook in map(id, own.values())
+    }
+    has_global_hooks = bool(all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
+    _scope.owner, _scope.members = id(module), frozenset(map(id, members))
+    _scope.is_watched = has_global_hooks or not hooks <= {id(_enter), id(_leave)}
+
+
+def _leave(module: nn.Module, _: Any, outputs: Any) -> Any:
+    if torch.compiler.is_dynamo_compiling() or _scope.owner not in (None, id(module)):
+        return None
+    _scope.owner, _scope.members = None, frozenset()
+    if any(isinstance(leaf, DeferredOutput) for leaf in tree_leaves(outputs)):
+        return tree_map_only(DeferredOutput, lambda output: output.value, outputs)
+    return None
+
+
+def _within(module: nn.Module) -> list[nn.Module]:
+    """Return what `modules()` does, several times sooner."""
+    found = [module]
+    for parent in found:
+        found += (child for child in parent._modules.values() if child is not None and child is not module)
+    return found
