@@ -15,6 +15,7 @@ from transformers import PreTrainedModel
 from ..config.level import Level
 from ..errors import OBCError, first_line, listed, naming
 from ..frozen.freezing import freeze, loading_frozen
+from ..frozen.kernels.team import release_threads
 from ..layers import slots
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, all_layers
@@ -26,6 +27,7 @@ from . import pretrained
 from .companions import read_companions
 from .manifest import Manifest
 from .model_methods import mark_compressed
+from .renamed import new_names, shapes_for
 from .save import check_format
 from .weights import SINGLE_FILE, packed_tensors
 
@@ -66,7 +68,9 @@ def load(
         has_own_names = manifest["format_version"] == 1 and not outermost_transformers(model)  # even of a wrapper
         with uncompiled(model):
             _load(folder, manifest, model if has_own_names else bare_model(model), kwargs)
-    return freeze(model) if frozen else model.eval()
+    model = freeze(model) if frozen else model.eval()
+    release_threads()
+    return model
 
 
 def _load(folder: Path, manifest: Manifest, model: nn.Module | None, kwargs: dict[str, Any]) -> nn.Module:
@@ -153,13 +157,14 @@ def _read_tensors(path: Path) -> dict[str, Tensor]:
 
 
 def _restore(model: nn.Module, folder: Path, manifest: Manifest, tensors: Mapping[str, Tensor] | None) -> nn.Module:
-    edits = EditLog()
+    edits, names = EditLog(), new_names(model, manifest["layers"])
+    manifest = manifest | {"layers": {names.get(name, name): entry for name, entry in manifest["layers"].items()}}
     with edits.all_or_nothing():
         if tensors is not None:
             _shrink(model, manifest, edits)
             _fill(model, tensors, edits)
         else:  # its config gave it these shapes already, but a later checkpoint has to list them again
-            note_shapes(model, manifest["shapes"], edits)
+            note_shapes(model, shapes_for(model, manifest["shapes"]), edits)
         if manifest["format"] == "packed":
             check_layers(model, manifest)
         else:
@@ -172,7 +177,7 @@ def _restore(model: nn.Module, folder: Path, manifest: Manifest, tensors: Mappin
 
 def _shrink(model: nn.Module, manifest: Manifest, edits: EditLog) -> None:
     """Give a fresh model the checkpoint's shapes. Version 1 listed only the Linear layers that had lost neurons."""
-    apply_shapes(model, manifest["shapes"], edits)
+    apply_shapes(model, shapes_for(model, manifest["shapes"]), edits)
     for layer in all_layers(model):
         _, rows, columns = manifest["resized"].get(layer.name, layer.shape)
         if (rows, columns) != layer.shape[1:] and layer.attribute == "weight" and not isinstance(layer, Convolution):

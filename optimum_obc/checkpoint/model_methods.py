@@ -19,10 +19,11 @@ from ..layers.slots import tensors_of
 from ..layers.state import compressed_layers, current_header, install
 from ..layers.wrappers import check_has_no_adapters
 from ..storage.atomic import user_path
-from . import hub, replacing, weights
+from . import hub, replacing
 from .companions import Companions
 from .history import ATTRIBUTE, History
-from .save import Checkpoint, as_plain_model, write
+from .renamed import tensors_in_memory
+from .save import Checkpoint, plain_copy, write
 
 _COMPANIONS = "_obc_companions"
 
@@ -66,19 +67,16 @@ def _save_pretrained(
         raise OBCError("A compressed checkpoint has no variants. Save it in a folder of its own.")
     if not _is_writer(model, is_main_process):
         return
-    with as_plain_model(model):
-        checkpoint, default = _checkpoint_of(model, processor, max_shard_size, state_dict)
-        format = format or default
-        # A caller such as sentence-transformers may just have written its own version of a companion.
-        earlier = replacing.earlier_manifest(folder)
-        theirs = [
-            x for x in checkpoint.companions if (folder / x).is_file() and not replacing.is_ours(folder, earlier, x)
-        ]
-        companions = {name: content for name, content in checkpoint.companions.items() if name not in theirs}
-        write(replace(checkpoint, companions=companions), folder, format, overwrite)
-        if push_to_hub:
-            options = {key: kwargs[key] for key in hub.HubTarget.__dataclass_fields__ if key in kwargs}
-            hub.upload(checkpoint, format, _target(model, **{"repo_id": folder.name, **options}))
+    checkpoint, default = _checkpoint_of(model, processor, max_shard_size, state_dict)
+    format = format or default
+    # A caller such as sentence-transformers may just have written its own version of a companion.
+    earlier = replacing.earlier_manifest(folder)
+    theirs = [x for x in checkpoint.companions if (folder / x).is_file() and not replacing.is_ours(folder, earlier, x)]
+    companions = {name: content for name, content in checkpoint.companions.items() if name not in theirs}
+    write(replace(checkpoint, companions=companions), folder, format, overwrite)
+    if push_to_hub:
+        options = {key: kwargs[key] for key in hub.HubTarget.__dataclass_fields__ if key in kwargs}
+        hub.upload(checkpoint, format, _target(model, **{"repo_id": folder.name, **options}))
 
 
 def _push_to_hub(
@@ -89,14 +87,13 @@ def _push_to_hub(
     target = _target(model, repo_id, **options)
     if not _is_writer(model, True):
         return None
-    with as_plain_model(model):
-        return hub.upload(*_checkpoint_of(model, processor, max_shard_size, None), target)
+    return hub.upload(*_checkpoint_of(model, processor, max_shard_size, None), target)
 
 
 def _load_state_dict(model: PreTrainedModel, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
     """Load tensors as they are in our files, which is how a `Trainer` reads its checkpoints."""
     own, edits = model.state_dict(keep_vars=True), EditLog()
-    renamed = {} if state_dict.keys() <= own.keys() else weights.names_in_memory(model)
+    renamed = {} if state_dict.keys() <= own.keys() else tensors_in_memory(model)
     tensors = {key if key in own else renamed.get(key, key): value for key, value in state_dict.items()}
     for layer, key in keys_of(model).items():
         if key in tensors and tensors[key].dtype == torch.uint8 and tensors[key].ndim == 1:
@@ -113,6 +110,7 @@ def _checkpoint_of(
 ) -> tuple[Checkpoint, str]:
     """Return what to save, and a format that can hold it, since a trainer must not lose its work to an error."""
     check_has_no_adapters(model)
+    model = plain_copy(model)
     checkpoint = Checkpoint(model, processor, companions_of(model), max_shard_size=max_shard_size)
     if state_dict is not None and not _is_own(state_dict, model):
         keys = keys_of(model)

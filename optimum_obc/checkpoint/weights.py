@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors.torch import save_file
 from torch import Tensor, nn
 from transformers import PreTrainedModel
@@ -79,10 +78,3 @@ def _survives_conversion(model: PreTrainedModel, tensors: dict[str, Tensor]) -> 
     except (RuntimeError, ValueError, IndexError):
         return False
     return integers <= {(x.data_ptr(), x.shape) for x in converted.values()}
-
-
-def names_in_memory(model: PreTrainedModel) -> dict[str, str]:
-    """Return each tensor's name by the name that it has on disk, where transformers only renames it."""
-    markers = {key: torch.empty(x.shape, device="meta") for key, x in model.state_dict().items()}
-    keys = {id(marker): key for key, marker in markers.items()}
-    return {name: keys[id(x)] for name, x in revert_weight_conversion(model, dict(markers)).items() if id(x) in keys}

@@ -15,6 +15,7 @@ from ..checkpoint.history import History
 from ..checkpoint.loading import check_layers, read_folder
 from ..checkpoint.model_methods import mark_compressed
 from ..checkpoint.processors import load_processor
+from ..checkpoint.renamed import shapes_for
 from ..compressor import Compressor
 from ..config import OBCConfig
 from ..errors import OBCError, listed, naming
@@ -56,7 +57,7 @@ class OBCQuantizer(HfQuantizer):
         # From the Hub, transformers fetches no manifest. The weights do not need it.
         self._manifest = read_folder(self._folder) if self._folder and (self._folder / manifest.NAME).exists() else None
         if self.quantization_config.stored_shapes is not None:
-            apply_shapes(model, self.quantization_config.stored_shapes, EditLog())
+            apply_shapes(model, shapes_for(model, self.quantization_config.stored_shapes), EditLog())
         self._is_same_class = type(model).__name__ in (model.config.architectures or ())
         expected = {key: (tensor.shape, tensor.dtype) for key, tensor in model.state_dict().items()}
         # This is the first thing that transformers calls once the tensors are read.

@@ -20,6 +20,7 @@ from ..layers.edits import EditLog
 from .attention import narrow_attention
 
 _CHANGES = "_obc_cut"
+_CACHE_SHAPE = "_get_static_cache_init_shape"  # a method of transformers' models that generate
 Shapes = dict[str, dict[str, Any]]  # by module name: its "tensors", "sizes", "padding" and "bypass"
 
 
@@ -107,7 +108,16 @@ def _bypassed(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
         last: Any = module.get_submodule(settings["last"])
         result = result.new_zeros(*result.shape[:-1], max(last.weight.shape))
         result = result if last.bias is None else result + last.bias
-    return (result, *[None] * (settings["outputs"] - 1)) if settings["outputs"] else result
+    if settings["outputs"] < 2:
+        return (result,) if settings["outputs"] else result
+    return result, *[None] * (settings["outputs"] - 2), _map_of_no_heads(module, result)
+
+
+def _map_of_no_heads(module: nn.Module, states: Tensor) -> Tensor | None:
+    """transformers leaves a None out of `attentions`, so the later layers' maps would move up."""
+    returns_maps = getattr(getattr(module, "config", None), "_attn_implementation", None) in (None, "eager")
+    tokens = states.shape[-2]
+    return states.new_zeros(states.shape[0], 0, tokens, tokens) if returns_maps else None
 
 
 def shapes_of(model: nn.Module) -> Shapes:
@@ -188,10 +198,16 @@ def _fits(module: nn.Module, changes: dict[str, Any]) -> bool:
 
 
 def connect_attention(model: nn.Module, edits: EditLog) -> None:
-    """Make torch's attention modules run with the heads that they have left, and never on nested tensors."""
+    """Make attention and its caches run with the heads that are left, and never on nested tensors."""
     narrowed = {x for x in model.modules() if isinstance(x, nn.MultiheadAttention) and changes_of(x)}
     for module in model.modules():
         if module in narrowed:
             narrow_attention(module, edits)
         elif isinstance(module, nn.TransformerEncoder) and narrowed & set(module.modules()):
             edits.set(module, "use_nested_tensor", False)
+        elif hasattr(module, _CACHE_SHAPE) and shapes_of(module):
+            edits.set(module, _CACHE_SHAPE, _unknown_cache_shape)
+
+
+def _unknown_cache_shape() -> None:
+    """A static cache then takes its heads from the first keys that it gets, and not from the config."""

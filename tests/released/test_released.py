@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import transformers as hf
 from safetensors.torch import load_file
 
 from optimum_obc import Budget, Compressor, OBCConfig, load
@@ -24,6 +25,18 @@ def test_checkpoints(path):
     expected = example.pop("output")
     actual = tiny.output(load(path, tiny.fresh(path.name)), example.get("x", example))
     torch.testing.assert_close(actual, expected, atol=ROUNDING, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["heads", "emptied", "dense"])
+def test_checkpoints_whose_modules_transformers_has_renamed_since(name, tmp_path):
+    path = SECOND / "transformers-5.3" / name
+    example, model = load_file(path / "example.safetensors"), load(path)
+    pixels = example["pixel_values"]
+    torch.testing.assert_close(tiny.output(model, pixels), example["output"], atol=ROUNDING, rtol=0)
+    model.save_pretrained(tmp_path, format="dense")
+    assert tiny.is_close(tiny.output(load(tmp_path), pixels), tiny.output(model, pixels))
+    headless = hf.AutoModel.from_pretrained(path)
+    assert name == "dense" or tiny.is_close(tiny.output(headless, pixels), tiny.output(model.vit, pixels))
 
 
 @pytest.mark.parametrize("name", ["bert", "attention"])

@@ -131,6 +131,24 @@ def test_attention_itself_shrinks(name):
     assert not any("padding" in changes for changes in shapes_of(ours).values())
 
 
+def test_a_static_cache_takes_the_heads_that_each_layer_has(tmp_path):
+    compressor, _ = tiny.compressed(*build("llama"), overrides={"*.layers.1": {"head_sparsity": 0.5}})
+    compressor.save_pretrained(tmp_path)
+    prompt, options = tiny.tokens()[0]["input_ids"][:2], {"max_new_tokens": 4, "do_sample": False}
+    static = {"cache_implementation": "static", "prefill_chunk_size": 3, "disable_compile": True}
+    for model in (compressor.model, load(tmp_path)):
+        assert model.generate(prompt, **options, **static).equal(model.generate(prompt, **options))
+
+
+@pytest.mark.parametrize("name", ["bert", "distilbert", "vit", "mpnet"])
+def test_a_removed_attention_keeps_its_place_among_the_maps(name):
+    model, data = build(name)
+    ours, report = tiny.compressed(model, data[:2], budget=Budget("flops", 12, levels="structured"))
+    heads = [x["after"] for x in report.shapes.values() if x["unit"] == "heads"]
+    ours.model.set_attn_implementation("eager")
+    assert 0 in heads and len(ours.model(**data[0], output_attentions=True).attentions) == 2
+
+
 def test_duplicate_channels_and_heads_go_at_no_cost():
     model, data = build("convnet")
     for tensor in (model[0].weight, *model[1].state_dict().values()):
