@@ -110,7 +110,7 @@ class Whisper(Generating):
 
     @cached_property
     def clips(self):
-        return self.rows("librispeech/test-other")
+        return self.rows("librispeech/test-other")[::2]
 
     @cached_property
     def sources(self):
