@@ -130,6 +130,8 @@ def described(cell):
     closeness = described_closeness(cell["closeness"])
     if "plain" in cell:
         closeness += f" (plain: {described_closeness(cell['plain'])})"
+    if cell.get("interval"):
+        closeness += ". Stated: {:.4g} to {:.4g}".format(*cell["interval"])
     time = f"{cell['seconds']:.0f} s, {cell['seconds'] / cell['yardstick']:.1f} Y"
     return [
         f"{cell['score']:.2f}",

@@ -22,6 +22,7 @@ from .moments import NOT_FINITE
 
 _KEPT_VALUES = 1 << 20  # of a layer's inputs, to try grids on
 _WORTH_SMOOTHING = 0.7  # the most error that a smoothing may leave, since it takes time and not every format holds it
+_STRENGTHS = 1.0, 0.5  # powers of the gains. A mild smoothing widens the steps of the weights less.
 _SOLVERS_SHARE = 0.5  # of the error of rounding weights to the nearest code, that is left when they are solved
 
 
@@ -96,7 +97,12 @@ class _Sample:
         means, axes = self.rows.mean(0), self.layer.trailing_axes
         centres = [torch.zeros_like(means)] + [means] * (not axes)
         norms = self._energies.sqrt()
-        return [Smoothing.balancing((self.extremes - x).abs().amax(0), norms, x, axes) for x in centres]
+        reaches = [(self.extremes - centre).abs().amax(0) for centre in centres]
+        return [
+            Smoothing.balancing(reach**strength, norms**strength, centre, axes)
+            for reach, centre in zip(reaches, centres, strict=True)
+            for strength in _STRENGTHS
+        ]
 
     def _grid(self, format: InputFormat, smoothing: Smoothing | None) -> ActivationGrid:
         values = torch.cat([self.rows, self.extremes])

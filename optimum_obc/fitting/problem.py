@@ -20,6 +20,7 @@ from ..solvers.smoothing import per_column
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
 _ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
 _MOST_SCARCITY = 25
+_MOST_FINE_DAMPING = 0.3  # a fine grid takes few positions, so it is damped by its columns over those
 _TEMPERING = 0.65  # a power of `G`'s eigenvalues. One probe a sample spreads them far more than the true ones are.
 
 
@@ -72,6 +73,7 @@ class ProblemBuilder:
     processes: ProcessGroup
     samples: int  # that the Hessians come from
     objective: str
+    is_fine: bool  # whether the run only rounds to fine grids, so that all its drift is noise
 
     def build(self, layer: Layer, level: Level, observed: ObservedInputs, groups: slice = ALL_GROUPS) -> LayerProblem:
         """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`.
@@ -85,10 +87,14 @@ class ProblemBuilder:
         column_gains = per_column(smoothing.gains, layer.shape).to(statistics.mean.device) if smoothing else None
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
         centred = self.moves_means and usage.absorber(layer) is not None
-        key = level.damping, centred, smoothing
+        is_lenient = self.objective == "model" and level.method != "exact" and level.has_fine_grid
+        damping = level.damping
+        if is_lenient and self.is_fine:
+            damping = max(damping, min(layer.shape[2] / float(statistics.count.max()), _MOST_FINE_DAMPING))
+        key = damping, centred, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()
-            observed.curvatures[key] = invert(statistics.hessian(centred), level.damping, storage == torch.float64)
+            observed.curvatures[key] = invert(statistics.hessian(centred), damping, storage == torch.float64)
         curvature, mean = observed.curvatures[key], statistics.mean[..., None]
 
         original = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()
@@ -100,7 +106,6 @@ class ProblemBuilder:
             target = weight + (slopes if rows else original @ slopes)
             output_mean += drift if rows else original.double() @ drift
 
-        is_lenient = self.objective == "model" and level.method != "exact" and level.has_fine_grid
         problem = Problem(target, weight != 0, curvature, level, storage, self.processes, is_lenient=is_lenient)
         rows_compete, gains = level.has_free_zeros, None
         if layer in observed.output_hessians:

@@ -60,7 +60,7 @@ class Run:
     def problems(self) -> ProblemBuilder:
         samples = sum(batch.size for batch in self.data.batches)
         return ProblemBuilder(
-            self.survey.uses, self.config.sequential, self.resources.processes, samples, self.objective
+            self.survey.uses, self.config.sequential, self.resources.processes, samples, self.objective, self.is_fine
         )
 
     def meter(self, batches: Sequence[Batch], dense_mark: int = 0) -> DivergenceMeter:
