@@ -45,18 +45,13 @@ class SparseFloats(PackedWeight):
         """Lay out `[rows, words, parts]`, where a word is the sum of its parts. Kernels need 16 rows and 16 words."""
         self._rows, self._words = max(LANES, len(words)), max(LANES, words.shape[1])
         words = F.pad(words, (0, 0, 0, -(-self._words // SLAB) * SLAB - words.shape[1], 0, self._rows - len(words)))
-        by_slab = words.unflatten(1, (-1, SLAB)).transpose(0, 1).contiguous()
-        kept = by_slab != 0
-        starts, values = F.pad(kept.flatten(2).sum(2).flatten().cumsum(0), (1, 0)), by_slab[kept]
-        places = words.new_tensor(range(SLAB), dtype=torch.uint8)[:, None].expand_as(by_slab).masked_select(kept)
-        chain = 1
+        segments, chain = words.unflatten(1, (-1, SLAB)).transpose(0, 1).contiguous().flatten(0, 1), 1
         if isinstance(self._entries, ByteEntries) and forms.best_form().sums_in_16_bits:
-            chain = chains.best_length(starts, values)
+            chain = chains.best_length(segments)
             self._entries = ByteEntries(chain)
-        starts, targets = chains.arrange(starts, values, chain)
-        self._entry_count = int(starts[-1])
-        padded = (x.new_zeros(self._entry_count + LANES).index_copy_(0, targets, x) for x in (places, values))
-        return dict(zip(("starts", "places", "values"), (starts.int(), *padded), strict=True))
+        arranged = chains.arrange(segments, chain)
+        self._entry_count = int(arranged.starts[-1])
+        return arranged._asdict()
 
     def _scattered(self, values: Tensor) -> Tensor:
         """Return the matrix, given `[entries, weights in a word]`."""

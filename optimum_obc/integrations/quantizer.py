@@ -16,7 +16,6 @@ from ..checkpoint.loading import check_layers, read_folder
 from ..checkpoint.model_methods import mark_compressed
 from ..checkpoint.processors import load_processor
 from ..checkpoint.renamed import shapes_for
-from ..compressor import Compressor
 from ..config import OBCConfig
 from ..errors import OBCError, listed, naming
 from ..frozen.freezing import loading_frozen, will_freeze
@@ -109,6 +108,8 @@ class OBCQuantizer(HfQuantizer):
             connect(model, EditLog())
             mark_compressed(model, history, read_companions(self._folder), EditLog())
         else:
+            from ..compressor import Compressor
+
             sources = [source for source in (self._folder, model.name_or_path) if source]
             processor = next(
                 (found for source in sources if (found := load_processor(source, model)) is not None), None

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..distributed import SINGLE_PROCESS
-from . import admm, coupled_rounding, exact, rounding
+from . import admm, exact, rounding
 from .grid import range_grid
 from .matrix import CompressedMatrix
 from .problem import Problem
@@ -82,6 +82,8 @@ def _fast(problem: Problem) -> CompressedMatrix:
     if problem.is_lenient:
         grid = range_grid(pruned.weight, level.bits, level.symmetric, level.group_size, problem.storage)
         return Sweeper.by_diagonal(problem.curvature.damped).round(pruned.weight, pruned.mask, grid)
+    from . import coupled_rounding  # loads Numba, which loading a checkpoint has no use for
+
     quantize = rounding.quantize if problem.output_hessian is None else coupled_rounding.quantize
     return quantize(problem, pruned, problem.searched_grid(pruned.weight))
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..errors import OBCError
-from .blas import Array
 from .problem import Problem
 
 _PANEL = 64  # columns that go before the two matrices are updated
@@ -63,7 +62,7 @@ def _next_units(weight: Tensor, inverse: Tensor, size: int, barred: Tensor, coun
     return candidates[torch.from_numpy(_greedy_order(gram, small, size, count)).to(candidates.device)]
 
 
-def _greedy_order(gram: Array, inverse: Array, size: int, count: int) -> Array:
+def _greedy_order(gram: np.ndarray, inverse: np.ndarray, size: int, count: int) -> np.ndarray:
     """Run the greedy loop on `WᵀW` and `A`. NumPy has less overhead than torch for matrices this small."""
     units = np.arange(len(gram) // size)
     order, blocks = [], (len(units), size, len(units), size)

@@ -17,9 +17,14 @@ def pack_bits(values: np.ndarray, bits: int) -> np.ndarray:
 
 
 def unpack_bits(stream: np.ndarray, bits: int, count: int) -> np.ndarray:
-    groups = np.pad(stream, (0, -len(stream) % bits)).reshape(-1, bits)
-    words = np.pad(groups, ((0, 0), (0, 8 - bits))).view("<u8")[:, 0]
-    values = np.empty((len(words), 8), np.uint8)
-    for place in range(8):
-        values[:, place] = (words >> np.uint64(place * bits)) & np.uint64(2**bits - 1)
-    return values.reshape(-1)[:count]
+    """Read a word for each eight values. Then move the upper half of them apart, three times over."""
+    padded = np.pad(stream, (0, 2 * 8))
+    words = np.ndarray(-(-count // 8), "<u8", padded.data, strides=(bits,)).copy()
+    for half in (4, 2, 1):
+        mask = np.uint64(sum(2 ** (half * bits) - 1 << place for place in range(0, 64, 16 * half)))
+        upper = words >> np.uint64(half * bits)
+        upper &= mask
+        upper <<= np.uint64(8 * half)
+        words &= mask
+        words |= upper
+    return words.view(np.uint8)[:count]

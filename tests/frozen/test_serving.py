@@ -36,12 +36,13 @@ for frozen in (False, True):
             signal.alarm(60)
             os._exit(int(torch.ones(1 << 20).sum() != 1 << 20 or not torch.allclose(model(ids)[0], expected)))
     print(os.wait()[1])
+print(*{"datasets", "numba"} & sys.modules.keys())  # which would take a second to start
 """
 
 
 @needs_fork
 def test_a_forked_process_answers(tmp_path):
-    compressed("bert", "BlockedBytes")[0].save_pretrained(tmp_path)
+    compressed("bert", "SparseBytes")[0].save_pretrained(tmp_path)
     result = tiny.python("-c", FORKING, tmp_path, env={"OMP_NUM_THREADS": "2"})
     assert result.stdout.split() == ["0", "0"], result.stderr
 

@@ -96,7 +96,7 @@ class Value:
         return self.reduced(Value.__add__)
 
     def reduced(self, join: Callable[["Value", "Value"], "Value"]) -> "Value":
-        value, width = self, LANES
+        value, width = self, self.ir.type.count
         while width > 1:
             width //= 2
             value = join(value.shuffle(value, range(width)), value.shuffle(value, range(width, 2 * width)))
@@ -211,7 +211,7 @@ class Kernel:
     @contextmanager
     def loop(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
         index = Variable(self.value(start))
-        with self._while(lambda: index.get().compare("<", stop)):
+        with self.repeat(lambda: index.get().compare("<", stop)):
             yield index.get()
             index.set(index.get() + step)
 
@@ -219,9 +219,21 @@ class Kernel:
     def tasks(self, count: Value) -> Iterator[Value]:
         """Loop over the tasks that this thread gets. Each goes to whichever thread is free first."""
         task = Variable(self._count(0))
-        with self._while(lambda: task.get().compare("<", count)):
+        with self.repeat(lambda: task.get().compare("<", count)):
             yield task.get()
             task.set(self._count(0))
+
+    @contextmanager
+    def repeat(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """Loop while the condition holds."""
+        test, body, end = (self.builder.append_basic_block(name) for name in ("test", "loop", "end"))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch(condition().ir, body, end)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(test)
+        self.builder.position_at_end(end)
 
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.ir)
@@ -244,17 +256,6 @@ class Kernel:
     def _count(self, counter: int) -> Value:
         address = (self._arguments + 8 * counter).cast("inttoptr", I64.as_pointer())
         return Value(self, self.builder.atomic_rmw("add", address.ir, I64(1), "monotonic"))
-
-    @contextmanager
-    def _while(self, condition: Callable[[], Value]) -> Iterator[None]:
-        test, body, end = (self.builder.append_basic_block(name) for name in ("test", "loop", "end"))
-        self.builder.branch(test)
-        self.builder.position_at_end(test)
-        self.builder.cbranch(condition().ir, body, end)
-        self.builder.position_at_end(body)
-        yield
-        self.builder.branch(test)
-        self.builder.position_at_end(end)
 
 
 def joined(parts: Sequence[Value]) -> Value:
