@@ -109,7 +109,8 @@ def measure(task, name, setting, folder):
 
 
 def original(task):
-    return {"score": task.score(task.dense), "file": sum(x.nbytes for x in task.dense.parameters())}
+    size = sum(x.nbytes for x in task.dense.parameters())
+    return {"score": task.score(task.dense), "file": size, "doubts": task.doubts()}
 
 
 def table(cells):
@@ -117,7 +118,9 @@ def table(cells):
     for name, task in PRETRAINED.items():
         if dense := cells.get(f"{name} original"):
             score = f"{dense['score']:.2f} {task.metric}"
-            rows.append([task.name, "original", score, "", "1×", f"{dense['file'] / 1e6:.0f} MB", "", "", ""])
+            doubts = "In doubt on {:.1%} of its calibration data, and {:.1%} of the test data"
+            doubts = doubts.format(*dense["doubts"]) if dense.get("doubts") else ""
+            rows.append([task.name, "original", score, doubts, "1×", f"{dense['file'] / 1e6:.0f} MB", "", "", ""])
         rows += [["", setting, *described(cell)] for setting in SETTINGS if (cell := cells.get(f"{name} {setting}"))]
     return rows
 

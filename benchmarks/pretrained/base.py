@@ -62,6 +62,10 @@ class Pretrained:
             count += len(ours)
         return {"agreement": agreeing / count, "kl": divergence / count}
 
+    def doubts(self):
+        """Return how often the original is in doubt on its calibration data and on the test data, if those differ."""
+        return
+
     def yardstick_batch(self):
         """Return inputs of the original model, and how many such batches make one yardstick."""
         ids = torch.randint(1000, 20000, (8, 128), generator=torch.Generator().manual_seed(0))

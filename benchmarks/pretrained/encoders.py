@@ -52,6 +52,13 @@ class Sentiment(Pretrained):
     def score(self, model):
         return evaluate_classification(model, self.processor, self.rows("sst2/dev"))["accuracy"]
 
+    @torch.no_grad()
+    def doubts(self):
+        texts = sorted((row["text"] for row in self.rows("sst2/train")[:872]), key=len)
+        trained_on = [self.outputs(self.dense, self.encoded(part)) for part in in_parts(texts, 32)]
+        certainties = (torch.cat(logits).softmax(1).amax(1) for logits in (trained_on, self.dense_outputs))
+        return [float((certainty < 0.99).float().mean()) for certainty in certainties]
+
 
 class Entities(Pretrained):
     name, metric = "dslim/bert-base-NER", "entity F1"
