@@ -21,9 +21,9 @@ def answers_kept(task, model):
     """Greedy decoding gives the original's answer just if every next token along that answer is the original's."""
     kept = []
     for batch in task.test_batches:
-        answers = task.sequences(task.dense, {key: x for key, x in batch.items() if key != "decoder_input_ids"})
-        has_ended = (answers[:, :-1] == task.dense.config.eos_token_id).cumsum(1) > 0
-        kept += ((model(**batch)["logits"].argmax(-1) == answers[:, 1:]) | has_ended).all(1).tolist()
+        ours, theirs = (each(**batch)["logits"].argmax(-1) for each in (model, task.dense))
+        has_ended = (batch["decoder_input_ids"] == task.dense.config.eos_token_id).cumsum(1) > 0
+        kept += ((ours == theirs) | has_ended).all(1).tolist()
     return sum(kept) / len(kept)
 
 

@@ -34,11 +34,12 @@ SETTINGS = {
 }
 SETTINGS |= {f"{name}, static": SETTINGS[name] | {"activation_scheme": "static"} for name in ("int8", "2×", "3×")}
 ROWS = {
-    "squad": ["4 bits", "int8, static", "2×, static", "3×, static"],
-    "sst2": ["4 bits", "int8, static", "2×, static", "3×, static"],
-    "ner": ["2×, static"],
+    "squad": ["int8", "4 bits", "2×, static", "3×, static"],
+    "sst2": ["int8", "4 bits", "0.99", "0.97", "2×, static", "3×, static"],
+    "ner": ["int8", "2×, static"],
+    "minilm": ["int8", "0.99", "0.97"],
     "resnet50": ["int8", "2×, static"],
-    "flan-t5": ["int8"],
+    "flan-t5": ["int8", "0.99"],
 }
 
 
@@ -149,7 +150,7 @@ def described(cell):
 
 def main():
     parser = arguments(__doc__)
-    parser.add_argument("--models", nargs="+", choices=PRETRAINED, default=list(ROWS))
+    parser.add_argument("--models", nargs="+", choices=PRETRAINED, default=list(PRETRAINED))
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, help="by default, those of the published table")
     parser.add_argument("--keep", type=Path, help="a folder for the compressed models")
     options, results = parser.parse_args(), Results("models")

@@ -119,6 +119,8 @@ class GraphModel(nn.Module):
         inputs = dict(zip(self.session.inputs, args, strict=False)) | kwargs
         if "input_ids" in inputs:
             inputs = self._for_text(inputs["input_ids"]) | inputs
+        if "decoder_input_ids" in inputs:
+            inputs.setdefault("decoder_attention_mask", torch.ones_like(inputs["decoder_input_ids"]))
         if missing := [name for name in self.session.inputs if name not in inputs]:
             raise OBCError(f"The ONNX model needs the input {missing[0]}, which the data does not give.")
         if "token_type_ids" not in self.session.inputs and torch.as_tensor(inputs.get("token_type_ids", 0)).any():
