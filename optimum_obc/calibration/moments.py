@@ -26,6 +26,7 @@ class Statistics:
     drift: Tensor | None = None  # the mean of P(x - x̃), for the projection P: [groups, k]
     coupling: Tensor | None = None  # its covariance with x̃: [groups, k, columns]
     drift_variance: Tensor | None = None  # [groups, k]
+    effective_count: Tensor | None = None  # of equal positions that would tell as much as the weighted ones, after Kish
 
     @property
     def shares(self) -> Tensor:
@@ -67,7 +68,7 @@ class Moments:
 
         self._count, self._sum, self._gram = zeros(), zeros(columns), zeros(columns, columns)
         self._origin, self._drift, self._cross = zeros(columns), zeros(drift_size), zeros(drift_size, columns)
-        self._drift_squares, self._dtype = zeros(drift_size), torch.float32
+        self._drift_squares, self._squared_weights, self._dtype = zeros(drift_size), zeros(), torch.float32
         self._waiting: dict[tuple[int, int], list[_Part]] = {}
 
     def add(self, groups: slice, x: Tensor, drift: Tensor | None = None, weights: Tensor | None = None) -> None:
@@ -112,7 +113,8 @@ class Moments:
             return Statistics(count, mean, covariance)
         cross = processes.sum(self._cross.baddbmm_(self._drift[..., None], offset[:, None]))
         drift, squares = (processes.sum(sums) / count[:, None] for sums in (self._drift, self._drift_squares))
-        return Statistics(count, mean, covariance, drift, cross.div_(count[:, None, None]), squares - drift.square())
+        coupling, effective = cross.div_(count[:, None, None]), count.square() / processes.sum(self._squared_weights)
+        return Statistics(count, mean, covariance, drift, coupling, squares - drift.square(), effective)
 
     def _flush(self, key: tuple[int, int]) -> None:
         waiting, groups = self._waiting[key], slice(*key)
@@ -124,6 +126,7 @@ class Moments:
         add_gram(self._gram[groups], x)
         if self._drift.shape[1]:
             self._drift[groups] += (roots.mT @ drift)[:, 0]
+            self._squared_weights[groups] += roots.pow(4).sum(dtype=torch.float64)
             self._drift_squares[groups] += drift.square().sum(1)
             self._cross[groups] += drift.mT @ x
         waiting.clear()

@@ -102,7 +102,8 @@ class ProblemBuilder:
         target, output_mean = weight, weight.double() @ mean
         if statistics.drift is not None:
             rows = observed.projected.get(layer)
-            drift, slopes = _drift_by_inputs(statistics, rows or slice(None), curvature, centred, self.objective)
+            count = self._positions_behind(statistics)
+            drift, slopes = _drift_by_inputs(statistics, rows or slice(None), curvature, centred, count)
             target = weight + (slopes if rows else original @ slopes)
             output_mean += drift if rows else original.double() @ drift
 
@@ -118,9 +119,15 @@ class ProblemBuilder:
             gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
         return LayerProblem(problem, mean, output_mean if centred else None, gains)
 
+    def _positions_behind(self, statistics: Statistics) -> Tensor | None:
+        """Return the count that a repair is shrunk by. Where all drift is noise, a few heavy class tokens are few."""
+        if self.objective != "model":
+            return None
+        return statistics.effective_count if self.is_fine else statistics.count
+
 
 def _drift_by_inputs(
-    statistics: Statistics, rows: slice, curvature: Curvature, centred: bool, objective: str
+    statistics: Statistics, rows: slice, curvature: Curvature, centred: bool, count: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return the mean of these rows of the drift, and their least-squares slopes on the inputs."""
     assert statistics.drift is not None and statistics.coupling is not None and statistics.drift_variance is not None
@@ -129,9 +136,9 @@ def _drift_by_inputs(
     if not centred:
         coupling, energy = coupling + drift * statistics.mean[:, None], energy + drift.square()
     slopes = curvature.solve(2 * statistics.shares * coupling)
-    if objective == "model":
+    if count is not None:
         explained = (slopes * coupling.to(slopes)).sum(2, keepdim=True, dtype=torch.float64)
-        slopes *= _beyond_chance(explained, energy, curvature.degrees_of_freedom / statistics.count[:, None, None])
+        slopes *= _beyond_chance(explained, energy, curvature.degrees_of_freedom / count[:, None, None])
     return drift, slopes
 
 

@@ -3,6 +3,8 @@ import torch
 from torch import nn
 
 from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning
+from optimum_obc.calibration.moments import Moments
+from optimum_obc.distributed import SINGLE_PROCESS
 from optimum_obc.fitting import problem
 
 from .. import tiny
@@ -43,6 +45,13 @@ def test_rounding_noise_is_not_fitted_when_positions_are_few(monkeypatch):
     in_full = tiny.compressed(model, data, bits=8, correction="none")[0].model
     assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(in_full, model, unseen)
     assert tiny.error(ours, model, data) > tiny.error(in_full, model, data)
+
+
+def test_a_few_heavy_positions_count_as_few():
+    moments, weights = Moments(1, 4, torch.device("cpu"), 2), torch.tensor([1.0] * 5 + [1e-6] * 95)
+    moments.add(slice(None), torch.randn(1, 100, 4), torch.randn(1, 100, 2), weights / weights.mean())
+    statistics = moments.finish(SINGLE_PROCESS)
+    assert (float(statistics.count), float(statistics.effective_count)) == pytest.approx((100, 5), rel=1e-3)
 
 
 @pytest.mark.parametrize(
