@@ -147,11 +147,11 @@ class Compressor:
 
         Args:
             directory: Where to write.
-            format: `"packed"`, `"dense"`, `"compressed-tensors"` or `"onnx"`.
+            format: `"packed"`, `"dense"`, `"compressed-tensors"`, `"onnx"` or `"openvino"`.
             scores: What you measured, such as `{"f1": 86.1}`, for the manifest.
             max_shard_size: A transformers model is split into files of at most this size.
             overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
-            data: Samples to trace an ONNX export with. By default those of `compress`, or else made-up ones.
+            data: Samples to trace an export with. By default those of `compress`, or else made-up ones.
         """
         checkpoint = self._checkpoint(scores, max_shard_size)
         if data is not None:

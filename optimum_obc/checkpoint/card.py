@@ -9,7 +9,7 @@ import yaml
 from ..config import OBCConfig
 from ..config.settings import changed_fields
 from ..report.units import describe_gains
-from .manifest import Manifest
+from .manifest import GRAPH_FORMATS, Manifest
 
 _START, _END = "<!-- optimum-obc: start -->", "<!-- optimum-obc: end -->"
 _LOADING = {
@@ -18,6 +18,8 @@ _LOADING = {
     "compressed-tensors": 'from optimum_obc import load  # or stock transformers\n\nmodel = load("{}"{})',
     "onnx": "import huggingface_hub\nimport onnxruntime\n\n"
     'session = onnxruntime.InferenceSession(huggingface_hub.snapshot_download("{}") + "/model.onnx")',
+    "openvino": "import huggingface_hub\nimport openvino\n\n"
+    'model = openvino.compile_model(huggingface_hub.snapshot_download("{}") + "/openvino_model.xml")',
 }
 
 
@@ -49,7 +51,7 @@ def _header(manifest: Manifest, repo_id: str, library: str | None, more_tags: It
     own_tags = declared.get("tags") or []
     own_tags = own_tags if isinstance(own_tags, list) else [own_tags]
     ours: dict[str, Any] = {} if "license" in declared else dict(manifest["licence"])
-    if library and manifest["format"] != "onnx":
+    if library and manifest["format"] not in GRAPH_FORMATS:
         ours["library_name"] = library
     if manifest["base_model"] and "base_model" not in declared and manifest["base_model"] != repo_id:
         ours |= {"base_model": manifest["base_model"], "base_model_relation": "quantized"}

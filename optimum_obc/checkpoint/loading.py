@@ -56,6 +56,8 @@ def load(
     manifest = read_folder(folder)
     if manifest["format"] == "onnx":
         raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime or OpenVINO.")
+    if manifest["format"] == "openvino":
+        raise OBCError(f"This is an export for OpenVINO. Run {folder / 'openvino_model.xml'} with that.")
     if frozen and manifest["format"] != "packed":
         raise OBCError(f"frozen=True needs a packed checkpoint, and this one is {manifest['format']}. Save it packed.")
     if model is None:
@@ -129,7 +131,7 @@ def read_folder(folder: Path) -> Manifest:
     if missing:
         raise OBCError(f"{folder} lacks {listed(missing)}. {_AGAIN}")
     path = folder / f"{SINGLE_FILE}.index.json"
-    if path.exists() and manifest["format"] != "onnx":
+    if path.exists() and manifest["format"] not in manifests.GRAPH_FORMATS:
         index = manifests.read_json(path)
         shards = index.get("weight_map") if isinstance(index, dict) else None
         if not isinstance(shards, dict) or not all(name in manifest["files"] for name in shards.values()):

@@ -23,7 +23,8 @@ from ..structure.shapes import check_shapes, shapes_of
 from .history import History
 
 NAME, VERSION = "obc.json", 3
-FORMATS = ("packed", "dense", "compressed-tensors", "onnx")
+GRAPH_FORMATS = ("onnx", "openvino")
+FORMATS = ("packed", "dense", "compressed-tensors", *GRAPH_FORMATS)
 MOST_BYTES = 64 << 20
 Manifest = dict[str, Any]
 _NOT_MEASURED: Manifest = {

@@ -14,7 +14,11 @@ from .manifest import Manifest
 
 CONFIG = "config.json"
 SAFETENSORS = re.compile(r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?")
-ONNX = re.compile(r"model\.onnx([._]data)?")
+_GRAPH = "(encoder_|decoder_|decoder_with_past_)?model"
+_GRAPHS = {
+    "onnx": re.compile(rf"(onnx/)?{_GRAPH}\.onnx([._]data)?"),
+    "openvino": re.compile(rf"openvino_{_GRAPH}\.(xml|bin)"),
+}
 _ANY_WEIGHTS = re.compile(r"(.+/)?(model|pytorch_model|tf_model|flax_model|adapter_model|openvino_model).*|.*\.gguf")
 _WEIGHT_SUFFIXES = (".safetensors", ".bin", ".onnx", ".h5", ".msgpack", ".gguf")
 
@@ -39,7 +43,7 @@ def is_ours(folder: Path, earlier: Manifest | None, name: str) -> bool:
 
 def superseded(present: Collection[str], format: str) -> list[str]:
     """Return the weights that a loader of this format would take for the new ones, or along with them."""
-    return [name for name in present if (ONNX if format == "onnx" else SAFETENSORS).fullmatch(name)]
+    return [name for name in present if _GRAPHS.get(format, SAFETENSORS).fullmatch(name)]
 
 
 def warn_of_stale(present: Collection[str], format: str, place: object) -> None:
@@ -50,11 +54,11 @@ def warn_of_stale(present: Collection[str], format: str, place: object) -> None:
 
 
 def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Collection[str]) -> bool:
-    """Let safetensors that lie where an ONNX export goes keep their config and manifest, if the two agree.
+    """Let safetensors that lie where an export goes keep their config and manifest, if the two agree.
 
     `folder` has the earlier config and manifest. Return False if the safetensors lose their config.
     """
-    if description["format"] != "onnx" or not any(map(SAFETENSORS.fullmatch, present)):
+    if description["format"] not in _GRAPHS or not any(map(SAFETENSORS.fullmatch, present)):
         return True
     if (stage / CONFIG).exists() and (folder / CONFIG).is_file():
         if _architecture(stage / CONFIG) != _architecture(folder / CONFIG):
@@ -63,7 +67,7 @@ def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Col
         del description["written"][CONFIG]
     earlier = earlier_manifest(folder)
     if earlier is not None:
-        description["beside"] = earlier["beside"] if earlier["format"] == "onnx" else earlier
+        description["beside"] = earlier["beside"] if earlier["format"] in _GRAPHS else earlier
         manifests.write(description, stage)
     return True
 

@@ -21,6 +21,7 @@ from ..layers.kinds import all_layers
 from ..layers.mirror import mirror_of
 from ..layers.state import is_resized
 from ..layers.wrappers import uncompile
+from ..onnx.session import import_openvino
 from ..storage.atomic import BACKUP, files_in, staged
 from ..structure.shapes import shapes_of
 from ..structure.stock_config import needs_plugin
@@ -30,7 +31,7 @@ from .history import history_of
 
 MOST_EXAMPLES, _EXAMPLE_SAMPLES = 8, 128  # batches that an export is traced and checked with, and their samples
 _OWN_SHAPES = "The model's config cannot describe its new shapes"
-_EXTRAS = {"onnx": ONNX_MODULES, "compressed-tensors": ("compressed_tensors",)}
+_EXTRAS = {"onnx": ONNX_MODULES, "openvino": ONNX_MODULES, "compressed-tensors": ("compressed_tensors",)}
 
 
 @dataclass(frozen=True)
@@ -83,11 +84,12 @@ def write(checkpoint: Checkpoint, folder: Path, format: str, overwrite: bool = F
         _write_weights(checkpoint, history.config, stage.path, format)
         _write_companions(checkpoint, stage.path)
         written = replacing.checksums(stage.path)
-        files = replacing.superseded(written, format)
+        files = [name for name in replacing.superseded(written, format) if "/" not in name]  # without their copies
         description = manifest.describe(checkpoint.model, checkpoint.tensors, history, format, files, written)
         manifest.write(description, stage.path)
 
         present = [path.name for path in folder.iterdir() if not path.name.startswith(BACKUP)]
+        present += [f"onnx/{path.name}" for path in folder.glob("onnx/*")]
         earlier = replacing.earlier_manifest(folder)
         if not replacing.keep_loadable(stage.path, description, folder, present):
             earlier = None  # the safetensors that stay need the old config, so it is moved aside
@@ -102,21 +104,23 @@ def check_format(format: str) -> None:
     check_keys([format], manifest.FORMATS, "format")
     for module in _EXTRAS.get(format, ()):
         require(module, format)
+    if format == "openvino":
+        import_openvino()
 
 
 def _write_weights(checkpoint: Checkpoint, config: dict[str, Any], stage: Path, format: str) -> None:
     model, shard_size = checkpoint.model, checkpoint.max_shard_size
-    has_own_shapes = format != "onnx" and needs_plugin(model)
+    has_own_shapes = format not in manifest.GRAPH_FORMATS and needs_plugin(model)
     if has_own_shapes:
         config = config | {"shapes": shapes_of(model)}
         if format == "compressed-tensors":
             raise OBCError(f'{_OWN_SHAPES}, which compressed-tensors needs. Use format="packed".')
         if format == "dense":
             warn(f"{_OWN_SHAPES}, so the checkpoint loads only after `import optimum_obc`. ONNX needs no plugin.")
-    if format == "onnx":
-        from ..onnx import export
+    if format in manifest.GRAPH_FORMATS:
+        from . import graph_formats  # which needs the extra
 
-        export.write(model, checkpoint.examples, stage)
+        graph_formats.write(model, checkpoint.processor, checkpoint.examples, stage, format)
         weights.write_config(model, stage)
     elif format == "compressed-tensors":
         tensors, settings = compressed_tensors_format.convert(model)

@@ -28,7 +28,7 @@ def run(args: Namespace) -> str:
     source = ModelSource(args.model)
     if not source.manifest:
         raise OBCError(f"{args.model} is no compressed checkpoint. Pass one as --model, and its original as --dense.")
-    runtimes = _runtimes(args.runtime, [x for x in RUNTIMES.values() if x.format == "onnx" or not source.is_graph])
+    runtimes = _runtimes(args.runtime, source.graph_runtimes if source.is_graph else list(RUNTIMES.values()))
     dense = ModelSource(args.dense).model(dtype=torch.float32) if args.dense else source.dense_architecture()
     batches, examples = _batches(args, options, dense)
 

@@ -93,7 +93,9 @@ def _check_page(args: Namespace, flag: str, path: Path) -> None:
         other = user_path(vars(args)[name]).resolve() if vars(args).get(name) else None
         is_same = other == path.resolve() or (other and other.exists() and path.exists() and other.samefile(path))
         is_part = other in path.resolve().parents and path.suffix.lower() not in (".html", ".htm", ".svg")
-        if is_same or (is_part and (path.exists() or path.suffix in (".json", ".safetensors", ".onnx"))):
+        if is_same or (
+            is_part and (path.exists() or path.suffix in (".json", ".safetensors", ".onnx", ".xml", ".bin"))
+        ):
             raise OBCError(f"{flag} {path} would take the place of --{name.replace('_', '-')}. Choose another file.")
     check_writable(path.parent, f"the file of {flag}")
 

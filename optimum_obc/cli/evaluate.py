@@ -29,7 +29,7 @@ def run(args: Namespace) -> str:
     if args.num_samples:
         rows = rows.subset(args.num_samples)
     source = ModelSource(args.model)
-    runtime = RUNTIMES[args.runtime or ("onnxruntime" if source.is_graph else "torch")]
+    runtime = RUNTIMES[args.runtime or (source.graph_runtimes[0].name if source.is_graph else "torch")]
     runtime.check_installed()
     if graph := source.graph_in(runtime):
         model = like = graph

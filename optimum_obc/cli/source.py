@@ -10,7 +10,7 @@ from torch import nn
 from ..checkpoint import manifest, pretrained
 from ..checkpoint.loading import fetch, load
 from ..errors import OBCError
-from ..runtimes import GraphRuntime, Runtime
+from ..runtimes import RUNTIMES, GraphRuntime, Runtime
 
 
 class ModelSource:
@@ -18,8 +18,11 @@ class ModelSource:
         self.name = name
         path = fetch(name, [manifest.NAME]) / manifest.NAME
         self.manifest = manifest.read(path) if path.exists() else {}
-        self.has_graph = self.manifest.get("format") == "onnx"
+        self.has_graph = self.manifest.get("format") in manifest.GRAPH_FORMATS
         self.is_graph = self.has_graph and not self.manifest["beside"]  # and nothing else
+        self.graph_runtimes: list[Runtime] = [
+            x for x in RUNTIMES.values() if isinstance(x, GraphRuntime) and self.manifest.get("format") in x.files
+        ]
 
     @cached_property
     def config(self) -> Any:
@@ -29,14 +32,16 @@ class ModelSource:
         return transformers.AutoConfig.from_pretrained(folder)
 
     def graph_in(self, runtime: Runtime) -> nn.Module | None:
-        """Return the ONNX export in this runtime, if there is one and the runtime opens such."""
-        if self.has_graph and isinstance(runtime, GraphRuntime):
-            return runtime.open(fetch(self.name, self.manifest["files"]), self.config)
+        """Return the export in this runtime, if there is one and the runtime opens such."""
+        if runtime in self.graph_runtimes and isinstance(runtime, GraphRuntime):
+            return runtime.open(fetch(self.name, self.manifest["files"]), self.config, self.manifest["format"])
         return None
 
     def model(self, frozen: bool = False, **options: Any) -> nn.Module:
         if self.is_graph:
-            raise OBCError(f"{self.name} is an ONNX export. Pass --runtime onnxruntime or --runtime openvino.")
+            flags = " or ".join(f"--runtime {runtime.name}" for runtime in self.graph_runtimes)
+            kind = "an ONNX export" if self.manifest["format"] == "onnx" else "an export for OpenVINO"
+            raise OBCError(f"{self.name} is {kind}. Pass {flags}.")
         if frozen and not self.manifest:
             raise OBCError(f"{self.name} has not been compressed, so it cannot be frozen. Pass --runtime torch.")
         if not self.manifest:

@@ -11,46 +11,58 @@ import torch
 from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
-from ..calibration.closeness import relative_error
 from ..calibration.fixed_ranges import few_samples, harmed_by_fixed_ranges
 from ..data.batch import Batch
 from ..data.made_up import made_up_batch
-from ..errors import OBCError, first_line, listed, warn
+from ..errors import OBCError, listed, warn
 from ..layers.calls import observable
 from ..layers.edits import EditLog
 from ..layers.kinds import EmbeddingTable, Layer, all_layers
 from ..layers.state import compressed_layers, matrix_of, set_state
-from .flat import FlatDecoder, FlatModel, flattened
+from .check import Inputs, difference_of
+from .flat import FlatModel, flattened
 from .graph import in_float32, to_graph
 from .nodes import LayerSpec, has_nodes, use_float_products
+from .seq2seq import parts_of
 from .session import in_onnxruntime
 
-FILE, DATA_FILE = "model.onnx", "model.onnx_data"
 _MOST_INLINE, _PAGE = 1 << 30, 4096
 _HEADROOM = 0.1  # of the range of a convolution's output that the examples show, on each side
+_TOLERANCE = 0.02  # a relative error, beside that of rounding the activations
+_WITH_ROUNDED_OUTPUTS = 0.08
 
 
-def write(model: nn.Module, examples: Sequence[Batch], folder: Path, is_checked: bool = True) -> None:
-    """Export the model. Without `examples` it is traced on made-up inputs, and convolutions then compute in floats."""
+def write(
+    model: nn.Module, examples: Sequence[Batch], folder: Path, is_checked: bool = True, with_parts: bool = False
+) -> None:
+    """Export the model. Without `examples` it is traced on made-up inputs, and convolutions then compute in floats.
+
+    `with_parts` adds an encoder-decoder's graphs for generating.
+    """
     model, edits = in_float32(model), EditLog()
     with observable(model), edits.trial():
         own, examples = examples, examples or [made_up_batch(model, 2, 16), made_up_batch(model, 3, 11)]
         _fix_ranges(model, examples if is_checked else (), edits)
         specs = _with_output_ranges(model, _specs_of(model), own)
         example = examples[len(examples) // 2]
-        flat = flattened(model, example)
-        graph = to_graph(flat, example, specs)
-        checks = [flat.inputs(batch) for batch in dict.fromkeys([example, examples[-1]])] if is_checked else []
-        if checks and isinstance(flat, FlatDecoder) and checks[0][0].shape[1] > 1:
-            checks.append(flat.continued(checks[0], checks[0][0].shape[1] - 1))
+        flats = {"model": flattened(model, example), **(parts_of(model, example) if with_parts else {})}
+        for name, flat in flats.items():
+            checks = flat.inputs_to_check(list(dict.fromkeys([example, examples[-1]]))) if is_checked else []
+            _write_graph(flat, to_graph(flat, example, specs), checks, specs, folder / f"{name}.onnx")
 
-        _save(graph, folder)
-        problem = _problem(flat, checks, specs, folder / FILE)
-        if problem and use_float_products(graph):
-            _save(graph, folder)
-            problem = _problem(flat, checks, specs, folder / FILE)
-        if problem:
-            raise OBCError(f"{problem} Use another format.")
+
+def _write_graph(flat: FlatModel, graph: Any, checks: list[Inputs], specs: list[LayerSpec], path: Path) -> None:
+    check = partial(difference_of, flat, checks, partial(in_onnxruntime, str(path)))
+    _save(graph, path)
+    difference = check()
+    if difference.excess > _TOLERANCE and use_float_products(graph):
+        _save(graph, path)
+        difference = check()
+    if difference.excess <= _TOLERANCE:
+        return
+    if not (difference.excess <= _WITH_ROUNDED_OUTPUTS and any(spec.output_range for spec in specs)):
+        raise OBCError(f"In onnxruntime, the export differs from torch: {difference.description}. Use another format.")
+    warn(f"ONNX's integer convolutions round their outputs too. So in onnxruntime, {difference.description}.")
 
 
 def _fix_ranges(model: nn.Module, examples: Sequence[Batch], edits: EditLog) -> None:
@@ -78,16 +90,17 @@ def _specs_of(model: nn.Module) -> list[LayerSpec]:
     return specs + [LayerSpec(head, tables[head.parameter]) for head in heads]
 
 
-def _save(graph: Any, folder: Path) -> None:
+def _save(graph: Any, path: Path) -> None:
     """Write the graph. Large weights go into a file of their own, under the name that the Hub's users look for."""
     if sum(len(tensor.raw_data) for tensor in graph.graph.initializer) > _MOST_INLINE:
-        with (folder / DATA_FILE).open("wb") as file:
+        data = path.with_suffix(".onnx_data")
+        with data.open("wb") as file:
             for tensor in (tensor for tensor in graph.graph.initializer if len(tensor.raw_data) >= _PAGE):
                 file.write(bytes(-file.tell() % _PAGE))
-                set_external_data(tensor, DATA_FILE, file.tell(), len(tensor.raw_data))
+                set_external_data(tensor, data.name, file.tell(), len(tensor.raw_data))
                 file.write(tensor.raw_data)
                 tensor.ClearField("raw_data")
-    (folder / FILE).write_bytes(graph.SerializeToString())
+    path.write_bytes(graph.SerializeToString())
 
 
 def _with_output_ranges(model: nn.Module, specs: list[LayerSpec], examples: Sequence[Batch]) -> list[LayerSpec]:
@@ -110,30 +123,3 @@ def _with_output_ranges(model: nn.Module, specs: list[LayerSpec], examples: Sequ
             margin = _HEADROOM * (high - low)
             result[index] = replace(specs[index], output_range=(low - margin, high + margin))
     return result
-
-
-def _problem(flat: FlatModel, checks: list[tuple[Tensor, ...]], specs: list[LayerSpec], path: Path) -> str | None:
-    """Return what is wrong with the export's outputs, if anything is."""
-    try:
-        session = in_onnxruntime(str(path)) if checks else None
-        outputs = [session(dict(zip(flat.input_names, inputs, strict=True))) for inputs in checks if session]
-    except Exception as error:  # onnxruntime's errors have no common base
-        return f"onnxruntime cannot run the exported model ({first_line(error)})."
-    floor = 0.08 if any(spec.output_range for spec in specs) else 0.02
-    return next(filter(None, map(partial(_difference, flat, floor), checks, outputs)), None)
-
-
-def _difference(flat: FlatModel, floor: float, inputs: tuple[Tensor, ...], actual: list[Tensor]) -> str | None:
-    """Compare with torch's outputs. An activation may round either way, which widens the tolerance."""
-    expected, edits = flat(*inputs), EditLog()
-    with edits.trial():
-        for layer in compressed_layers(flat.model):
-            set_state(layer, None, edits)
-        unrounded = flat(*inputs)
-    for name, theirs, ours, smooth in zip(flat.output_names, actual, expected, unrounded, strict=True):
-        difference, noise = (
-            float(relative_error(x, ours)) ** 0.5 if x.shape == ours.shape else torch.inf for x in (theirs, smooth)
-        )
-        if ours.is_floating_point() and not difference <= floor + 2 * noise:
-            return f"In onnxruntime, {name} differs from torch's by {difference:.1%}."
-    return None

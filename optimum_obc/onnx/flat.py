@@ -13,7 +13,7 @@ from ..calibration.closeness import relative_error
 from ..data.batch import Batch, tensors_in
 from ..data.signature import parameters_of
 from ..errors import warn
-from .attention import FusedAttention
+from .substitutes import Substitutes
 
 PAST, PRESENT = "past_key_values", "present"
 
@@ -21,7 +21,7 @@ PAST, PRESENT = "past_key_values", "present"
 class FlatModel(nn.Module):
     """A text model always takes an `attention_mask`, whether or not its examples have one."""
 
-    fuses_attention = False  # which only an export can run
+    is_traced = False  # then it has operators that only an export can run
 
     def __init__(self, model: nn.Module, example: Batch) -> None:
         super().__init__()
@@ -48,12 +48,15 @@ class FlatModel(nn.Module):
         inputs = self.inputs(batch)
         return tuple(torch.cat([x, x]) if x.shape[:1] == (1,) else x for x in inputs) if batch.size == 1 else inputs
 
+    def inputs_to_check(self, batches: list[Batch]) -> list[tuple[Tensor, ...]]:
+        return list(map(self.inputs, batches))
+
     def varying_axes(self, name: str, x: Tensor) -> list[int]:
         """Return the axes of an input that should be dynamic, if the model lets them be."""
         return [axis for axis in range(x.ndim) if axis == 0 or x.ndim > 2 or not x.is_floating_point()]
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        with FusedAttention() if self.fuses_attention else nullcontext():
+        with Substitutes() if self.is_traced else nullcontext():
             return self._outputs(inputs)
 
     def _outputs(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -70,7 +73,7 @@ class FlatDecoder(FlatModel):
         self._counts_positions = counts_positions
         ids = example.kwargs["input_ids"][:1, :2]
         cache = DynamicCache()
-        model(input_ids=ids, use_cache=True, **{_cache_argument(model): cache})
+        model(input_ids=ids, use_cache=True, **{cache_argument(model): cache})
         self._empty = [x[:, :, :0] for x in _tensors_of(cache)]
         parts = [f"{index}.{part}" for index in range(len(cache.layers)) for part in ("key", "value")]
         self.input_names = ["input_ids", "attention_mask", *(f"{PAST}.{part}" for part in parts)]
@@ -89,6 +92,11 @@ class FlatDecoder(FlatModel):
         ids = batch.kwargs["input_ids"][:1].repeat(2, 8)[:, :8]
         return self.continued(self.inputs(Batch((), {"input_ids": ids}, 2)), 3)
 
+    def inputs_to_check(self, batches: list[Batch]) -> list[tuple[Tensor, ...]]:
+        checks = super().inputs_to_check(batches)
+        length = checks[0][0].shape[1]
+        return [*checks, self.continued(checks[0], length - 1)] if length > 1 else checks
+
     def varying_axes(self, name: str, x: Tensor) -> list[int]:
         return [0, 2] if name.startswith(PAST) else [0, 1]
 
@@ -97,7 +105,7 @@ class FlatDecoder(FlatModel):
         cache = DynamicCache()
         for index, (keys, values) in enumerate(zip(past[::2], past[1::2], strict=True)):
             cache.update(keys, values, index)
-        options: dict[str, Any] = {_cache_argument(self.model): cache, "use_cache": True}
+        options: dict[str, Any] = {cache_argument(self.model): cache, "use_cache": True}
         if self._counts_positions:
             has_begun = (mask.cumsum(1) > 0).long()
             options["position_ids"] = (has_begun.cumsum(1) - 1).clamp(min=0).narrow(1, past[0].shape[2], ids.shape[1])
@@ -130,7 +138,7 @@ def _tensors_of(cache: Any) -> list[Tensor]:
     return [x for layer in cache.layers for x in (layer.keys, layer.values)]
 
 
-def _cache_argument(model: nn.Module) -> str:
+def cache_argument(model: nn.Module) -> str:
     return "cache" if "cache" in parameters_of(model) else PAST  # its older name
 
 

@@ -51,7 +51,7 @@ def to_graph(flat: FlatModel, example: Batch, specs: Sequence[LayerSpec] = ()) -
         warnings.simplefilter("ignore")
         stack.callback(logging.disable, logging.root.manager.disable)
         logging.disable(logging.WARNING)
-        edits.set(flat, "fuses_attention", True)
+        edits.set(flat, "is_traced", True)
         for index, spec in enumerate(specs):
             set_state(spec.layer, None, edits)
             stack.enter_context(

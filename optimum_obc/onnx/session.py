@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 from unittest import mock
@@ -49,6 +50,13 @@ def _openvino_core() -> Any:
     The last core frees that stack. If another thread's garbage collection does so, the next Ctrl-C is a crash.
     """
     return import_openvino().Core()
+
+
+def convert_to_openvino(graph: Path, target: Path) -> None:
+    """Write OpenVINO's own files, once it has shown that it can compile them."""
+    model = _openvino_core().read_model(graph)
+    _openvino_core().compile_model(model, "CPU")
+    import_openvino().save_model(model, target, compress_to_fp16=False)
 
 
 def in_openvino(graph: bytes | str) -> Session:

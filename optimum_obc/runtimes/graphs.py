@@ -27,7 +27,9 @@ class GraphRuntime(Runtime):
     levels: Choices = [{}, INT8, {"bits": 4, "group_size": 32}]
     format = "onnx"
     most_drafts = 2  # each takes an export
+    can_generate = False
     extra: str  # that installs it
+    files = {"onnx": "model.onnx"}  # that it opens, in each format
 
     @abstractmethod
     def session(self, graph: bytes | str) -> Session:
@@ -40,13 +42,11 @@ class GraphRuntime(Runtime):
     def supported(self, level: Level) -> Level:
         return level.with_fixed_range()
 
-    def open(self, folder: Path, config: object = None) -> nn.Module:
+    def open(self, folder: Path, config: object = None, format: str = "onnx") -> nn.Module:
         """Return the model that was exported to this folder."""
         self.check_installed()
-        from ..onnx.export import FILE
-
         try:
-            return GraphModel(self.session(str(folder / FILE)), config)
+            return GraphModel(self.session(str(folder / self.files[format])), config)
         except Exception as error:  # the runtimes' errors have no common base
             raise OBCError(
                 f"{self.name} cannot open the ONNX model ({first_line(error)}). Use another runtime."
@@ -84,6 +84,7 @@ class OnnxRuntime(GraphRuntime):
 
 class OpenVINO(GraphRuntime):
     name = extra = "openvino"
+    files = GraphRuntime.files | {"openvino": "openvino_model.xml"}
 
     def check_installed(self) -> None:
         super().check_installed()

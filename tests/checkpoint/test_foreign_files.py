@@ -28,7 +28,9 @@ def compressor():
 @pytest.fixture(autouse=True)
 def quick_export(monkeypatch):
     """These tests are about the files, and tracing a graph takes seconds."""
-    monkeypatch.setattr(export, "write", lambda model, examples, folder: (folder / "model.onnx").write_text("graph"))
+    monkeypatch.setattr(
+        export, "write", lambda model, examples, folder, **_: (folder / "model.onnx").write_text("graph")
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -59,8 +59,7 @@ def test_a_decoder_with_another_kind_of_cache_is_named():
 
 def test_an_encoder_takes_a_mask_that_its_data_lacked_and_falls_back_to_float_products(tmp_path, monkeypatch):
     compressor, _ = tiny.compressed(tiny.bert(layers=1), tiny.tokens(), bits=4, **tiny.PAPER)
-    real = export._difference
-    monkeypatch.setattr(export, "_difference", lambda model, floor, *rest: real(model, 1e-4, *rest))
+    monkeypatch.setattr(export, "_TOLERANCE", 1e-4)
     compressor.save_pretrained(tmp_path, "onnx")
     inputs = tiny.tokens(1, 3, 17)[0] | {"attention_mask": (torch.arange(17) < torch.tensor([[17], [9], [12]])).long()}
     for runtime in ("onnxruntime", "openvino"):

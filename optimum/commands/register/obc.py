@@ -5,7 +5,7 @@ from typing import Any
 
 from optimum.commands.base import BaseOptimumCLICommand, CommandInfo
 
-_FORMATS = ["packed", "dense", "compressed-tensors", "onnx"]
+_FORMATS = ["packed", "dense", "compressed-tensors", "onnx", "openvino"]
 _RUNTIMES = ["torch", "frozen", "onnxruntime", "openvino"]
 _DATASET = "a Hub id, a text, CSV, JSON, Parquet or Excel file, or a folder of images, sounds or documents"
 

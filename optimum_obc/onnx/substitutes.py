@@ -1,5 +1,6 @@
-"""Exporting attention as onnxruntime's `MultiHeadAttention`, which its optimizer does not find by itself."""
+"""What stands in for some of torch's functions while an export is traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,12 +11,23 @@ from torch.overrides import TorchFunctionMode
 _MASKED = torch.finfo(torch.float32).min  # finite, so that a row that is all masked gives no NaN
 
 
-class FusedAttention(TorchFunctionMode):
-    """While an export is traced, this stands in for `scaled_dot_product_attention`."""
-
+class Substitutes(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        fused = _fused(*args, **(kwargs or {})) if func is F.scaled_dot_product_attention else None
-        return func(*args, **(kwargs or {})) if fused is None else fused
+        substitute, kwargs = _SUBSTITUTES.get(func), kwargs or {}
+        result = substitute(*args, **kwargs) if substitute else None
+        return func(*args, **kwargs) if result is None else result
+
+
+def _empty_product(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
+    """OpenVINO refuses a product with an empty matrix, such as a removed block leaves."""
+    if weight.numel():
+        return None
+    zeros = input.new_zeros(*input.shape[:-1], len(weight))
+    return zeros if bias is None else zeros + bias
+
+
+def _empty_addmm(bias: Tensor, input: Tensor, weight: Tensor, **factors: float) -> Tensor | None:
+    return None if factors or weight.numel() else _empty_product(input, weight.T, bias)
 
 
 def _fused(
@@ -28,7 +40,7 @@ def _fused(
     scale: float | None = None,
     enable_gqa: bool = False,
 ) -> Tensor | None:
-    """Return nothing for an attention that the operator does not cover."""
+    """Write onnxruntime's `MultiHeadAttention`, which its optimizer does not find, if that covers this attention."""
     if any(x.ndim != 4 or not all(type(x.shape[axis]) is int for axis in (1, 3)) for x in (query, key, value)):
         return None
     if dropout_p or is_causal or not isinstance(scale, float | None):
@@ -46,3 +58,10 @@ def _fused(
         "com.microsoft::MultiHeadAttention", inputs, attributes, dtype=query.dtype, shape=shape, version=1
     )
     return joined.unflatten(2, (heads, value.shape[3])).transpose(1, 2)
+
+
+_SUBSTITUTES: dict[Any, Callable[..., Tensor | None]] = {
+    F.scaled_dot_product_attention: _fused,
+    F.linear: _empty_product,
+    torch.addmm: _empty_addmm,
+}
