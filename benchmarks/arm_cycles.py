@@ -21,7 +21,7 @@ def assembly(instruction):
     machine = target.create_target_machine(features=",".join(f"+{name}" for name in form.features))
     if instruction == "fmla":
         return machine.emit_assembly(panels.multiply_many.optimized(form, (Codes(8), panels.tile_of(form)), machine))
-    return machine.emit_assembly(dense.multiply_bytes.optimized(form, (), machine))
+    return machine.emit_assembly(dense.multiply_bytes.optimized(form, (1,), machine))
 
 
 def inner_loop(instruction):

@@ -37,7 +37,7 @@ PUBLIC = {
     "Report.summary": "self",
     "Report.to_dict": "self",
     "Report.save_html": "self path * overwrite=False",
-    "freeze": "model",
+    "freeze": "model skip_padding=True",
     "load": "name_or_path model=None * frozen=False **kwargs",
     "release_zeros": "model",
     "solve_layer": "weight hessian config",

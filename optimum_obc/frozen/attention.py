@@ -1,4 +1,4 @@
-"""A faster attention for frozen encoders. Once their layers are quick, torch's takes a quarter of the time."""
+"""A faster attention for frozen models: an encoder's, and that of one new token over a cache."""
 
 import inspect
 import math
@@ -11,15 +11,21 @@ from transformers import AttentionInterface
 
 from ..layers.edits import EditLog
 from .kernels import forms
-from .kernels.attention import attend
+from .kernels.attention import LOG2_E, attend, attend_one
 from .kernels.language import LANES
+from .kernels.launch import Launch
 from .kernels.team import threads_for
+from .padding import real_keys
+from .scope import scope
 from .weight import is_in_memory
 
 _NAME = "optimum_obc"
-_FEWEST_QUERIES, _FEWEST_ROWS, _MOST_KEYS = 8, 512, 1024  # outside these, torch's own is as fast
-_HARMLESS = ("dropout", "scaling", "position_ids", "use_cache", "return_dict", "output_hidden_states")  # of the options
-_LOG2_E = math.log2(math.e)
+_FEWEST_QUERIES, _MOST_KEYS = 8, 2048  # outside these, torch's own is as fast
+_STOCK = AttentionInterface()["sdpa"]
+_CODE = inspect.unwrap(_STOCK).__code__
+_HEEDED = {*_CODE.co_varnames, *_CODE.co_consts} - {"dropout", "scaling"}  # options. Models pass on many others.
+_READING = 4  # a key or a value from memory takes as long as so many multiply-adds
+_ATTEND, _ATTEND_ONE = Launch(attend), Launch(attend_one)
 
 
 class FasterAttentionConfig:
@@ -46,12 +52,17 @@ def speed_up_attention(modules: Iterable[nn.Module], edits: EditLog) -> None:
 
 
 def _can_be_faster(module: nn.Module) -> bool:
-    """Return whether this is an encoder's attention that only uses its implementation's name to look it up."""
+    """Return whether this is an attention that only uses its implementation's name to look it up."""
     config, code = vars(module).get("config"), getattr(inspect.unwrap(type(module).forward), "__code__", None)
     if config is None or isinstance(config, FasterAttentionConfig) or code is None:
         return False
-    looks_it_up = "ALL_ATTENTION_FUNCTIONS" in code.co_names and "sdpa" not in code.co_consts
-    return looks_it_up and getattr(module, "is_causal", True) is False
+    return "ALL_ATTENTION_FUNCTIONS" in code.co_names and "sdpa" not in code.co_consts
+
+
+def uses_our_attention(block: nn.Module) -> bool:
+    """Return False once the model has been set to another attention."""
+    configs = (vars(module).get("config") for module in block.modules())
+    return all(config._attn_implementation == _NAME for config in configs if isinstance(config, FasterAttentionConfig))
 
 
 def is_faster() -> bool:
@@ -61,51 +72,88 @@ def is_faster() -> bool:
 
 def warm_up_attention(model: nn.Module) -> None:
     if is_faster() and any(isinstance(vars(x).get("config"), FasterAttentionConfig) for x in model.modules()):
-        x = torch.zeros(
-            torch.get_num_threads(), _FEWEST_ROWS, _FEWEST_QUERIES, LANES, dtype=torch.float32, device="cpu"
-        )
-        attention(x, x, x, None, 1.0)
+        attend.prepare()
+        attend_one.prepare()
 
 
 def attention(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, scale: float) -> Tensor | None:
     """Return `[samples, queries, heads, width]`, or nothing if the kernel does not cover these inputs."""
-    if not _suits_kernel(query, key, value) or (biases := _biases(mask, len(key), key.shape[2])) is None:
+    if not _suit_kernels(query, key, value):
         return None
     (samples, heads, queries, width), keys = query.shape, key.shape[2]
-    output = query.new_empty(samples, queries, heads, width)
-    is_nan = attend(
+    is_worth_it = queries >= _FEWEST_QUERIES and keys <= _MOST_KEYS and samples * heads >= torch.get_num_threads()
+    if not is_worth_it or key.shape[1] != heads:
+        return None
+    padding = scope.padding if scope.padding and scope.padding.mask is mask else None
+    if (biases := _biases(padding.real[:, None, None] if padding else mask, samples, keys)) is None:
+        return None
+    output = scope.empty((samples, queries, heads, width))
+    is_nan = _ATTEND(
         threads_for(output.numel() * keys),
         query=query,
         key=key,
         value=value,
         output=output.transpose(1, 2),
         biases=biases,
-        scale=scale * _LOG2_E,
+        scale=scale * LOG2_E,
         samples=samples,
         heads=heads,
         queries=queries,
+        keys=keys,
+        width=width,
+        skips_padding=padding is not None and queries == keys,
+    )
+    return None if is_nan else output
+
+
+def attention_of_one(
+    query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, scale: float, biases: Tensor | None = None
+) -> Tensor | None:
+    """The same for one query, under any mask. Heads may share their keys, and `biases` are added to the scores."""
+    if not _suit_kernels(query, key, value):
+        return None
+    (samples, heads, _, width), (_, own_heads, keys, _) = query.shape, key.shape
+    if any(x is not None and not fits_one_query(x, keys) for x in (mask, biases)):
+        return None
+    output = query.new_empty(samples, 1, heads, width)
+    is_nan = _ATTEND_ONE(
+        threads_for(2 * _READING * samples * heads * width * keys),
+        query=query,
+        key=key,
+        value=value,
+        biases=as_biases(mask, biases, (samples, heads, 1, keys)),
+        new_key=None,
+        new_value=None,
+        output=output,
+        scale=scale,
+        samples=samples,
+        heads=heads,
+        sharing=heads // own_heads,
         keys=keys,
         width=width,
     )
     return None if is_nan else output
 
 
-def _suits_kernel(query: Tensor, key: Tensor, value: Tensor) -> bool:
+def fits_one_query(mask: Tensor, keys: int) -> bool:
+    return is_in_memory(mask) and not mask.requires_grad and mask.shape[-2:] == (1, keys)
+
+
+def as_biases(mask: Tensor | None, biases: Tensor | None, shape: tuple[int, ...]) -> Tensor | None:
+    """Return all that is added to one query's scores."""
+    if mask is not None:
+        added = torch.where(mask, 0.0, -math.inf) if mask.dtype == torch.bool else mask
+        biases = added if biases is None else biases + added
+    return None if biases is None else biases.float().contiguous().expand(shape)
+
+
+def _suit_kernels(query: Tensor, key: Tensor, value: Tensor) -> bool:
     for x in (query, key, value):
-        if (
-            not is_in_memory(x)
-            or x.dtype != torch.float32
-            or x.requires_grad
-            or x.ndim != 4
-            or x.stride(3) != 1
-            or not x.numel()
-        ):
+        if not (is_in_memory(x) and x.dtype is torch.float32 and x.ndim == 4 and x.numel() and x.stride(3) == 1):
             return False
-    samples, heads, queries, width = query.shape
-    are_alike = key.shape == value.shape == (samples, heads, key.shape[2], width)
-    is_enough = queries >= _FEWEST_QUERIES and samples * heads * queries >= _FEWEST_ROWS
-    fills_threads = samples * heads >= torch.get_num_threads()
-    return are_alike and width % LANES == 0 and is_enough and fills_threads and key.shape[2] <= _MOST_KEYS
+    (samples, heads, _, width), shape = query.shape, key.shape
+    are_alike = shape == value.shape and shape[0] == samples and heads % shape[1] == 0 and shape[3] == width
+    return are_alike and width % LANES == 0 and not (query.requires_grad or key.requires_grad or value.requires_grad)
 
 
 def _biases(mask: Tensor | None, samples: int, keys: int) -> Tensor | None:
@@ -113,11 +161,8 @@ def _biases(mask: Tensor | None, samples: int, keys: int) -> Tensor | None:
     biases = torch.zeros(samples, keys, dtype=torch.float32, device="cpu")
     if mask is None:
         return biases
-    if mask.dtype != torch.bool or mask.ndim != 4 or mask.shape[1] != 1:
-        return None
-    rows = mask.numpy()  # NumPy compares booleans several times faster
-    is_same_for_all = mask.stride(2) == 0 or (rows == rows[:, :, :1]).all()
-    return biases.masked_fill_(~mask[:, 0, 0], -math.inf) if is_same_for_all else None
+    real = real_keys(mask) if mask.dtype == torch.bool else None
+    return None if real is None else biases.masked_fill_(~real, -math.inf)
 
 
 def _forward(
@@ -125,14 +170,17 @@ def _forward(
 ) -> Any:
     """Stand in for transformers' `sdpa_attention_forward`, and leave to it whatever the kernel does not do."""
     is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    has_more = any(x is not None and x is not False for name, x in options.items() if name not in _HARMLESS)
-    is_plain = not (is_recorded or has_more or options.get("dropout") or torch.is_autocast_enabled("cpu"))
-    if is_plain and is_faster():
-        scale = options.get("scaling")
-        output = attention(query, key, value, attention_mask, query.shape[-1] ** -0.5 if scale is None else scale)
+    more = {name for name, x in options.items() if name in _HEEDED and x is not None and x is not False}
+    if not (is_recorded or options.get("dropout") or torch.is_autocast_enabled("cpu")) and is_faster():
+        scale, is_causal, output = options.get("scaling"), options.get("is_causal"), None
+        arguments = query, key, value, attention_mask, query.shape[-1] ** -0.5 if scale is None else scale
+        if query.shape[2] == 1 and more <= {"is_causal", "position_bias"}:
+            output = (scope.attend or attention_of_one)(*arguments, options.get("position_bias"))
+        elif not more and (getattr(module, "is_causal", True) if is_causal is None else is_causal) is False:
+            output = attention(*arguments)
         if output is not None:
             return output, None
-    return AttentionInterface()["sdpa"](module, query, key, value, attention_mask, **options)
+    return _STOCK(module, query, key, value, attention_mask, **options)
 
 
 AttentionInterface.register(_NAME, _forward)

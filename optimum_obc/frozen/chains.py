@@ -54,7 +54,7 @@ def arrange(segments: Tensor, chain: int) -> Arranged:
     """Lay out `[segments, places, parts]` words without their zeros. Each segment is padded to whole steps."""
     (count, places, parts), step = segments.shape, ByteEntries(chain).step
     room = int(segments.count_nonzero()) * chain + (count + 1) * step + LANES  # were each entry alone in its chain
-    outputs = Arranged(segments.new_zeros(count + 1), _zeros(room, np.uint8), _zeros(room, np.int32))
+    outputs = Arranged(segments.new_zeros(count + 1), lazy_zeros(room, np.uint8), lazy_zeros(room, np.int32))
     sizes = {"segments": count, "width": places * parts, "parts": parts, "room": room}
     ran_out = arrange_entries(1, words=segments, chain=chain, step=step, **outputs._asdict(), **sizes)
     assert not ran_out
@@ -62,6 +62,6 @@ def arrange(segments: Tensor, chain: int) -> Arranged:
     return Arranged(outputs.starts, outputs.places[:size].clone(), outputs.values[:size].clone())
 
 
-def _zeros(count: int, dtype: type) -> Tensor:
+def lazy_zeros(count: int, dtype: type) -> Tensor:
     """NumPy's take no memory until they are written to."""
     return torch.from_numpy(np.zeros(count, dtype))

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
+from .pixels import channels_first, channels_last, max_pooled
 from .weight import is_in_memory, without_memory
 
 _NEED_NO_VALUES = (Tensor.dim, Tensor.size, Tensor.shape.__get__, Tensor.ndim.__get__)  # type: ignore[attr-defined]
@@ -31,31 +32,65 @@ class Finish:
 
 
 class DeferredOutput(Tensor):
-    """A convolution's output. `compute` must not depend on any tensor that others may change."""
+    """A convolution's output. `compute` must not depend on any tensor that others may change.
 
-    compute: Callable[[Finish], Tensor]
+    A dense convolution computes `pixels`, which have their channels last. Nobody else is ever given those, so they
+    can be a skip or the next input as they are. Its `value` is a copy, which takes their place once it exists.
+    """
+
+    compute: Callable[..., Any]
     finish: Finish
-    skip_version = 0
+    has_pixels: bool
+    skip_version: int | None = None  # of a skip that others can change
+    shape: torch.Size = None  # type: ignore[assignment]  # torch's own would go through `__torch_function__`
+    _was_rounded = False
 
     @staticmethod
     def __new__(
-        cls: type["DeferredOutput"], shape: Any, compute: Callable[[Finish], Tensor], finish: Finish
+        cls: type["DeferredOutput"], shape: Any, compute: Callable[..., Any], finish: Finish, has_pixels: bool = False
     ) -> "DeferredOutput":
         output = without_memory(cls, shape, finish.bias)
-        output.compute, output.finish = compute, finish
+        output.compute, output.finish, output.has_pixels = compute, finish, has_pixels
+        vars(output)["shape"] = torch.Size(shape)
         return output
+
+    @property
+    def is_channels_last(self) -> bool:
+        return self.has_pixels and "value" not in vars(self)
+
+    @property
+    def is_waiting(self) -> bool:
+        return "value" not in vars(self) and "pixels" not in vars(self)
+
+    @cached_property
+    def pixels(self) -> Tensor:
+        return self._computed(self.finish)[0]
 
     @cached_property
     def value(self) -> Tensor:
-        return self._computed(self.finish)
+        return channels_first(self.pixels) if self.has_pixels else self._computed(self.finish)
 
-    def _computed(self, finish: Finish) -> Tensor:
-        if finish.skip is not None and finish.skip._version != self.skip_version:
+    def compute_with(self, rounding: dict[str, Any]) -> bool:
+        """Compute the next convolution's bytes, and return whether they met a NaN.
+
+        The floats are kept too if they are likely to be needed: a sum with a skip is usually the next skip.
+        """
+        keeps_floats, self._was_rounded = self.finish.skip is not None or self._was_rounded, True
+        pixels, has_nan = self._computed(self.finish, rounding, keeps_floats)
+        if keeps_floats:
+            self.pixels = pixels
+        return bool(has_nan)
+
+    def _computed(self, finish: Finish, *more: Any) -> Any:
+        if finish.skip is not None and self.skip_version is not None and finish.skip._version != self.skip_version:
             raise OBCError(
                 "A tensor was added in place to a frozen convolution's output, and changed before the sum was used. "
                 "Write `y = y + x` for `y += x` there, or do not freeze the model."
             )
-        return self.compute(finish)
+        return self.compute(finish, *more)
+
+    def _with(self, finish: Finish) -> "DeferredOutput":
+        return DeferredOutput(self.shape, self.compute, finish, self.has_pixels)
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -65,10 +100,10 @@ class DeferredOutput(Tensor):
                 return func(*args, **kwargs)
         if func is Tensor.add and not kwargs and len(args) == 2 and not isinstance(args[0], cls):
             args = args[::-1]
-        fuse = _FUSIONS.get(func)
-        if fuse and args and isinstance(args[0], cls) and "value" not in vars(args[0]) and not torch.is_grad_enabled():
-            fused = fuse(*args, **kwargs)
-            if fused is not None:
+        if args and isinstance(args[0], cls) and not torch.is_grad_enabled():
+            is_open = args[0].is_waiting and not args[0].finish.is_rectified
+            fuse = cls._pooled if func is F.max_pool2d else _FUSIONS.get(func) if is_open else None
+            if fuse and (fused := fuse(*args, **kwargs)) is not None:
                 return fused
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
@@ -96,35 +131,58 @@ class DeferredOutput(Tensor):
         gain = gain if weight is None else gain.mul_(weight)
         shift = (self.finish.bias - running_mean).mul_(gain)
         finish = Finish(self.finish.gain * gain, shift if bias is None else shift.add_(bias))
-        return DeferredOutput(self.shape, self.compute, finish)
+        return self._with(finish)
 
     def _as_skip(self, other: Any) -> Tensor | None:
         """Return this summand as the kernel reads it, or nothing if the kernel cannot add it."""
         if other is self or self.finish.skip is not None:
             return None
+        if isinstance(other, DeferredOutput) and other.is_channels_last and self.has_pixels:
+            return other.pixels if other.shape == self.shape else None
         skip = other.value if isinstance(other, DeferredOutput) else other
-        is_plain = is_in_memory(skip) and skip.dtype == torch.float32
-        return skip.contiguous() if is_plain and skip.shape == self.shape else None
+        if not (is_in_memory(skip) and skip.dtype == torch.float32 and skip.shape == self.shape):
+            return None
+        return channels_last(skip.contiguous()) if self.has_pixels else skip.contiguous()
 
     def _plus(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:
-        """Compute a new sum at once, since whoever wrote `y + x` may change `x` afterwards."""
+        """Whoever wrote `y + x` may change `x` afterwards. So unless the skip is our own, the sum is computed now."""
         skip = None if options or more_options else self._as_skip(other)
-        return None if skip is None else self.compute(replace(self.finish, skip=skip))
+        if skip is None:
+            return None
+        result = self._with(replace(self.finish, skip=skip))
+        return result if self.has_pixels else result.value
 
     def _added_to(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:
         skip = None if options or more_options else self._as_skip(other)
         if skip is None:
             return None
-        if skip.is_inference():  # then a change to it could not be noticed
-            self.value = self.compute(replace(self.finish, skip=skip))
-        else:
-            self.finish, self.skip_version = replace(self.finish, skip=skip), skip._version
+        self.finish = replace(self.finish, skip=skip)
+        if not self.has_pixels and skip.is_inference():  # then a change to it could not be noticed
+            self.value = self._computed(self.finish)
+        elif not self.has_pixels:
+            self.skip_version = skip._version
         return self
 
     def _rectified(self, inplace: bool = False) -> Tensor:
-        result = self._computed(replace(self.finish, is_rectified=True))
+        finish = replace(self.finish, is_rectified=True)
+        if self.has_pixels and inplace:
+            self.finish = finish
+            return self
+        if self.has_pixels:  # the next convolution may want bytes
+            return self._with(finish)
+        result: Tensor = self._computed(finish)
         if inplace:
             self.value = result
+        return result
+
+    def _pooled(self, *options: Any, **more_options: Any) -> Tensor | None:
+        pooled = (
+            max_pooled(self.pixels, *options, **more_options) if self.is_channels_last and len(options) < 5 else None
+        )
+        if pooled is None:
+            return None
+        result = DeferredOutput(pooled.movedim(-1, 1).shape, self.compute, self.finish, True)
+        result.pixels = pooled
         return result
 
 

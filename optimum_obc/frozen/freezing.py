@@ -25,20 +25,27 @@ from ..layers.wrappers import check_has_no_adapters
 from ..layers.zeros import release_zeros
 from ..storage.packed import Header, unpack
 from .attention import speed_up_attention, warm_up_attention
+from .banning import speed_up_bans
+from .blocks import blocks_of, plan_blocks
 from .deferring import enclose, is_before_norm
+from .faster import restore_classes
+from .kernels.finishing import finish, normalize
+from .kernels.sequence import combine, run_all
 from .kernels.team import release_threads
 from .layouts import lay_out
 from .modules import Frozen, FrozenConvolution, FrozenEmbedding, FrozenLinear
+from .padding_proof import mask_places
 from .weight import PackedWeight
 
 loading_frozen = ContextVar("loading_frozen", default=False)  # tells the quantizer to leave the floats out
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def freeze(model: Model) -> Model:
+def freeze(model: Model, skip_padding: bool = True) -> Model:
     """Make each compressed layer keep its weight packed and compute from it, in place, and return the model.
 
     It then takes less memory, and is faster where a kernel gains from the compression. It is for inference only.
+    With `skip_padding`, a text encoder's outputs are right only where its attention mask is set.
     """
     if not isinstance(model, nn.Module):
         raise OBCError(f"freeze takes a compressed model, not {type(model).__name__}. Pass compressor.model.")
@@ -63,8 +70,12 @@ def freeze(model: Model) -> Model:
                 child.defers = is_before_norm(parent, child)
     enclose(model)
     speed_up_attention(filter(is_frozen, model.modules()), EditLog())
+    restore_classes(model.eval())
+    if blocks := blocks_of(model) if is_frozen(model) else []:
+        plan_blocks(blocks, mask_places(model, blocks) if skip_padding else {})
+        speed_up_bans(model)
     release_threads()
-    return model.eval()
+    return model
 
 
 def warm_up(model: Model) -> Model:
@@ -76,6 +87,8 @@ def warm_up(model: Model) -> Model:
             if isinstance(module, Frozen) and module.weight.is_cpu:
                 module.packed.warm_up(module.kind)
         warm_up_attention(model)
+        for kernel in (finish, normalize, combine, run_all):
+            kernel.prepare()
     release_threads()
     return model
 
@@ -136,6 +149,7 @@ def _new_frozen(original: Any) -> nn.Module:
 
 def thaw(model: nn.Module) -> None:
     """Give frozen layers their classes and their floats back, so that any format can be written."""
+    restore_classes(model)
     weights: dict[PackedWeight, nn.Parameter] = {}
     for module in [module for module in model.modules() if isinstance(module, Frozen)]:
         packed, layer, is_first = module.packed, module.kind("", module), module.packed not in weights

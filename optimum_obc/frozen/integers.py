@@ -1,6 +1,6 @@
 """`IntegerWeight`: what the layouts share that multiply bytes by bytes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,14 +10,15 @@ from ..solvers.activations import LEAST_STEP
 from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.smoothing import per_column
-from .kernels.language import LANES
-from .kernels.rounding import round_tokens
+from .kernels import forms
+from .kernels.language import LANES, WORD
+from .kernels.rounding import round_planes, round_tokens
 from .kernels.team import threads_for
-from .weight import PackedWeight, as_words
+from .scope import scope
+from .weight import FINISHING_WORK, PackedWeight, as_words
 
 MOST_INTEGER_COLUMNS = 2**31 // 255**2  # so that no sum overflows
 _ROWS_IN_CACHE = 64
-ROUNDING_WORK = 16  # multiply-adds that take as long as rounding one value
 
 
 class Rounded(NamedTuple):
@@ -59,6 +60,7 @@ class IntegerWeight(PackedWeight):
         assert grid and inputs
         fixed = [inputs.scale, 1 / inputs.scale, *(limit * inputs.scale for limit in inputs.limits), inputs.zero]
         buffers = {"row_grids": as_words(torch.stack([grid.scale, grid.zero]))}
+        self._rounding_key = repr(inputs), inputs.per_token, inputs.smoothing and inputs.smoothing.to_bytes()
         if not inputs.per_token:
             buffers["input_grid"] = as_words(grid.scale.new_tensor(fixed, dtype=torch.float32))
         if smoothing := inputs.smoothing:
@@ -79,26 +81,63 @@ class IntegerWeight(PackedWeight):
         grid = Grid(self.header.bits or 0, self.header.symmetric, self.header.group_size, scale, zero)
         return CompressedMatrix(torch.ones_like(levels, dtype=torch.bool), (levels + zero).byte(), grid)
 
+    def _rounding(self) -> dict[str, Any]:
+        """Return the kernels' `Rounding`."""
+        assert self.header.activation
+        tensors = {"grid": self._buffers.get("input_grid"), "smoothing": self._buffers.get("smoothing")}
+        columns, top = max(self.header.shape[2], LANES), 2**self.header.activation.bits - 1
+        return tensors | {"least_step": LEAST_STEP, "columns": columns, "top": top}
+
     def _rounded(self, x: Tensor, stride: int) -> Rounded | None:
         """Round tokens, each into `stride` bytes. An integer cannot be NaN, so inputs that hold one get nothing."""
-        grid, columns = self.header.activation, x.shape[-1]
-        assert grid
-        tokens = x.numel() // columns
+        return scope.shared((self._rounding_key, stride), x, self._round, stride)
+
+    def _round(self, x: Tensor, stride: int) -> Rounded | None:
+        tokens = x.numel() // x.shape[-1]
         codes, ranges = (
-            x.new_empty(tokens, stride, dtype=torch.uint8),
+            scope.empty((tokens, stride), torch.uint8),
             x.new_empty(2, tokens + LANES, dtype=torch.int32),
         )
-        has_nan = round_tokens(
-            threads_for(ROUNDING_WORK * tokens * columns),
-            x=x if columns >= LANES else F.pad(x, (0, LANES - columns)),
+        has_nan = self._launch(round_tokens, self._rounding)(
+            threads_for(FINISHING_WORK * x.numel()),
+            x=at_least_a_vector(x),
             out=codes,
             ranges=ranges,
-            grid=self._buffers.get("input_grid"),
-            smoothing=self._buffers.get("smoothing"),
-            least_step=LEAST_STEP,
             tokens=tokens,
-            columns=max(columns, LANES),
             stride=stride,
-            top=2**grid.bits - 1,
         )
         return None if has_nan else Rounded(codes, ranges)
+
+    def channel_gains(self, channels: int) -> Tensor | None:
+        """Return those of a convolution's smoothing, as words."""
+        smoothing = self._buffers.get("smoothing")
+        return None if smoothing is None else smoothing[0, :channels]
+
+    def _input_planes(self, x: Tensor) -> Tensor | None:
+        """Round `[images, channels, *pixels]` to `[images, words, *pixels]`, if a kernel can."""
+        images, channels, pixels = *x.shape[:2], x.shape[2:].numel()
+        if pixels < LANES:
+            return None
+        gains, spare = self.channel_gains(channels), -channels % WORD
+        if spare:
+            x, gains = F.pad(x, (0, 0) * (x.ndim - 2) + (0, spare)), None if gains is None else F.pad(gains, (0, spare))
+        words = x.new_empty(images, x.shape[1] // WORD, *x.shape[2:], dtype=torch.int32)
+        has_nan = round_planes(
+            threads_for(FINISHING_WORK * x.numel()),
+            x=x,
+            out=words,
+            grid=self._buffers["input_grid"],
+            gains=gains,
+            images=images,
+            channels=x.shape[1],
+            pixels=pixels,
+        )
+        return None if has_nan else words
+
+    def _input_range(self) -> tuple[float, int]:
+        assert self.header.activation
+        return self.header.activation.scale, self.header.activation.zero - forms.best_form().input_offset
+
+
+def at_least_a_vector(x: Tensor) -> Tensor:
+    return x if x.shape[-1] >= LANES else F.pad(x, (0, LANES - x.shape[-1]))

@@ -15,6 +15,7 @@ from ..stopwatch import processor_name, typical_seconds
 from ..storage.packed import Header
 from . import onednn
 from .dense import BlockedBytes
+from .dense_images import BlockedImages
 from .integers import MOST_INTEGER_COLUMNS, byte_levels_of, fits_in_bytes
 from .kernels import disk, forms
 from .onednn import DenseBytes
@@ -27,6 +28,7 @@ _LEAST_ONEDNN_COLUMNS = 64
 # The sparse kernel's time over the dense one's: the share that no zeros save, and that for all the blocks.
 # They were measured on AVX2, with 768 × 3072 weights and 64 to 512 tokens.
 _FIXED_SHARE, _ALL_BLOCKS = 0.12, 0.93
+_FIXED_FOR_IMAGES = 0.45  # as measured on ResNet-50. Sparse convolutions hand floats to each other, and not bytes.
 
 
 def lay_out(matrix: CompressedMatrix, header: Header, kind: type[Layer]) -> PackedWeight:
@@ -38,13 +40,15 @@ def lay_out(matrix: CompressedMatrix, header: Header, kind: type[Layer]) -> Pack
     is_one_product = groups == 1 and kind is not EmbeddingTable and matrix.grid.scale.shape[-1] == 1
     if not (header.activation and is_one_product and columns <= MOST_INTEGER_COLUMNS):
         return PackedCodes(matrix, header)
-    # Sums of 8-bit weights often overflow 16 bits. The sparse layout splits just those blocks, and the dense one many.
-    if kind is Convolution or not fits_in_bytes(matrix) or (header.bits == 8 and forms.best_form().sums_in_16_bits):
+    if not fits_in_bytes(matrix):
         return SparseBytes(matrix, header)
-    times: dict[type[PackedWeight], float] = {BlockedBytes: 1.0}
+    times: dict[type[PackedWeight], float] = {BlockedImages if kind is Convolution else BlockedBytes: 1.0}
     if header.sparsity and header.block_size % 4 == 0:
-        times[SparseBytes] = _FIXED_SHARE + _ALL_BLOCKS * (1 - matrix.sparsity)
-    if columns >= _LEAST_ONEDNN_COLUMNS and _time_in_onednn() < 1 and onednn.is_exact(byte_levels_of(matrix)):
+        times[SparseBytes] = (_FIXED_FOR_IMAGES if kind is Convolution else _FIXED_SHARE) + _ALL_BLOCKS * (
+            1 - matrix.sparsity
+        )
+    is_wide = kind is not Convolution and columns >= _LEAST_ONEDNN_COLUMNS
+    if is_wide and _time_in_onednn() < 1 and onednn.is_exact(byte_levels_of(matrix)):
         times[DenseBytes] = _time_in_onednn()
     return min(times, key=times.__getitem__)(matrix, header)
 

@@ -1,7 +1,6 @@
 """The frozen layers. Each is the module that it was, with a `PackedWeight` in place of its parameter."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import torch
@@ -15,13 +14,16 @@ from ..layers.kinds import Convolution, Layer
 from ..storage.packed import read_header, unpack
 from .deferred import DeferredOutput
 from .deferring import may_defer
+from .dense_images import BlockedImages
 from .layouts import lay_out
+from .scope import scope
 from .sparse import SparseFloats
-from .weight import PackedWeight, is_in_memory, without_memory
+from .weight import Ending, PackedWeight, is_in_memory, without_memory, zeros
 
 _NOT_TRACED = "A frozen model cannot be traced or exported by torch. Load it without frozen, or save it as ONNX."
 _UNCHANGEABLE = "A frozen layer's weight cannot be changed. Load the model without frozen."
 _PLACEHOLDERS = torch.fx.Proxy, FakeTensor
+_MOST_KEPT = 1 << 18  # weights of a grouped convolution, such as a depthwise one, that stay unpacked
 _MOST_PIXELS_PER_ROW = 1  # with more, unpacking a convolution's weight costs less than copying its patches
 
 
@@ -79,18 +81,15 @@ class Frozen(nn.Module):
                 return _WithoutBackward.apply(self._compute, x, bias)
         return self._compute(x)
 
-    def _kernel_operands(self, packed: PackedWeight, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _kernel_operands(self, packed: PackedWeight, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the input and the bias as kernels take them."""
-        if not packed.rounds_inputs:
+        if not packed.rounds_inputs and packed.header.activation:
             x, smoothing = self._rounded(x, packed), packed.header.smoothing
             x = smoothing.scaled(x) if smoothing else x
-        rows = packed.header.shape[1]
-        bias: Tensor | None = self._parameters.get("bias")  # which is quicker than the attribute
-        if bias is None:
-            bias = _zeros(rows) if self.bias is None else self.bias
-        if not bias.is_cpu or bias.shape != (rows,):
-            raise RuntimeError(f"The frozen layer needs a bias of {rows} values on the CPU.")
-        return x.float().contiguous(), bias.float().contiguous()
+        bias = self._parameters["bias"] if "bias" in self._parameters else self.bias  # which is slower
+        if bias is not None and not (bias.is_cpu and bias.shape == (packed.header.shape[1],)):
+            raise RuntimeError(f"The frozen layer needs a bias of {packed.header.shape[1]} values on the CPU.")
+        return x if type(x) is DeferredOutput else as_floats(x), None if bias is None else as_floats(bias)
 
     @staticmethod
     def _rounded(x: Tensor, packed: PackedWeight) -> Tensor:
@@ -104,9 +103,8 @@ def _as_output_for(x: Tensor, y: Tensor) -> Tensor:
     return y if dtype == torch.float32 else y.to(dtype)
 
 
-@cache
-def _zeros(count: int) -> Tensor:
-    return torch.zeros(count, dtype=torch.float32, device="cpu")
+def as_floats(x: Tensor) -> Tensor:
+    return x if x.dtype is torch.float32 and x.is_contiguous() else x.float().contiguous()
 
 
 class FrozenLinear(Frozen):
@@ -116,12 +114,22 @@ class FrozenLinear(Frozen):
         return self._for_inference(input)
 
     def _compute(self, x: Tensor) -> Tensor:
+        padding = scope.padding
+        if padding and padding.fits(x):
+            return padding.unpack(self._compute(scope.shared("packed", x, padding.pack)))
+        y = self.by_kernels(x)
+        if y is not None:
+            return _as_output_for(x, y)
+        return F.linear(self._rounded(x, self.packed), self.kind("", self).to_matrix(self.unpacked())[0], self.bias)
+
+    def by_kernels(self, x: Tensor, activation: Tensor | None = None, skip: Tensor | None = None) -> Tensor | None:
+        """Return the outputs in float32, with this `Ending`, or nothing if no kernel can."""
         packed: Any = self._modules["packed"]  # which is quicker than the attribute
-        if _suits_kernels(x) and x.shape[-1] == packed.header.shape[2]:
-            y = packed.multiply(*self._kernel_operands(packed, x))
-            if y is not None:
-                return _as_output_for(x, y)
-        return F.linear(self._rounded(x, packed), self.kind("", self).to_matrix(self.unpacked())[0], self.bias)
+        if not (_suits_kernels(x) and x.shape[-1] == packed.header.shape[2]):
+            return None
+        x, bias = self._kernel_operands(packed, x)
+        y: Tensor | None = packed.apply_to(x, Ending(bias, activation, skip))
+        return y
 
 
 class FrozenConvolution(Frozen):
@@ -130,30 +138,36 @@ class FrozenConvolution(Frozen):
     def forward(self, input: Tensor) -> Tensor:
         if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(_at_once, reason=_NOT_TRACED)(self, input)
+        is_passed_on = isinstance(input, DeferredOutput) and isinstance(self._modules["packed"], BlockedImages)
+        is_plain = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
+        if is_passed_on and is_plain and self._fits(input) and (y := self._by_kernels(self.packed, input)) is not None:
+            return y
         return self._for_inference(input.value if isinstance(input, DeferredOutput) else input)
+
+    def _fits(self, x: Tensor) -> bool:
+        conv: Any = self
+        return len(x.shape) == len(self.weight_shape) and conv.groups == 1 and x.shape[1] == conv.in_channels
 
     def _compute(self, x: Tensor) -> Tensor:
         conv: Any = self
-        packed, is_batched = self.packed, x.ndim == len(self.weight_shape)
-        if _suits_kernels(x) and is_batched and conv.groups == 1 and x.shape[1] == conv.in_channels:
-            y = self._by_kernels(packed, x)
-            if y is not None:
-                return _as_output_for(x, y)
-        weight = self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
+        packed = self.packed
+        if _suits_kernels(x) and self._fits(x) and (y := self._by_kernels(packed, x)) is not None:
+            return _as_output_for(x, y)
+        is_small = conv.groups > 1 and self.weight_shape.numel() <= _MOST_KEPT
+        weight = packed.kept((self.dtype, self.weight_shape), self._floats) if is_small else self._floats()
         return conv.original._conv_forward(self, self._rounded(x, packed), weight, self.bias)
 
+    def _floats(self) -> Tensor:
+        with torch.inference_mode(False):  # so that they serve outside it too
+            return self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
+
     def _by_kernels(self, packed: PackedWeight, x: Tensor) -> Tensor | None:
-        layer = Convolution("", self)  # type: ignore[arg-type]
-        if (
-            not isinstance(packed, SparseFloats)
-            and layer.positions([x]) > _MOST_PIXELS_PER_ROW * packed.header.shape[1]
-        ):
+        layer, has_own_kernel = Convolution("", self), isinstance(packed, SparseFloats | BlockedImages)  # type: ignore[arg-type]
+        if not has_own_kernel and layer.positions([x]) > _MOST_PIXELS_PER_ROW * packed.header.shape[1]:
             return None
         images, bias = self._kernel_operands(packed, x)
-        if (
-            isinstance(packed, SparseFloats)
-            and (y := packed.convolve(images, layer.module, bias, self.defers and may_defer(self))) is not None
-        ):
+        bias = zeros(packed.header.shape[1]) if bias is None else bias
+        if has_own_kernel and (y := packed.convolve(images, self, bias, self.defers and may_defer(self))) is not None:  # type: ignore[operator]
             return y
         # Each output pixel is taken for a token, which suits any number of channels and of pixels.
         windows = layer.windows(images)[0]

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..solvers.matrix import CompressedMatrix
-from .integers import ROUNDING_WORK, IntegerWeight, byte_levels_of
+from .integers import IntegerWeight, byte_levels_of
 from .kernels import forms
 from .kernels.rounding import finish_tokens
 from .kernels.team import threads_for
-from .weight import as_words
+from .weight import FINISHING_WORK, as_words
 
 _ALWAYS_SAFE = 64  # two products of this size fit in 16 bits
 
@@ -71,7 +71,7 @@ class DenseBytes(IntegerWeight):
             levels = self._buffers["levels"] = torch.ops.onednn.qlinear_prepack(levels, None)
         y = _product(rounded.codes, levels, self._scales)
         finish_tokens(
-            threads_for(ROUNDING_WORK * y.numel()),
+            threads_for(FINISHING_WORK * y.numel()),
             y=y,
             bias=self._with_mean_output(bias),
             totals=self._buffers["totals"],

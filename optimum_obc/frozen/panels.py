@@ -12,12 +12,14 @@ from ..solvers.matrix import CompressedMatrix
 from .kernels import forms
 from .kernels import panels as kernels
 from .kernels.decoders import MAGIC, Codes, Decoder, Masked
+from .kernels.finishing import STREAMS
 from .kernels.language import LANES
 from .kernels.team import threads_for
-from .weight import PackedWeight, as_words
+from .weight import Ending, PackedWeight, as_words
 
 _MOST_TASK_TOKENS = 512  # whose inputs to one panel stay in cache
 _DECODING = 3  # costs about as much as so many tokens' products
+_TASKS_PER_THREAD = 8  # so that the threads end together
 _MASKED_GROUP = 256  # columns. A panel starts at a multiple of it, and so knows where its values do.
 
 
@@ -87,8 +89,6 @@ class Panels(PackedWeight):
     def warm_up(self, kind: type[Layer]) -> None:
         super().warm_up(kind)
         kernels.unpack.prepare(self.decoder)
-        if isinstance(self.decoder, Codes):
-            kernels.look_up.prepare(self.decoder)
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor:
         _, rows, columns = self.header.shape
@@ -127,6 +127,21 @@ class PackedCodes(Panels):
         every_row = torch.arange(groups * rows, device=self.words.device)
         return self._decoded(every_row).map(lambda x: x.unflatten(0, (groups, rows)))
 
+    def warm_up(self, kind: type[Layer]) -> None:
+        super().warm_up(kind)
+        kernels.look_up.prepare(self.decoder)
+        kernels.multiply_one.prepare(self.decoder)
+
+    def apply_to(self, x: Tensor, ending: Ending) -> Tensor | None:
+        (_, rows, columns), (bias, activation, skip) = self.header.shape, ending
+        if x.numel() != columns:
+            return super().apply_to(x, ending)
+        y, threads = x.new_empty((*x.shape[:-1], rows)), threads_for(_DECODING * rows * columns)
+        launch = self._launch(kernels.multiply_one, lambda: self._operands() | {"rows": rows, "tokens": 1})
+        task_blocks = self._blocks // (STREAMS * _TASKS_PER_THREAD * threads)
+        launch(threads, x=self._spread(x), y=y, bias=bias, activation=activation, skip=skip, task_blocks=task_blocks)
+        return y
+
     def rows(self, indices: Tensor) -> Tensor:
         if not (indices.is_cpu and self.words.is_cpu and indices.numel()):
             return self._decoded(indices.flatten()).weight.view(*indices.shape, self.header.shape[2])
@@ -135,7 +150,7 @@ class PackedCodes(Panels):
             raise IndexError("An index is out of the embedding's range.")
         indices, width = indices.long().contiguous(), self._sizes[2] * self.decoder.columns_in_word
         out = indices.new_empty(indices.numel() * width + LANES, dtype=torch.float32)
-        kernels.look_up(1, indices=indices, out=out, count=indices.numel(), **self._operands())
+        self._launch(kernels.look_up, self._operands)(1, indices=indices, out=out, count=indices.numel())
         return self._gathered(out[:-LANES].view(*indices.shape, width)).contiguous()
 
     def _decoded(self, rows: Tensor) -> CompressedMatrix:

@@ -12,15 +12,15 @@ from ..layers.kinds import Convolution, Layer
 from ..solvers.matrix import CompressedMatrix
 from . import chains
 from .deferred import DeferredOutput, Finish
-from .integers import ROUNDING_WORK, IntegerWeight, levels_of
+from .integers import IntegerWeight, levels_of
 from .kernels import forms, sparse_rows
 from .kernels.language import LANES, WORD
-from .kernels.rounding import round_planes
 from .kernels.sparse import SLAB, ByteEntries, Entries, FloatEntries
 from .kernels.sparse_planes import convolve_tiles
 from .kernels.sparse_tiles import VECTORS, multiply_tiles
 from .kernels.team import threads_for
-from .taps import Conv, Taps, keeps_size, taps_of, windows_of
+from .scope import scope
+from .taps import Conv, Taps, Window, keeps_size, taps_of, windows_of
 from .weight import PackedWeight, as_words
 
 _MOST_ROWS = 1536  # whose sums for a tile take 384 KB of the second-level cache
@@ -83,7 +83,7 @@ class SparseFloats(PackedWeight):
         inputs = self._input_words(x)
         if inputs is None:
             return None
-        tokens, y = x.numel() // columns, x.new_empty((*x.shape[:-1], self._rows))
+        tokens, y = x.numel() // columns, scope.empty((*x.shape[:-1], self._rows))
         arguments = self._weight(bias) | {"x": inputs[0], "ranges": inputs[1], "y": y, "tokens": tokens}
         if tokens <= sparse_rows.MOST_TOKENS and forms.best_form().is_wide:
             entries = type(self._entries)()  # a row's entries lie side by side there, so they form no chains
@@ -107,7 +107,7 @@ class SparseFloats(PackedWeight):
             image, window = x.shape[2:], (conv.kernel_size, conv.dilation)
         else:  # its patches are copied, and are then the planes of a 1×1 convolution
             zeros = int.from_bytes(bytes([self._input_range()[1] % 256] * WORD), signed=True)
-            planes = windows_of(planes, conv, zeros)
+            planes = windows_of(planes, Window.of(conv), zeros)
             image, window = planes.shape[2 - x.ndim :], ((1,) * (x.ndim - 2),) * 2
         if image.numel() < LANES:
             return None
@@ -191,24 +191,3 @@ class SparseBytes(IntegerWeight, SparseFloats):
     def _input_words(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         rounded = self._rounded(x, self._words * WORD)
         return rounded and (rounded.codes.view(torch.int32), rounded.ranges)
-
-    def _input_planes(self, x: Tensor) -> Tensor | None:
-        (images, channels), pixels, smoothing = x.shape[:2], x.shape[2:].numel(), self._buffers.get("smoothing")
-        if pixels < LANES:
-            return None
-        words = x.new_empty(images, channels // WORD, *x.shape[2:], dtype=torch.int32)
-        has_nan = round_planes(
-            threads_for(ROUNDING_WORK * x.numel()),
-            x=x,
-            out=words,
-            grid=self._buffers["input_grid"],
-            gains=None if smoothing is None else smoothing[0, :channels],
-            images=images,
-            channels=channels,
-            pixels=pixels,
-        )
-        return None if has_nan else words
-
-    def _input_range(self) -> tuple[float, int]:
-        assert self.header.activation
-        return self.header.activation.scale, self.header.activation.zero - forms.best_form().input_offset

@@ -14,6 +14,21 @@ from .kernels.language import LANES
 Conv = nn.Conv1d | nn.Conv2d | nn.Conv3d
 
 
+class Window(NamedTuple):
+    """What a convolution's module says about its window."""
+
+    kernel_size: tuple[int, ...]
+    dilation: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]  # as `F.pad` takes it
+    padding_mode: str
+
+    @classmethod
+    def of(cls, conv: Conv) -> "Window":
+        sizes = conv.kernel_size, conv.dilation, conv.stride, conv._reversed_padding_repeated_twice
+        return cls(*map(tuple, sizes), conv.padding_mode)  # type: ignore[call-arg, arg-type]
+
+
 class Taps(NamedTuple):
     shifts: Tensor  # for each tap: how many pixels further on its input lies, in a flattened image
     masks: Tensor  # for each tap and vector of pixels: 16 bits, set where that input is inside the image
@@ -41,9 +56,16 @@ def taps_of(image: tuple[int, ...], window: tuple[int, ...], dilation: tuple[int
     return Taps(moves @ strides, (is_inside << sizes.new_tensor(range(LANES))).sum(2).short().contiguous())
 
 
-def windows_of(planes: Tensor, conv: Conv, fill: int) -> Tensor:
+@lru_cache(64)
+def sources_of(image: tuple[int, ...], window: Window) -> Tensor:
+    """Return `[*output pixels, taps]`: the input pixel that each tap reads, or -1 for a zero."""
+    numbers = torch.arange(math.prod(image), dtype=torch.int32, device="cpu").view(1, 1, *image)
+    return windows_of(numbers, window, -1)[0].flatten(0, len(image)).movedim(0, -1).contiguous()
+
+
+def windows_of(planes: Tensor, conv: Window, fill: int) -> Tensor:
     """Return a view of padded `[images, words, *pixels]` as `[images, *window, words, *output pixels]`."""
-    padding, mode, axes = conv._reversed_padding_repeated_twice, conv.padding_mode, planes.ndim - 2
+    padding, mode, axes = conv.padding, conv.padding_mode, planes.ndim - 2
     if any(padding):
         planes = F.pad(planes, padding, value=fill) if mode == "zeros" else F.pad(planes, padding, mode)
     for axis, (size, dilation, stride) in enumerate(zip(conv.kernel_size, conv.dilation, conv.stride, strict=True)):

@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from functools import cache
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +12,37 @@ from torch import Tensor, nn
 from ..layers.kinds import EmbeddingTable, Layer
 from ..solvers.matrix import CompressedMatrix
 from ..storage.packed import Header, pack, read_header, unpack
+from .kernels.finishing import finish
+from .kernels.launch import Launch, jit
+from .kernels.team import threads_for
 
 Subclass = TypeVar("Subclass", bound=Tensor)
+
+FINISHING_WORK = 16  # multiply-adds that take as long as rounding one value, or activating it
+_FINISH = Launch(finish)
+
+
+class Ending(NamedTuple):
+    """What becomes of a product: `activation(product + bias) + skip`. `between.py` has the activations."""
+
+    bias: Tensor | None = None
+    activation: Tensor | None = None
+    skip: Tensor | None = None
+
+    def after_bias(self, x: Tensor, y: Tensor) -> Tensor:
+        """Do the rest to products that have their bias. `y` takes the result, and may be `x`."""
+        threads, rows = threads_for(FINISHING_WORK * y.numel()), y.shape[-1]
+        _FINISH(
+            threads,
+            x=x,
+            y=y,
+            bias=None,
+            activation=self.activation,
+            skip=self.skip,
+            tokens=y.numel() // rows,
+            rows=rows,
+        )
+        return y
 
 
 class PackedWeight(nn.Module):
@@ -28,7 +58,7 @@ class PackedWeight(nn.Module):
 
     def __init__(self, matrix: CompressedMatrix, header: Header) -> None:
         super().__init__()
-        self.header = header
+        self.header, self._kept = header, dict[Any, Any]()
         for name, tensor in self._laid_out(matrix).items():
             self.register_buffer(name, tensor.contiguous(), persistent=False)
 
@@ -52,6 +82,24 @@ class PackedWeight(nn.Module):
         """Return `x Wᵀ + bias` for contiguous float32 tensors on the CPU, or nothing if no kernel can."""
         return None
 
+    def apply_to(self, x: Tensor, ending: Ending) -> Tensor | None:
+        """The same, with any ending. A layout whose kernel can do that on the way overrides this."""
+        y = self.multiply(x, zeros(self.header.shape[1]) if ending.bias is None else ending.bias)
+        return y if y is None or (ending.activation is None and ending.skip is None) else ending.after_bias(y, y)
+
+    def _launch(self, kernel: jit, arguments: Callable[[], dict[str, Any]]) -> Launch:
+        """Return the kernel with the arguments that never change."""
+        launch: Launch = self._kept.get(kernel) or self.kept(kernel, lambda: Launch(kernel, **arguments()))
+        return launch
+
+    def kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Return something that is made from the buffers, and made again only once they have moved."""
+        return self._kept[key] if key in self._kept else self._kept.setdefault(key, make())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        vars(self).get("_kept", {}).clear()
+
     def warm_up(self, kind: type[Layer]) -> None:
         """Launch each version of each kernel that a layer of this kind can need."""
         _, rows, columns = self.header.shape
@@ -72,6 +120,7 @@ class PackedWeight(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a move to another device or to shared memory, and no other change."""
+        self._kept.clear()
         for name, buffer in self._buffers.items():
             probe = fn(torch.zeros(1, dtype=torch.float32, device=buffer.device))
             moved = torch.zeros_like(buffer, device=probe.device) if buffer.is_meta else buffer.to(probe.device)
@@ -80,7 +129,7 @@ class PackedWeight(nn.Module):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = object.__new__(type(self))
-        memo.update({id(buffer): buffer for buffer in self._buffers.values()})
+        memo.update({id(buffer): buffer for buffer in self._buffers.values()} | {id(self._kept): {}})
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
 
@@ -100,6 +149,11 @@ class PackedWeight(nn.Module):
         self.to(device).eval()
 
 
+@cache
+def zeros(count: int) -> Tensor:
+    return torch.zeros(count, dtype=torch.float32, device="cpu")
+
+
 def as_words(floats: Tensor) -> Tensor:
     return floats.float().contiguous().view(torch.int32)
 
@@ -108,6 +162,11 @@ def is_in_memory(x: Tensor) -> bool:
     """Return whether a kernel could read these values. Those of a subclass, or under `vmap`, lie elsewhere."""
     is_plain = type(x) is Tensor and x.is_cpu and not x.is_nested and x.layout == torch.strided
     return is_plain and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
+def is_plain_floats(x: Any) -> bool:
+    """Return whether a kernel could take this as tokens, just as it is."""
+    return is_in_memory(x) and x.dtype is torch.float32 and x.is_contiguous() and x.ndim > 0 and x.numel() > 0
 
 
 def without_memory(kind: type[Subclass], shape: Any, like: Tensor) -> Subclass:

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from ..config.level import INT8, Choices, Level
 from ..data.batch import Batch
 from ..frozen.attention import speed_up_attention
+from ..frozen.between import speed_up_between
+from ..frozen.blocks import blocks_of
+from ..frozen.faster import restore_classes
 from ..frozen.freezing import can_freeze, freeze, is_frozen
 from ..layers.calls import twin_of
 from ..layers.edits import EditLog
@@ -40,6 +43,9 @@ class Frozen(Runtime):
 
     def speed_up_the_rest(self, model: nn.Module, edits: EditLog) -> None:
         speed_up_attention(model.modules(), edits)
+        edits.on_rollback(partial(restore_classes, model))
+        for block in blocks_of(model):
+            speed_up_between(block)
 
     def can_time(self, layer: Layer) -> bool:
         return can_freeze(layer)

@@ -27,7 +27,6 @@ def calls(monkeypatch):
         return output
 
     monkeypatch.setattr(faster, "_FEWEST_QUERIES", 1)
-    monkeypatch.setattr(faster, "_FEWEST_ROWS", 1)
     monkeypatch.setattr(faster, "attention", spy)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     return served
@@ -68,7 +67,7 @@ def test_a_frozen_encoder_uses_it_and_stays_an_ordinary_model(calls, tmp_path):
     compressor = tiny.compressed(tiny.bert(hidden_size=32, num_attention_heads=2), data, bits=8)[0]
     frozen = freeze(freeze(copy.deepcopy(compressor.model)))
     frozen.save_pretrained(tmp_path)
-    assert frozen.config._attn_implementation == "sdpa" and not calls
+    assert frozen.config._attn_implementation == "sdpa"
     for model in (frozen, copy.deepcopy(frozen), pickle.loads(pickle.dumps(frozen)), load(tmp_path, frozen=True)):
         calls.clear()
         assert tiny.error(model, compressor.model, data) < 1e-10
@@ -97,7 +96,26 @@ def test_other_encoders_keep_their_outputs(family, calls):
 
 
 @torch.no_grad()
-def test_a_decoder_keeps_its_own(calls):
+def test_a_decoder_keeps_its_own_for_a_prompt(calls):
     model, data = tiny.build("llama")
     compressor = tiny.compressed(model, data, bits=8)[0]
     assert tiny.error(freeze(copy.deepcopy(compressor.model)), compressor.model, data) < 1e-10 and not calls
+
+
+def test_one_query_under_any_mask(form):
+    draw = random.Random(0)
+    for _ in range(30):
+        samples, keys, width = draw.randint(1, 3), draw.randint(1, 70), draw.choice([16, 48])
+        own_heads = draw.choice([1, 3])
+        query, key, value = heads(samples, 1, width), *(heads(samples, keys, width)[:, :own_heads] for _ in range(2))
+        seen = (torch.rand(samples, 1, 1, keys) < 0.6).index_fill_(3, torch.tensor(draw.randrange(keys)), True)
+        mask = draw.choice([None, seen, seen[:1], torch.randn(samples, 3, 1, keys)])
+        biases = draw.choice([None, torch.randn(1, 3, 1, keys)])
+        scores = query.double() @ key.double().mT / 4 + (0 if biases is None else biases)
+        if mask is not None:
+            scores = scores.masked_fill(~mask, -torch.inf) if mask.dtype == torch.bool else scores + mask
+        actual = faster.attention_of_one(query, key, value, mask, 0.25, biases)
+        torch.testing.assert_close(
+            actual.double(), (scores.softmax(3) @ value.double()).transpose(1, 2), rtol=0, atol=1e-5
+        )
+    assert faster.attention_of_one(query, key, value, torch.zeros_like(seen), 1.0) is None

@@ -28,7 +28,7 @@ def test_every_form_compiles_to_its_own_instructions(own, instruction):
     except RuntimeError:
         pytest.skip("This build of llvmlite lacks that processor.")
     machine = target.create_target_machine(features=",".join(f"+{name}" for name in own.features))
-    assert instruction in machine.emit_assembly(dense.multiply_bytes.optimized(own, (), machine))
+    assert instruction in machine.emit_assembly(dense.multiply_bytes.optimized(own, (1,), machine))
 
 
 @pytest.mark.parametrize("system, machine", [("linux", "aarch64"), ("darwin", "arm64")])
@@ -52,8 +52,8 @@ def test_a_second_start_compiles_nothing(monkeypatch):
 
 
 def test_arguments_go_by_name():
-    with pytest.raises(TypeError, match=r"lacks, or does not take, \['chain', 'chains'\]"):
-        dense.measure_chains(1, levels=None, lengths=None, blocks=1, chain=1)
+    with pytest.raises(TypeError, match=r"lacks, or does not take, \['chain'\]"):
+        dense.take_excess(1, levels=None, blocks=1, chain=1, run=1)
 
 
 def test_many_writers_leave_one_whole_file_and_a_damaged_one_is_made_again(tmp_path, monkeypatch):

@@ -113,6 +113,17 @@ def test_chains_are_safe_with_the_largest_inputs(form, chain, bits, monkeypatch)
     check(int8(module, bits=bits), torch.full((20, 500), 1e3))
 
 
+@pytest.mark.parametrize("bits", [8, 7])
+@pytest.mark.parametrize("tokens", [1, 9])
+def test_what_would_overflow_a_dense_sum_is_added_apart(form, bits, tokens, monkeypatch):
+    monkeypatch.setattr(layouts, "_time_in_onednn", lambda: 9)
+    module = nn.Linear(900, 70)
+    module.weight.data.mul_(0.1)[:, 0] = 1 / 20
+    module.weight.data[::7, 104:112] = torch.tensor([1.0, -1.0]).repeat(5)[:, None] / 20
+    check(int8(module, None, bits), torch.full((tokens, 900), 1e3))
+    assert bool(len(freeze(module).packed.excess)) == form.sums_in_16_bits
+
+
 @pytest.mark.parametrize("bits", [7, 8])
 def test_onednn_is_used_only_where_it_is_exact(bits, monkeypatch):
     monkeypatch.setattr(layouts, "_time_in_onednn", lambda: 0.5)
@@ -151,6 +162,7 @@ class Stage(nn.Module):
         return self.use(self, self.conv(x), x)
 
 
+@pytest.mark.parametrize("sparsity", [None, 0.5])
 @pytest.mark.parametrize(
     "use",
     [
@@ -168,13 +180,18 @@ class Stage(nn.Module):
         lambda self, y, x: self.norm(y).add_(x.mT) + y.add(x, alpha=2),
         lambda self, y, x: (2 + y + y) + (x[:1] + y) + self.norm(y).add(other=x),
         lambda self, y, x: x.zero_() + self.norm(y),
+        lambda self, y, x: [z := self.relu(self.norm(y).add_(x)), x.zero_(), self.norm(z)][2],
+        lambda self, y, x: (
+            nn.functional.max_pool2d(self.relu(y), 3, 2, 1) + nn.functional.max_pool2d(y, 2, ceil_mode=True)
+        ),
+        lambda self, y, x: nn.functional.max_pool2d(y, (2, 3), (1, 2), dilation=(2, 1)).add_(1).view(2, -1),
         lambda self, y, x: self.norm.train()(y),
         lambda self, y, x: torch.from_numpy(copy.deepcopy(self.norm(y)).numpy()),
     ],
 )
 @torch.no_grad()
-def test_a_deferred_output_is_right_whatever_is_done_with_it(use):
-    stage, x, kinds = int8(Stage(use)), torch.randn(2, 16, 5, 5), []
+def test_a_deferred_output_is_right_whatever_is_done_with_it(use, sparsity):
+    stage, x, kinds = int8(Stage(use), sparsity), torch.randn(2, 16, 5, 5), []
     frozen = freeze(copy.deepcopy(stage))
     frozen.use = lambda self, y, x: [kinds.append(type(y)), use(self, y, x)][1]
     for mode in (torch.no_grad, torch.inference_mode):
@@ -205,7 +222,7 @@ def test_embeddings(form, seed):
 def test_inputs_round_as_a_division_does_even_next_to_a_tie(form, seed):
     draw = random.Random(seed)
     grid = ActivationGrid(8, float(torch.tensor(draw.uniform(1e-3, 3))), draw.randrange(256))
-    (layer,) = all_layers(nn.Linear(64, 16))
+    (layer,) = all_layers(nn.Linear(1803, 16))
     matrix, header = stand_in(layer, Level(bits=8))
     packed = layouts.SparseBytes(matrix, replace(header, activation=grid))
     ties = (torch.arange(-300, 300) + 0.5) * grid.scale

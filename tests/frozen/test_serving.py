@@ -103,13 +103,11 @@ def test_callers_and_their_hooks_get_plain_tensors():
 def test_after_warm_up_no_input_needs_another_kernel(name, layout, monkeypatch):
     loaded, frozen = set(), freeze(copy.deepcopy(compressed(name, layout)[0]))
 
-    def bind(signature, *arguments, real=launch.Signature.bind):
-        version, numbers = real(signature, *arguments)
-        loaded.add((signature, version))
-        return version, numbers
+    def function(kernel, version, real=launch.jit.function):
+        loaded.add((kernel.name, version))
+        return real(kernel, version)
 
-    monkeypatch.setattr(launch.Signature, "bind", bind)
-    monkeypatch.setattr(launch.jit, "prepare", lambda kernel, *version: loaded.add((kernel.signature, version)))
+    monkeypatch.setattr(launch.jit, "function", function)
     assert warm_up(frozen) is frozen
     ready = set(loaded)
     for samples, size in [(1, tokens) for tokens in range(1, 9)] + [(2, 9), (3, 16), (40, 16)]:

@@ -10,14 +10,15 @@ from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 from .arguments import Float, Scratch, Strided, StridedFloats, floats
+from .finishing import STREAM_AHEAD, STREAMS
 from .forms import Form
-from .language import F32, FLOATS, INTS, LANES, ROUNDER, VECTOR, WORD, Kernel, Value, Variable, transposed
+from .language import F32, FLOATS, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, power_of_two, transposed
 from .launch import jit
 
+LOG2_E = math.log2(math.e)
 _MOST_VECTORS, _MOST_DEPTH = 2, 8  # a tile's sums then take 16 of AVX-512's registers
 _UNROLLED = 4  # columns in each turn of the loop that scores
 _NEGLIGIBLE = -64.0  # a power of two below which a weight is 0. Smaller ones would lead to slow, denormal products.
-_SERIES = [math.log(2) ** n / math.factorial(n) for n in range(7)]  # of 2ˣ, to 2e-7 for x within ±0.5
 
 
 class _Rows(NamedTuple):
@@ -53,8 +54,11 @@ def attend(
     queries: Value,
     keys: Value,
     width: Value,
+    skips_padding: Value,
 ) -> None:
     """Raise the flag if a softmax is NaN, as it is where every key is masked. `width` is a multiple of 16.
+
+    Masked keys at the end are left out. If it `skips_padding`, so are their queries but the first, which get zeros.
 
     for each sample and head:
         copy its keys and values, whose rows lie far apart and would crowd the cache's sets
@@ -64,32 +68,38 @@ def attend(
             output = weights · values / Σ weights
     """
     vectors, depth = (_MOST_VECTORS, _MOST_DEPTH) if form.is_wide else (1, 4)  # which is half of the registers
-    padded, factor = (keys + depth - 1) // depth * depth, scale.splat()
-    copies = memory, memory + padded * width * WORD
-
     with kernel.tasks(samples * heads) as task:
         sample, head = task // heads, task % heads
+        seen = _seen_keys(biases + sample * keys * WORD, keys)
+        asking = (seen + 1).at_most(queries).where(skips_padding.compare("!=", 0), queries)
         q, k, v, out = (
             _Rows(x.start + sample * x.strides[0] + head * x.strides[1], x.strides[2], length)
-            for x, length in ((query, queries), (key, keys), (value, keys), (output, queries))
+            for x, length in ((query, asking), (key, seen), (value, seen), (output, asking))
         )
-        bias = _Rows(biases + sample * keys * WORD, kernel.value(WORD), keys)
+        bias, padded = (
+            _Rows(biases + sample * keys * WORD, kernel.value(WORD), seen),
+            (seen + depth - 1) // depth * depth,
+        )
+        copies = memory, memory + padded * width * WORD
         with kernel.loop(0, padded) as row, kernel.loop(0, width, LANES) as column:
             place = _place_of_key(row - row % depth, column, width, depth) + row % depth * VECTOR
             (copies[0] + place).store((k.at(row) + column * WORD).load(FLOATS))
-            (copies[1] + (row * width + column) * WORD).store((v.at(row) + column * WORD).load(FLOATS))
+            for index, part in enumerate((v.at(row) + column * WORD).load(FLOATS).parts(depth)):
+                (copies[1] + ((column + index * depth) * seen + row.at_most(seen - 1) * depth) * WORD).store(part)
+        with kernel.loop(asking, queries) as row, kernel.loop(0, width, LANES) as column:
+            (out.start + row * out.stride + column * WORD).store(kernel.value(0.0, FLOATS))
 
         def run(tile_vectors: int, first: Value) -> None:
-            tile = _Tile(kernel, tile_vectors, depth, width, keys, memory + 2 * padded * width * WORD)
-            tile.read_queries(q, first, factor)
+            tile = _Tile(kernel, tile_vectors, depth, width, seen, memory + 2 * padded * width * WORD)
+            tile.read_queries(q, first, scale.splat())
             tile.weigh_values(copies[1], tile.exponentiate(tile.score(copies[0], bias)))
             tile.write_outputs(out, first)
 
-        in_whole_tiles = (queries + LANES - 1) // (vectors * LANES) * (vectors * LANES)
+        in_whole_tiles = (asking + LANES - 1) // (vectors * LANES) * (vectors * LANES)
         with kernel.loop(0, in_whole_tiles, vectors * LANES) as first:
             run(vectors, first)
         if vectors > 1:
-            with kernel.loop(in_whole_tiles, queries, LANES) as first:
+            with kernel.loop(in_whole_tiles, asking, LANES) as first:
                 run(1, first)
 
 
@@ -145,7 +155,7 @@ class _Tile:
         kernel, totals = self.kernel, [Variable(self.kernel.value(0.0, FLOATS)) for _ in highest]
         with kernel.loop(0, self.keys) as key:
             for vector, total in enumerate(totals):
-                weights = _power_of_two(kernel, self._scores(key, vector).load(FLOATS) - highest[vector])
+                weights = _weight_of(self._scores(key, vector).load(FLOATS), highest[vector])
                 self._scores(key, vector).store(weights)
                 total.set(total.get() + weights)
         for total in totals:
@@ -154,12 +164,13 @@ class _Tile:
         return [total.get() for total in totals]
 
     def weigh_values(self, values: Value, totals: list[Value]) -> None:
+        """The values have been copied as `[width / depth, keys, depth]`, which is the order that they are read in."""
         kernel, cells = self.kernel, list(product(range(self.depth), range(self.vectors)))
         shares = [kernel.value(1.0, FLOATS) / total for total in totals]
         with kernel.loop(0, self.width, self.depth) as first:
             sums = {cell: Variable(kernel.value(0.0, FLOATS)) for cell in cells}
             with kernel.loop(0, self.keys) as key:
-                row = (values + (key * self.width + first) * WORD).opaque()
+                row = (values + (first * self.keys + key * self.depth) * WORD).opaque()
                 for column, vector in cells:
                     number = (row + column * WORD).load(F32).splat()
                     sums[column, vector].add_product(number, self._scores(key, vector).load(FLOATS))
@@ -173,11 +184,102 @@ class _Tile:
                 (outputs.at(first + vector * LANES + lane) + column * WORD).store(values)
 
 
-def _power_of_two(kernel: Kernel, x: Value) -> Value:
-    """Return 2ˣ, for x up to 0. A NaN stays one."""
-    shifted = x + ROUNDER
-    fraction, result = x - (shifted - ROUNDER), kernel.value(_SERIES[-1], FLOATS)
-    for coefficient in reversed(_SERIES[:-1]):
-        result = kernel.multiply_add(result, fraction, kernel.value(coefficient, FLOATS))
-    whole = (shifted.cast("bitcast", INTS) + 127 << 23).cast("bitcast", FLOATS)
-    return kernel.value(0.0, FLOATS).where(x.compare("<", _NEGLIGIBLE), result * whole)
+def _weight_of(score: Value, highest: Value) -> Value:
+    """Return 2 ^ (score - highest). A NaN stays one."""
+    x = score - highest
+    return x.kernel.value(0.0, FLOATS).where(x.compare("<", _NEGLIGIBLE), power_of_two(x))
+
+
+def _seen_keys(bias: Value, keys: Value) -> Value:
+    """Return how many keys there are up to the last one that is not masked, and at least one."""
+    count = Variable(keys)
+
+    def is_last_masked() -> Value:
+        return (bias + (count.get() - 1) * WORD).load(F32).compare("==", -math.inf) & count.get().compare(">", 1)
+
+    with keys.kernel.when(bias.is_given()), keys.kernel.repeat(is_last_masked):
+        count.set(count.get() - 1)
+    return count.get()
+
+
+@jit
+def attend_one(
+    kernel: Kernel,
+    form: Form,
+    query: Annotated[Strided, StridedFloats("samples, heads, 1, width")],
+    key: Annotated[Strided, StridedFloats("samples, heads // sharing, keys, width")],
+    value: Annotated[Strided, StridedFloats("samples, heads // sharing, keys, width")],
+    biases: Annotated[Strided, StridedFloats("samples, heads, 1, keys")],
+    new_key: Annotated[Strided, StridedFloats("samples, heads // sharing, 1, width")],
+    new_value: Annotated[Strided, StridedFloats("samples, heads // sharing, 1, width")],
+    output: Annotated[Value, floats("samples * heads * width")],
+    scale: Annotated[Value, Float()],
+    memory: Annotated[Value, Scratch("(keys // LANES + 2) * VECTOR")],
+    samples: Value,
+    heads: Value,
+    sharing: Value,
+    keys: Value,
+    width: Value,
+) -> None:
+    """The same for one query over a cache, whose columns lie in the lanes. So many heads are `sharing` their keys.
+
+    If a new key and value are given, they are first written over the last ones.
+    Keys and values are read once, in `STREAMS` places at a time. The scale and the biases do not carry log₂ e.
+    """
+    with kernel.tasks(samples * heads) as task:
+        sample, head, out = task // heads, task % heads, output + task * width * WORD
+        q, bias = (x.start + sample * x.strides[0] + head * x.strides[1] for x in (query, biases))
+        count = _seen_keys(bias, keys)
+        k, v = (
+            _Rows(x.start + sample * x.strides[0] + head // sharing * x.strides[1], x.strides[2], count)
+            for x in (key, value)
+        )
+        with kernel.when(new_key.start.is_given()), kernel.loop(0, width * WORD, VECTOR) as place:
+            for rows, new in ((k, new_key), (v, new_value)):
+                source = new.start + sample * new.strides[0] + head // sharing * new.strides[1]
+                (rows.start + (keys - 1) * rows.stride + place).store((source + place).load(FLOATS))
+        length = (count + STREAMS - 1) // STREAMS
+
+        def read(rows: _Rows, index: Value, place: Value) -> Value:
+            (rows.at(index) + place + STREAM_AHEAD).prefetch()
+            return (rows.at(index) + place).load(FLOATS)
+
+        with kernel.loop(0, length) as first:
+            sums = {first + length * stream: Variable(kernel.value(0.0, FLOATS)) for stream in range(STREAMS)}
+            with kernel.loop(0, width * WORD, VECTOR) as place:
+                for index, total in sums.items():
+                    total.add_product(read(k, index, place), (q + place).load(FLOATS))
+            for index, total in sums.items():
+                (memory + index * WORD).store(total.get().total() * scale)
+
+        share = _softmax(kernel, memory, bias, count)
+        with kernel.loop(0, width * WORD, VECTOR) as place:
+            (out + place).store(kernel.value(0.0, FLOATS))
+        with kernel.loop(0, length) as first:
+            indices = [first + length * stream for stream in range(STREAMS)]
+            weights = {index: ((memory + index * WORD).load(F32) * share).splat() for index in indices}
+            with kernel.loop(0, width * WORD, VECTOR) as place:
+                total = Variable((out + place).load(FLOATS))
+                for index, weight in weights.items():
+                    total.add_product(read(v, index, place), weight)
+                (out + place).store(total.get())
+
+
+def _softmax(kernel: Kernel, scores: Value, bias: Value, count: Value) -> Value:
+    """Turn so many scores into weights, with zeros after them, and return one over their total."""
+    highest, total = (Variable(kernel.value(x, FLOATS)) for x in (-math.inf, 0.0))
+    with kernel.loop(0, count + STREAMS, LANES) as first:
+        real, score = kernel.first_lanes(count - first), Variable((scores + first * WORD).load(FLOATS))
+        with kernel.when(bias.is_given()):
+            score.set(score.get() + (bias + first * WORD).load_lanes(real))
+        score.set((score.get() * LOG2_E).where(real, -math.inf))
+        (scores + first * WORD).store(score.get())
+        highest.set(highest.get().at_least(score.get()))
+    top = highest.get().reduced(Value.at_least).splat()
+    with kernel.loop(0, count + STREAMS, LANES) as first:
+        weights = _weight_of((scores + first * WORD).load(FLOATS), top)
+        (scores + first * WORD).store(weights)
+        total.set(total.get() + weights)
+    with kernel.when(total.get().total().compare(">", 0.0).compare("==", 0)):
+        kernel.raise_flag()
+    return kernel.value(1.0, F32) / total.get().total()

@@ -1,145 +1,179 @@
 """Dense products of bytes with bytes, with 16 output rows in the lanes.
 
 `levels` is `[blocks of 16 rows, chains, spans, 16, form.span]`. A chain is 16 columns, which are four words.
-`finish` is `[blocks, 2, 16]`: the sum of each row's levels, and then its scale.
+`finish` is `[blocks, 3, 16]`: the sum of each row's levels, its scale, and what it gives for a smoothing's means.
+
+Where a form sums in 16 bits, each `run` of words must be safe: `frozen/chains.py` says why. The little that would not
+be is taken out of `levels`. It lies in `excess`, as vectors, with their words' `places` and each block's `starts`.
 """
 
-from collections.abc import Callable
-from functools import partial, reduce
+import operator
+from functools import partial
 from itertools import product
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import torch
 from llvmlite import ir
 
 from .arguments import Contiguous, Scratch, floats, octets, words
+from .finishing import STREAM_AHEAD, STREAMS, Outputs
 from .forms import VNNI, ArmWithMatrices, Form
-from .language import FLOATS, I8, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, joined
+from .language import FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, joined
 from .launch import jit
-from .rounding import Ranges, range_of
+from .rounding import Coder, Ranges, Rounding, range_of
 
 CHAIN = 4 * WORD  # columns
 MOST_IN_16_BITS = 128  # that weights of one sign may add up to: an input is at most 255, and 255 × 128 < 2¹⁵
 _CHAIN_BYTES = CHAIN * LANES
-_AHEAD = 8 * _CHAIN_BYTES  # how far ahead weights are fetched: about what one token takes while memory answers
-_HALVED = 0  # stands for a length, where even one word is not safe
-Levels = Annotated[Value, Contiguous("blocks * chains * CHAIN * LANES", torch.int8)]
-Lengths = Annotated[Value, octets("blocks * chains")]
-Write = Callable[[Value, Value], None]  # takes a token and its sums
+_AHEAD = 8 * _CHAIN_BYTES  # how far ahead weights are fetched: about what one tile takes while memory answers
+
+
+class Levels(NamedTuple):
+    levels: Annotated[Value, Contiguous("blocks * chains * CHAIN * LANES", torch.int8)]
+    starts: Annotated[Value, words("blocks + 1")]
+    places: Annotated[Value, words("excess_count")]
+    excess: Annotated[Value, words("excess_count * LANES")]
+    blocks: Value
+    chains: Value
+    excess_count: Value
+
+    def at(self, block: Value, chain: Value) -> Value:
+        return self.levels + (block * self.chains + chain) * _CHAIN_BYTES
+
+    def add_excess(self, form: Form, block: Value, x: Value, stride: Value, sums: Value, count: Value) -> None:
+        """Add what a block's excess gives to the stored sums of so many tokens."""
+        if not form.sums_in_16_bits:
+            return
+        kernel, bounds = x.kernel, ((self.starts + (block + end) * WORD).load(I32).cast("zext", I64) for end in (0, 1))
+        with kernel.loop(*bounds) as entry:
+            word = x + (self.places + entry * WORD).load(I32).cast("zext", I64) * WORD
+            excess = (self.excess + entry * VECTOR).load(INTS)
+            with kernel.loop(0, count) as token:
+                terms = [((word + token * stride).load(I32).splat(), excess)]
+                (sums + token * VECTOR).store(form.dot(kernel, (sums + token * VECTOR).load(INTS), terms))
+
+
+Finish = Annotated[Value, words("blocks * 3 * LANES")]
+
+
+def _scaled(finish: Value, block: Value, sums: Value, step: Value, zero: Value) -> Value:
+    total, scale, of_means = (finish + (block * 3 + part) * VECTOR for part in range(3))
+    exact = (sums - zero * total.load(INTS)).cast("sitofp", FLOATS)
+    return finish.kernel.multiply_add(exact, scale.load(FLOATS) * step, of_means.load(FLOATS))
 
 
 @jit
-def measure_chains(
-    kernel: Kernel,
-    form: Form,
-    levels: Levels,
-    lengths: Lengths,
-    blocks: Value,
-    chains: Value,
-) -> None:
-    """Find how many words of each chain can be summed in 16 bits, on one thread. `frozen/chains.py` says why.
+def take_excess(kernel: Kernel, form: Form, weight: Levels, *, run: int) -> None:
+    """Make `levels` safe, on one thread. There must be room for an excess of every word.
 
-    for each block and chain:
-        length = the most of 4, 2 and 1 at which every run of so many words is safe in every lane
+    An excess is safe alone if `run` is 1, or if no level is beyond ±64.
     """
-    with kernel.loop(0, blocks * chains) as chain:
-        own = [(levels + chain * _CHAIN_BYTES + place * VECTOR).load(INTS) for place in range(4)]
-        length = kernel.value(_HALVED, I8)
-        for run in (1, 2, 4):
-            loads = [
-                sum((x.signed_byte(byte) * sign).at_least(0) for x in own[first : first + run] for byte in pair)
-                for first, pair, sign in product(range(0, 4, run), ((0, 1), (2, 3)), (1, -1))
-            ]
-            heaviest = reduce(Value.at_least, loads).reduced(Value.at_least)  # type: ignore[arg-type, union-attr]
-            length = kernel.value(run, I8).where(heaviest.compare("<=", MOST_IN_16_BITS), length)
-        (lengths + chain).store(length)
+    count = Variable(kernel.value(0))
+    with kernel.loop(0, weight.blocks) as block:
+        with kernel.loop(0, weight.chains * 4, run) as first:
+            rooms = [[kernel.value(sign * MOST_IN_16_BITS, INTS) for sign in (-1, 1)] for _ in range(2)]
+            for place in (first + index for index in range(run)):
+                address, kept, rest = weight.at(block, kernel.value(0)) + place * VECTOR, *[kernel.value(0, INTS)] * 2
+                for byte in range(WORD):
+                    level, (low, high) = address.load(INTS).signed_byte(byte), rooms[byte // 2]
+                    fitting = level.at_most(high).at_least(low)
+                    rooms[byte // 2] = [low - fitting.at_most(0), high - fitting.at_least(0)]
+                    kept, rest = kept | (fitting & 255) << 8 * byte, rest | (level - fitting & 255) << 8 * byte
+                with kernel.when(rest.reduced(operator.or_).compare("!=", 0)):
+                    address.store(kept)
+                    (weight.excess + count.get() * VECTOR).store(rest)
+                    (weight.places + count.get() * WORD).store(place.cast("trunc", I32))
+                    count.set(count.get() + 1)
+        (weight.starts + (block + 1) * WORD).store(count.get().cast("trunc", I32))
 
 
 @jit
 def multiply_bytes(
     kernel: Kernel,
     form: Form,
+    weight: Levels,
+    finish: Finish,
+    outputs: Outputs,
     x: Annotated[Value, octets("tokens * stride")],
     ranges: Ranges,
-    y: Annotated[Value, floats("tokens * rows")],
-    bias: Annotated[Value, floats("rows")],
-    levels: Levels,
-    lengths: Lengths,
-    finish: Annotated[Value, words("blocks * 2 * LANES")],
     memory: Annotated[Value, Scratch("task_tokens * VECTOR")],
-    tokens: Value,
     stride: Value,
     rows: Value,
-    blocks: Value,
-    chains: Value,
     task_tokens: Value,
     task_blocks: Value,
+    *,
+    run: int,
 ) -> None:
     """Multiply rounded tokens by a dense weight.
 
     for each `task_tokens` tokens, and each block:
         sums = Σ over the columns of x[token, column] × levels[row, column]
-        y = (sums - zero × total) × scale × step + bias
+        product = (sums - zero × total) × scale × step
     """
-    parts = (blocks + task_blocks - 1) // task_blocks
+    tokens, parts = outputs.tokens, (weight.blocks + task_blocks - 1) // task_blocks
     with (
         kernel.tasks((tokens + task_tokens - 1) // task_tokens * parts) as task,
-        kernel.loop(task % parts * task_blocks, ((task % parts + 1) * task_blocks).at_most(blocks)) as block,
+        kernel.loop(task % parts * task_blocks, ((task % parts + 1) * task_blocks).at_most(weight.blocks)) as block,
     ):
         first = task // parts * task_tokens
-        count, real = (tokens - first).at_most(task_tokens), kernel.first_lanes(rows - block * LANES)
-
-        def write(index: Value, sums: Value) -> None:
-            token, own = first + index, finish + block * 2 * VECTOR
-            step, zero = range_of(ranges, tokens, token)
-            exact, scale = (sums - zero * own.load(INTS)).cast("sitofp", FLOATS), (own + VECTOR).load(FLOATS) * step
-            outputs = kernel.multiply_add(exact, scale, own_bias)
-            (y + token * rows * WORD + block * VECTOR).store_lanes(outputs, real)
-
-        own_bias = (bias + block * VECTOR).load_lanes(real)
-        panel = _Block(form, x + first * stride, stride, levels + block * chains * _CHAIN_BYTES, chains)
-        if form.sums_in_16_bits:
-            panel.sum_in_memory(count, lengths + block * chains, memory, write)
-        else:
-            panel.sum_in_registers(count, write)
+        count, own = (tokens - first).at_most(task_tokens), x + first * stride
+        Block(form, weight, block, own, stride, run).sum_into(memory, count)
+        with kernel.loop(0, count) as index:
+            sums = (memory + index * VECTOR).load(INTS)
+            product = _scaled(finish, block, sums, *range_of(ranges, tokens, first + index))
+            outputs.write(rows, first + index, block, product)
 
 
-class _Block:
-    """The product of one block with some tokens."""
+@jit
+def multiply_one(
+    kernel: Kernel,
+    form: Form,
+    weight: Levels,
+    finish: Finish,
+    rounding: Rounding,
+    outputs: Outputs,
+    x: Annotated[Value, floats("columns")],
+    memory: Annotated[Value, Scratch("(STREAMS + 1) * VECTOR + -(-columns // VECTOR) * VECTOR")],
+    rows: Value,
+    task_blocks: Value,
+    *,
+    run: int,
+) -> None:
+    """Round one token and multiply it, as fast as memory gives the weights. Each thread rounds it for itself.
 
-    def __init__(self, form: Form, x: Value, stride: Value, levels: Value, chains: Value) -> None:
-        self._kernel, self._form = x.kernel, form
-        self._x, self._stride, self._levels, self._chains = x, stride, levels, chains
+    for each `STREAMS` blocks, which lie far apart:
+        sums = Σ over the columns of x[column] × levels[row, column]
+    """
+    coder, codes, length = Coder(kernel, form), memory + STREAMS * VECTOR, (weight.blocks + STREAMS - 1) // STREAMS
+    step, zero = rounding.apply(coder, x, codes)
+    coder.flag_any_nan()
+    with kernel.shared_loop(length, task_blocks) as first:
+        blocks = [(first + length * stream).at_most(weight.blocks - 1) for stream in range(STREAMS)]
+        for stream, sums in enumerate(Block(form, weight, first, codes, codes, run).streamed(blocks)):
+            (memory + stream * VECTOR).store(sums)
+        with kernel.loop(first, weight.blocks, length) as block:
+            own = memory + block // length * VECTOR
+            weight.add_excess(form, block, codes, codes, own, kernel.value(1))
+            outputs.write(rows, kernel.value(0), block, _scaled(finish, block, own.load(INTS), step, zero))
 
-    def _weights(self, chain: Value) -> list[Value]:
-        addresses = [self._levels + chain * _CHAIN_BYTES + place * VECTOR for place in range(4)]
+
+class Block:
+    """The product of a block with some tokens, whose sums stay in registers."""
+
+    def __init__(self, form: Form, weight: Levels, block: Value, x: Value, stride: Value, run: int) -> None:
+        self._kernel, self._form, self._weight, self._block = x.kernel, form, weight, block
+        self._x, self._stride, self._run = x, stride, run
+
+    def _weights(self, block: Value, chain: Value, is_read_once: bool = False) -> list[Value]:
+        addresses = [self._weight.at(block, chain) + place * VECTOR for place in range(4)]
         for address in addresses:
-            (address + _AHEAD).prefetch()
+            (address + (STREAM_AHEAD if is_read_once else _AHEAD)).prefetch(is_read_once)
         return [address.load(INTS) for address in addresses]
 
     def _inputs(self, token: Value, chain: Value) -> Value:
         return self._x + token * self._stride + chain * CHAIN
 
-    def sum_in_memory(self, count: Value, lengths: Value, memory: Value, write: Write) -> None:
-        """Keep a chain's weights in registers while all the tokens pass, so that its length is asked only once."""
-        kernel = self._kernel
-        with kernel.loop(0, count) as token:
-            (memory + token * VECTOR).store(kernel.value(0, INTS))
-        with kernel.loop(0, self._chains) as chain:
-            weights, length = self._weights(chain), (lengths + chain).load(I8)
-            for case in (4, 2, 1, _HALVED):
-                with kernel.when(length.compare("==", case)), kernel.loop(0, count) as token:
-                    terms = list(zip(self._form.four_words(self._inputs(token, chain)), weights, strict=True))
-                    if case == _HALVED:
-                        terms = [(inputs, half) for inputs, whole in terms for half in _halves(whole)]
-                    sums, run = (memory + token * VECTOR).load(INTS), max(case, 1)
-                    for start in range(0, len(terms), run):
-                        sums = self._form.dot(kernel, sums, terms[start : start + run])
-                    (memory + token * VECTOR).store(sums)
-        with kernel.loop(0, count) as token:
-            write(token, (memory + token * VECTOR).load(INTS))
-
-    def sum_in_registers(self, count: Value, write: Write) -> None:
+    def sum_into(self, memory: Value, count: Value) -> None:
         """Take tiles of as many tokens as the registers have room for the sums of, and then smaller ones."""
         form, done = self._form, self._kernel.value(0)
         sizes = (12, 4, 1) if form.is_wide else (6, 2, 1) if isinstance(form, VNNI) else (4, 1)
@@ -149,24 +183,40 @@ class _Block:
             with self._kernel.loop(done, end, size) as first:
                 tokens = [first + index for index in range(size)]
                 for token, sums in zip(tokens, sums_of(tokens), strict=True):
-                    write(token, sums)
+                    (memory + token * VECTOR).store(sums)
             done = end
+        self._weight.add_excess(form, self._block, self._x, self._stride, memory, count)
+
+    def streamed(self, blocks: list[Value]) -> list[Value]:
+        """Return the first token's sums for each of these blocks."""
+        form, token = self._form, self._kernel.value(0)
+        if isinstance(form, ArmWithMatrices):
+            others = (Block(form, self._weight, block, self._x, self._stride, self._run) for block in blocks)
+            return [other._by_matrices(form, [token])[0] for other in others]
+        totals = [Variable(self._kernel.value(0, INTS)) for _ in blocks]
+        with self._kernel.loop(0, self._weight.chains) as chain:
+            inputs = form.four_words(self._inputs(token, chain))
+            for total, block in zip(totals, blocks, strict=True):
+                terms = list(zip(inputs, self._weights(block, chain, is_read_once=True), strict=True))
+                for first in range(0, 4, self._run):
+                    total.set(form.dot(self._kernel, total.get(), terms[first : first + self._run]))
+        return [total.get() for total in totals]
 
     def _by_dots(self, tokens: list[Value]) -> list[Value]:
         kernel, totals = self._kernel, [Variable(self._kernel.value(0, INTS)) for _ in tokens]
-        with kernel.loop(0, self._chains) as chain:
-            inputs = [self._form.four_words(self._inputs(token, chain)) for token in tokens]
-            for place, weights in enumerate(self._weights(chain)):
-                for total, own in zip(totals, inputs, strict=True):
-                    total.set(self._form.dot(kernel, total.get(), [(own[place], weights)]))
+        with kernel.loop(0, self._weight.chains) as chain:
+            weights = self._weights(self._block, chain)
+            terms = [list(zip(self._form.four_words(self._inputs(x, chain)), weights, strict=True)) for x in tokens]
+            for first, (total, own) in product(range(0, 4, self._run), zip(totals, terms, strict=True)):
+                total.set(self._form.dot(kernel, total.get(), own[first : first + self._run]))
         return [total.get() for total in totals]
 
     def _by_matrices(self, form: ArmWithMatrices, tokens: list[Value]) -> list[Value]:
         """A register of sums has two rows of one token, and then those of the next. A lone token is taken twice."""
         kernel, pairs = self._kernel, list(zip(tokens[::2], tokens[1::2] or tokens, strict=True))
         totals = [[Variable(kernel.value(0, ir.VectorType(I32, 4))) for _ in range(LANES // 2)] for _ in pairs]
-        with kernel.loop(0, self._chains) as chain:
-            row_pairs = joined(self._weights(chain)).parts(4)
+        with kernel.loop(0, self._weight.chains) as chain:
+            row_pairs = joined(self._weights(self._block, chain)).parts(4)
             inputs = [[self._inputs(token, chain).load(ir.VectorType(I64, 2)) for token in pair] for pair in pairs]
             for span, rows in product(range(2), range(LANES // 2)):
                 for own, (a, b) in zip(totals, inputs, strict=True):
@@ -174,10 +224,3 @@ class _Block:
                     own[rows].set(form.accumulate("smmla", own[rows].get(), both, weights))
         sums = [joined([total.get().parts(2)[side] for total in own]) for own in totals for side in range(2)]
         return sums[: len(tokens)]
-
-
-def _halves(weights: Value) -> list[Value]:
-    """Split each byte into two of at most 64, whose pairs are always safe."""
-    whole = weights.cast("bitcast", ir.VectorType(I8, VECTOR))
-    half = whole.signed_shift(1)
-    return [part.cast("bitcast", INTS) for part in (half, whole - half)]

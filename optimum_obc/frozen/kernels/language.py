@@ -5,9 +5,10 @@ A kernel is one function, which every thread of a team runs. `arguments.py` says
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -91,6 +92,10 @@ class Value:
             result = builder.insert_element(result, picked, lane)
         return Value(self.kernel, result)
 
+    def is_given(self) -> "Value":
+        """Return whether this address is that of a tensor, and not of None."""
+        return self.compare("!=", 0)
+
     def total(self) -> "Value":
         """Return the sum of a vector's lanes."""
         return self.reduced(Value.__add__)
@@ -137,10 +142,15 @@ class Value:
             with in_part:
                 kernel.call(f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), *arguments)
 
-    def prefetch(self) -> None:
-        """Start to fetch this address into the cache. It need not be valid."""
-        options = (self.kernel.value(option, I32) for option in (0, 3, 1))
+    def prefetch(self, is_read_once: bool = False) -> None:
+        """Start to fetch this address into the cache. It need not be valid. What is read once evicts little else."""
+        options = (self.kernel.value(option, I32) for option in (0, 0 if is_read_once else 3, 1))
         self.kernel.call("llvm.prefetch.p0", ir.VoidType(), self.cast("inttoptr", I8.as_pointer()), *options)
+
+    def invoke(self, *arguments: "Value") -> None:
+        """Call the C function at this address, which returns nothing."""
+        kind = ir.FunctionType(ir.VoidType(), [argument.ir.type for argument in arguments])
+        self.kernel.builder.call(self.cast("inttoptr", kind.as_pointer()).ir, [argument.ir for argument in arguments])
 
     def opaque(self) -> "Value":
         """Keep this address in one register. Intel's cores split an instruction that adds two to reach memory."""
@@ -224,6 +234,16 @@ class Kernel:
             task.set(self._count(0))
 
     @contextmanager
+    def shared_loop(self, count: Value, per_task: Value) -> Iterator[Value]:
+        """Loop over this thread's share of so many items. A task takes `per_task` of them, and at least one."""
+        size = per_task.at_least(1)
+        with (
+            self.tasks((count + size - 1) // size) as task,
+            self.loop(task * size, ((task + 1) * size).at_most(count)) as item,
+        ):
+            yield item
+
+    @contextmanager
     def repeat(self, condition: Callable[[], Value]) -> Iterator[None]:
         """Loop while the condition holds."""
         test, body, end = (self.builder.append_basic_block(name) for name in ("test", "loop", "end"))
@@ -264,6 +284,20 @@ def joined(parts: Sequence[Value]) -> Value:
         return parts[0]
     first, second = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
     return first.shuffle(second, range(2 * first.ir.type.count))
+
+
+def power_of_two(x: Value) -> Value:
+    """Return 2ˣ to 2e-7, for x within ±126. A NaN stays one."""
+    kernel, shifted = x.kernel, x + ROUNDER
+    series = [kernel.value(math.log(2) ** n / math.factorial(n), FLOATS) for n in range(7)]
+    return polynomial(series, x - (shifted - ROUNDER)) * (shifted.cast("bitcast", INTS) + 127 << 23).cast(
+        "bitcast", FLOATS
+    )
+
+
+def polynomial(coefficients: Sequence[Value], x: Value) -> Value:
+    """The first coefficient is the constant."""
+    return reduce(lambda result, coefficient: x.kernel.multiply_add(result, x, coefficient), reversed(coefficients))
 
 
 def transposed(rows: list[Value]) -> list[Value]:

@@ -5,17 +5,17 @@ import threading
 from array import array
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
+from torch import Tensor
 
 from . import disk, forms, team
-from .arguments import Signature
+from .arguments import Signature, scratch_in_use
 from .forms import Form
 from .language import COUNTERS, Kernel
 
 Version = tuple[Any, ...]
-_ZEROED_COUNTERS = [0] * COUNTERS
 _compiling = threading.Lock()
 if hasattr(os, "register_at_fork"):  # a child would otherwise inherit a lock that no thread of its own releases
     os.register_at_fork(
@@ -32,16 +32,15 @@ class jit:  # noqa: N801
 
     def __call__(self, threads: int, /, **arguments: Any) -> bool:
         """Run the kernel to its end, and return whether it raised its flag."""
-        version, numbers = self.signature.bind(arguments, threads)
+        return Launch(self, **arguments)(threads)
+
+    def function(self, version: Version) -> Any:
         key = forms.best_form(), version
-        function, _ = self._loaded.get(key) or self._load(*key)
-        block = array("q", _ZEROED_COUNTERS + numbers)
-        team.run(function, block, threads)
-        return bool(block[COUNTERS - 1])
+        return (self._loaded.get(key) or self._load(*key))[0]
 
     def prepare(self, *constants: Any) -> None:
         """Get the version ready that has these constants, and no argument that is None."""
-        self._load(forms.best_form(), constants)
+        self.function(constants)
 
     def optimized(self, form: Form, version: Version, machine: Any) -> Any:
         """Return LLVM's module for a machine, which need not be this one."""
@@ -69,6 +68,52 @@ class jit:  # noqa: N801
                 engine.finalize_object()
                 self._loaded[form, version] = team.Function(engine.get_function_address("kernel")), (engine, code)
             return self._loaded[form, version]
+
+
+class Ready(NamedTuple):
+    """A launch with all its arguments. It keeps alive whatever they point to."""
+
+    function: Any
+    block: array
+    threads: int
+    arguments: dict[str, Any]
+    scratch: Any
+
+
+class _Listener(threading.local):
+    heard: list[Ready] | None = None  # gains this thread's launches, while a tape is recorded
+
+
+listener = _Listener()
+
+
+class Launch:
+    """A kernel with some of its arguments, which are checked only once. They include all that decides the version."""
+
+    def __init__(self, kernel: jit, /, **given: Any) -> None:
+        now, self._later = kernel.signature.fillers(tuple(given))
+        self._kernel, self._given, self._version = kernel, given, kernel.signature.version(given)
+        self._block = [0] * kernel.signature.size
+        now.fill(self._block, given, 0)
+        self._tensors = [x for x in given.values() if type(x) is Tensor]
+        self._addresses = list(map(Tensor.data_ptr, self._tensors))
+
+    def __call__(self, threads: int, /, **arguments: Any) -> bool:
+        """Run the kernel to its end with the other arguments, and return whether it raised its flag."""
+        ready = self.ready(threads, arguments)
+        team.run(ready.function, ready.block, threads)
+        if listener.heard is not None:
+            listener.heard.append(ready)
+        return bool(ready.block[COUNTERS - 1])
+
+    def ready(self, threads: int, arguments: dict[str, Any]) -> Ready:
+        if wrong := arguments.keys() ^ self._later.names:
+            raise TypeError(f"{self._kernel.name} lacks, or does not take, {sorted(wrong)}.")
+        if list(map(Tensor.data_ptr, self._tensors)) != self._addresses:  # as after `share_memory_`
+            vars(self).update(vars(Launch(self._kernel, **self._given)))
+        numbers, arguments = self._block.copy(), self._given | arguments
+        self._later.fill(numbers, arguments, threads)
+        return Ready(self._kernel.function(self._version), array("q", numbers), threads, arguments, scratch_in_use())
 
 
 def machine_for(form: Form) -> Any:

@@ -10,12 +10,14 @@ from typing import Annotated, NamedTuple
 import torch
 
 from .arguments import Contiguous, Scratch, floats
-from .decoders import Codes, Decoder, Operands
+from .decoders import MAGIC, Codes, Decoder, Operands
+from .finishing import STREAM_AHEAD, STREAMS, Outputs
 from .forms import Form
 from .language import F32, FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable
 from .launch import jit
 
 DEPTH = 128  # words of a panel. At 16 columns a word and three blocks, that is 384 KB of the second-level cache.
+_WORD_INPUTS = VECTOR + WORD
 _BLOCKS_PER_TASK = 4  # so that threads seldom meet at the counter of tasks
 
 
@@ -82,6 +84,64 @@ def multiply_few(
                 total.add_product(sum((chain.get() for chain in own[1:]), own[0].get()), scale)
         for token, total in zip(own_tokens, totals, strict=True):
             (y + token * rows * WORD + block * VECTOR).store_lanes(total.get(), real)
+
+
+@jit
+def multiply_one(
+    kernel: Kernel,
+    form: Form,
+    operands: Operands,
+    outputs: Outputs,
+    x: Annotated[Value, floats("used_words * decoder.columns_in_word")],
+    memory: Annotated[Value, Scratch("(STREAMS + 2 * used_words) * VECTOR")],
+    rows: Value,
+    task_blocks: Value,
+    *,
+    decoder: Codes,
+) -> None:
+    """Multiply one token by codes, as fast as memory gives them. A code is not shifted down: its input is scaled.
+
+    for each `STREAMS` blocks, which lie far apart, and each group:
+        sums = Σ over its columns of ((word & the column's bits) / their lowest - zero) × x[column]
+        total += sums × scale
+
+    The zero is taken off after each word, or a long sum would grow until it lost the digits that matter.
+    """
+    count, bits, blocks = decoder.columns_in_word, decoder.bits, operands.blocks
+    inputs = memory + STREAMS * VECTOR  # for each word: its scaled inputs, and then minus their plain sum
+    factors = kernel.value([2.0 ** -(place * bits) if place < count - 1 else 1.0 for place in range(LANES)], FLOATS)
+    with kernel.loop(0, operands.used_words) as word:
+        plain = (x + word * count * WORD).load_lanes(kernel.first_lanes(kernel.value(count)))
+        (inputs + word * _WORD_INPUTS).store(plain * factors)
+        (inputs + word * _WORD_INPUTS + VECTOR).store(plain.total() * -1.0)
+
+    length = (blocks + STREAMS - 1) // STREAMS
+    with kernel.shared_loop(length, task_blocks) as first_block:
+        starts = [(first_block + length * stream).at_most(blocks - 1) * operands.groups for stream in range(STREAMS)]
+        for stream in range(STREAMS):
+            (memory + stream * VECTOR).store(kernel.value(0.0, FLOATS))
+        with _groups(kernel, operands, kernel.value(0), operands.used_words) as (group, first, last):
+            grids = [operands.of_groups + (start + group) * 2 * VECTOR for start in starts]
+            sums, zeros = [Variable(kernel.value(0.0, FLOATS)) for _ in starts], []
+            for grid in grids:
+                (grid + 2 * VECTOR).prefetch(is_read_once=True)
+                (grid + 3 * VECTOR).prefetch(is_read_once=True)
+                zeros.append((grid + VECTOR).load(FLOATS) - MAGIC)
+            with kernel.loop(first, last) as index:
+                own = inputs + (group * operands.group_words + index) * _WORD_INPUTS
+                for start, total, zero in zip(starts, sums, zeros, strict=True):
+                    address = operands.words + ((start + group) * operands.group_words + index) * VECTOR
+                    (address + STREAM_AHEAD).prefetch(is_read_once=True)
+                    word = address.load(INTS)
+                    total.add_product(zero, (own + VECTOR).load(F32).splat())
+                    for place in range(count):
+                        code = word >> place * bits if place == count - 1 else word & (2**bits - 1 << place * bits)
+                        total.add_product(code.cast("sitofp", FLOATS), (own + place * WORD).load(F32).splat())
+            for stream, (grid, total) in enumerate(zip(grids, sums, strict=True)):
+                result = memory + stream * VECTOR
+                result.store(kernel.multiply_add(total.get(), grid.load(FLOATS), result.load(FLOATS)))
+        with kernel.loop(first_block, blocks, length) as block:
+            outputs.write(rows, kernel.value(0), block, (memory + block // length * VECTOR).load(FLOATS))
 
 
 def _decode(

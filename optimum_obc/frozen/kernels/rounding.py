@@ -5,15 +5,15 @@ token's step, then its zero point. The spare entries repeat the last token's, as
 """
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from .arguments import Float, floats, octets, words
+from .finishing import PER_TASK
 from .forms import X86, Form
 from .language import BYTES, F32, FLOATS, I32, INTS, LANES, ROUNDER, WORD, Kernel, Value, Variable
 from .launch import jit
 
 Ranges = Annotated[Value, words("2 * (tokens + LANES)")]
-_PER_TASK = 1 << 14  # values, which take some microseconds: enough to hide the cost of handing out a task
 _AHEAD = 2048  # bytes that inputs are fetched early, since the processor's own prefetcher stops at each page
 _NAN_BIT = 1 << 29  # of the exponent. That of `ROUNDER` lacks it.
 
@@ -35,79 +35,84 @@ def round_planes(
     for each image, each four channels and each 16 pixels:
         word = the four codes, each round(x × gain / step) + zero
     """
-    coder = _Coder(kernel, form)
-    (code, _, _), parts = coder.on_fixed_range(grid), (pixels + _PER_TASK - 1) // _PER_TASK
+    coder = Coder(kernel, form)
+    (code, _, _), parts = coder.on_fixed_range(grid), (pixels + PER_TASK - 1) // PER_TASK
 
     with kernel.tasks(images * channels // 4 * parts) as task:
-        plane, first = task // parts, task % parts * _PER_TASK
+        plane, first = task // parts, task % parts * PER_TASK
         own = [(gains + (plane * 4 % channels + byte) * WORD).load(F32).splat() for byte in range(4)] if gains else []
 
         def code_at(byte: int, pixel: Value) -> Value:
             value = _fetched(x + ((plane * 4 + byte) * pixels + pixel) * WORD)
             return code(value * own[byte] if own else value) & 255
 
-        with kernel.loop(first, (first + _PER_TASK).at_most(pixels), LANES) as start:
+        with kernel.loop(first, (first + PER_TASK).at_most(pixels), LANES) as start:
             pixel = start.at_most(pixels - LANES)
             a, b, c, d = (code_at(byte, pixel) for byte in range(4))
             (out + (plane * pixels + pixel) * WORD).store(a | b << 8 | c << 16 | d << 24)
     coder.flag_any_nan()
 
 
-@jit
-def round_tokens(
-    kernel: Kernel,
-    form: Form,
-    x: Annotated[Value, floats("tokens * columns")],
-    out: Annotated[Value, octets("tokens * stride")],
-    ranges: Ranges,
-    grid: Annotated[Value | None, words("5")],
-    smoothing: Annotated[Value | None, words("2 * columns")],
-    least_step: Annotated[Value, Float()],
-    tokens: Value,
-    columns: Value,
-    stride: Value,
-    top: Value,
-) -> None:
-    """Round tokens of 16 columns or more, to codes up to `top`. `smoothing` has the gains, then the means.
+class Rounding(NamedTuple):
+    """How tokens of 16 columns or more get codes up to `top`. `smoothing` has the gains, then the means."""
 
-    for each token:
+    grid: Annotated[Value | None, words("5")]
+    smoothing: Annotated[Value | None, words("2 * columns")]
+    least_step: Annotated[Value, Float()]
+    columns: Value
+    top: Value
+
+    def apply(self, coder: "Coder", x: Value, out: Value) -> tuple[Value, Value]:
+        """Round one token, and return its step and zero point.
+
         values = (x - means) × gains                    if it is smoothed
         step, zero = those of the values' own range     unless there is a fixed `grid`
         codes = round(values / step) + zero
-    """
-    coder, per_task = _Coder(kernel, form), (kernel.value(_PER_TASK) // columns).at_least(1)
+        """
+        if self.grid:
+            code, step, zero = coder.on_fixed_range(self.grid)
+        else:
+            code, step, zero = coder.on_range(*self._range(x), self.top, self.least_step)
+        with x.kernel.loop(0, self.columns, LANES) as start:
+            column = start.at_most(self.columns - LANES)
+            (out + column).store(code(self._smoothed(x, column)).cast("trunc", BYTES))
+        return step, zero
 
-    def smoothed(token: Value, column: Value) -> Value:
-        value = _fetched(x + (token * columns + column) * WORD)
-        if not smoothing:
+    def _smoothed(self, x: Value, column: Value) -> Value:
+        value = _fetched(x + column * WORD)
+        if not self.smoothing:
             return value
-        gains, means = ((smoothing + (columns * part + column) * WORD).load(FLOATS) for part in range(2))
+        gains, means = ((self.smoothing + (self.columns * part + column) * WORD).load(FLOATS) for part in range(2))
         return (value - means) * gains
 
-    def own_range(token: Value) -> tuple[Value, Value]:
-        low, high = (Variable(kernel.value(0.0, FLOATS)) for _ in range(2))
-        with kernel.loop(0, columns, LANES) as start:
-            value = smoothed(token, start.at_most(columns - LANES))
+    def _range(self, x: Value) -> tuple[Value, Value]:
+        low, high = (Variable(x.kernel.value(0.0, FLOATS)) for _ in range(2))
+        with x.kernel.loop(0, self.columns, LANES) as start:
+            value = self._smoothed(x, start.at_most(self.columns - LANES))
             low.set(value.at_most(low.get()))
             high.set(value.at_least(high.get()))
         return low.get().reduced(Value.at_most).splat(), high.get().reduced(Value.at_least).splat()
 
-    def note(token: Value, part: int, value: Value) -> None:
-        address = ranges + ((tokens + LANES) * part + token) * WORD
-        address.store(value.shuffle(value, [0]))
-        with kernel.when(token.compare("==", tokens - 1)):
-            address.store(value)
 
-    with (
-        kernel.tasks((tokens + per_task - 1) // per_task) as task,
-        kernel.loop(task * per_task, ((task + 1) * per_task).at_most(tokens)) as token,
-    ):
-        code, step, zero = coder.on_fixed_range(grid) if grid else coder.on_range(*own_range(token), top, least_step)
-        note(token, 0, step)
-        note(token, 1, zero)
-        with kernel.loop(0, columns, LANES) as start:
-            column = start.at_most(columns - LANES)
-            (out + token * stride + column).store(code(smoothed(token, column)).cast("trunc", BYTES))
+@jit
+def round_tokens(
+    kernel: Kernel,
+    form: Form,
+    rounding: Rounding,
+    x: Annotated[Value, floats("tokens * columns")],
+    out: Annotated[Value, octets("tokens * stride")],
+    ranges: Ranges,
+    tokens: Value,
+    stride: Value,
+) -> None:
+    """Round each token into `stride` bytes, and note its range."""
+    coder, columns = Coder(kernel, form), rounding.columns
+    with kernel.shared_loop(tokens, kernel.value(PER_TASK) // columns) as token:
+        for part, value in enumerate(rounding.apply(coder, x + token * columns * WORD, out + token * stride)):
+            address = ranges + ((tokens + LANES) * part + token) * WORD
+            address.store(value.shuffle(value, [0]))
+            with kernel.when(token.compare("==", tokens - 1)):
+                address.store(value)
     coder.flag_any_nan()
 
 
@@ -134,11 +139,7 @@ def finish_tokens(
         y = (y - zero × total) × step + bias
     """
     whole, rest = rows - rows % LANES, kernel.first_lanes(rows % LANES)
-    per_task = (kernel.value(_PER_TASK) // rows).at_least(1)
-    with (
-        kernel.tasks((tokens + per_task - 1) // per_task) as task,
-        kernel.loop(task * per_task, ((task + 1) * per_task).at_most(tokens)) as token,
-    ):
+    with kernel.shared_loop(tokens, kernel.value(PER_TASK) // rows) as token:
         step, zero = range_of(ranges, tokens, token)
         offset, own = (zero * -1).cast("sitofp", FLOATS), y + token * rows * WORD
 
@@ -156,7 +157,7 @@ def _fetched(address: Value) -> Value:
     return address.load(FLOATS)
 
 
-class _Coder:
+class Coder:
     """Makes a function that leaves each value's byte lowest in its lane. It comes with the step and zero point."""
 
     def __init__(self, kernel: Kernel, form: Form) -> None:

@@ -35,6 +35,15 @@ def run(function: Any, arguments: array, threads: int) -> None:
                     helper.result()
 
 
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def parallel_address() -> int:
+    """Return where OpenMP's function for a team lies, or 0."""
+    return address_of(_openmp("GOMP_parallel"))
+
+
 def release_threads() -> None:
     """End this thread's OpenMP workers, which start again when they are needed.
 
