@@ -16,10 +16,12 @@ from ..config.settings import has_runtime_menu, wants_shapes_by_budget
 from ..data.batch import Batch
 from ..errors import ONNX_MODULES, require
 from ..fitting.run import Run
+from ..layers.kinds import Layer, all_layers
 from ..runtimes import RUNTIMES, Runtime
 from ..runtimes.timings import Timings, measure_timings
 from ..stopwatch import machine
 from ..storage.work import Entry, WorkStore
+from ..structure.block import Block
 from ..structure.plan import StructurePlan
 from .costs import Latency
 from .menus import Menus
@@ -27,7 +29,9 @@ from .menus import Menus
 _LEAST_GAIN = 0.85  # a level must take at most this share of a milder one's time, or it is not worth its harm
 
 
-def latency_prices(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> tuple[Latency, Menus]:
+def latency_prices(
+    run: Run, menus: Menus, tables: Mapping[Layer, Level], structure: StructurePlan, timed: list[Batch]
+) -> tuple[Latency, Menus]:
     """Return the dense model's prices, and the menus without the levels of our own that gain nothing here."""
     budget = run.config.budget
     assert budget
@@ -39,7 +43,7 @@ def latency_prices(run: Run, menus: Menus, structure: StructurePlan, timed: list
             return Latency(table, menus, {}), menus
 
     blocks, batch, store = list(structure.counts), timed[len(timed) // 2], _store(run, menus, structure, timed)
-    measure = partial(measure_timings, runtime, run.model, batch, menus, blocks)
+    measure = partial(_measure, run, runtime, batch, menus, tables, blocks)
     with run.progress.task("prices", "timing the layers"), run.progress.timed("timing"):
         entry = store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure)._asdict()))
     table, between = Timings(**entry.facts)
@@ -52,6 +56,19 @@ def latency_prices(run: Run, menus: Menus, structure: StructurePlan, timed: list
     return Latency(table, menus, inside, overheads), menus
 
 
+def _measure(
+    run: Run, runtime: Runtime, batch: Batch, menus: Menus, tables: Mapping[Layer, Level], blocks: list[Block]
+) -> Timings:
+    """A head that is tied to a rounded table has no choice, but saves time all the same."""
+    levels = {table.parameter: level for table, level in tables.items()}
+    heads = {x: [levels[x.parameter]] for x in all_layers(run.model) if x.parameter in levels and x not in tables}
+    table, between = measure_timings(runtime, run.model, batch, menus | heads, blocks)
+    if heads:
+        table["dense_total"] = table["other"] + sum(row["dense"] for row in table["layers"].values())
+        table["other"] += sum(table["layers"].pop(head.name)[str(level)] for head, (level,) in heads.items())
+    return Timings(table, between)
+
+
 def has_known_prices(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> bool:
     return bool(run.config.budget and run.config.budget.timings) or _store(run, menus, structure, timed).exists()
 
@@ -59,7 +76,7 @@ def has_known_prices(run: Run, menus: Menus, structure: StructurePlan, timed: li
 def _store(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> WorkStore:
     problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in structure.counts]
     runtime, batch = pricing_runtime(run.config, menus), timed[len(timed) // 2]
-    return run.work.under("timings", runtime.name, problem, batch.form(), machine())
+    return run.work.under("timings", runtime.name, problem, batch.form(), run.config.embedding_bits, machine())
 
 
 def pricing_runtime(config: OBCConfig, menus: Menus) -> Runtime:

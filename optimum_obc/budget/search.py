@@ -123,7 +123,7 @@ def search_space(
     if budget.metric == "size":
         costs = partial(dense_costs.bytes, run.model, menus, tables)
     elif budget.metric == "latency":
-        latency, menus = latency_prices(run, menus, structure, timed)
+        latency, menus = latency_prices(run, menus, tables, structure, timed)
         costs = latency.costs
     else:
         costs = partial(dense_costs.operations, menus, with_bits=budget.metric == "bops")

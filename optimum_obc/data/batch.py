@@ -73,8 +73,10 @@ class Batch:
         return args, kwargs
 
     def run(self, model: nn.Module) -> Any:
-        args, kwargs = self.inputs(model)
-        return model(*args, **kwargs)
+        return self.call(model, self.inputs(model))
+
+    def call(self, model: nn.Module, inputs: Inputs) -> Any:
+        return model(*inputs[0], **inputs[1])
 
     def tensors(self) -> list[Tensor]:
         return tensors_in((self.args, self.kwargs))

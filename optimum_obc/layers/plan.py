@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import nn
 
@@ -16,6 +17,7 @@ from .wrappers import outermost_transformers
 
 _IGNORED = "matched by ignore"
 _UNTARGETED = "not matched by targets"
+_TIED_HEAD_BITS = 8
 
 
 @dataclass
@@ -76,7 +78,7 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
         elif id(layer.parameter) in taken:
             plan.skip(layer, f"it shares its weight with {taken[id(layer.parameter)]}, which is compressed")
         elif isinstance(layer, EmbeddingTable):
-            _plan_table(plan, layer, config, tables_are_targeted)
+            _plan_table(plan, layer, config, tables_are_targeted, _slows_generating(model, layer, config))
         elif not is_selected(layer.name, config.targets) and (tied or layer.module in head):
             plan.skip(layer, f"{'a tied weight' if tied else 'the task head'}; name it in targets to compress it")
         else:
@@ -113,8 +115,16 @@ def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None
         plan.levels[layer] = level
 
 
-def _plan_table(plan: Plan, layer: Layer, config: OBCConfig, tables_are_targeted: bool) -> None:
-    bits = settings_for(config, layer.name)["embedding_bits"]
+def _slows_generating(model: Any, table: Layer, config: OBCConfig) -> bool:
+    """Return whether a frozen model that is to be faster reads all of this table for each token, as its tied head."""
+    if not (config.budget and config.budget.runtime == "frozen" and not config.budget.levels):
+        return False
+    head = model.get_output_embeddings() if getattr(model, "can_generate", bool)() else None
+    return getattr(head, "weight", None) is table.parameter
+
+
+def _plan_table(plan: Plan, layer: Layer, config: OBCConfig, tables_are_targeted: bool, is_slow: bool) -> None:
+    bits = settings_for(config, layer.name)["embedding_bits"] or (_TIED_HEAD_BITS if is_slow else None)
     if not bits:
         plan.skip(layer, "an embedding; set embedding_bits to round it")
     elif is_selected(layer.name, config.ignore):

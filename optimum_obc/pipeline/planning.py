@@ -12,7 +12,7 @@ from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
 from ..config import OBCConfig
 from ..config.settings import searches_for_closeness, wants_model_objective
-from ..data.batch import Batch
+from ..data.batch import Batch, Sample
 from ..data.calibration import CalibrationData
 from ..errors import OBCError, warn
 from ..fitting.correction import check_correction
@@ -23,6 +23,8 @@ from ..layers.kinds import Experts, Layer
 from ..layers.plan import Plan, warn_if_most_stays
 from ..layers.slots import tensors_of
 from ..layers.state import compressed_layers
+from ..runtimes import RUNTIMES
+from ..runtimes.generation import as_generations
 from ..runtimes.speed import batches_to_time
 from ..storage.work import WorkStore
 from ..structure.plan import StructurePlan, plan_structure
@@ -49,8 +51,7 @@ def planned(run: Run, plan: Plan, batch_size: int | None) -> Job:
     plan = plan.without(_unfit(plan, run.survey, config, run.resources))
     plan.check_not_empty()
     warn_if_most_stays(run.model, plan)
-    is_timed = config.budget and config.budget.metric == "latency"
-    timed = batches_to_time(run.model, run.data, batch_size) if is_timed else []
+    timed = _timed(run, batch_size)
     if run.loss is not divergence or config.budget or config.tuning_steps:
         check_loss(run.loss, run.model, run.data.trial)
     run = _with_objective(run, list(plan.levels))
@@ -67,6 +68,17 @@ def planned(run: Run, plan: Plan, batch_size: int | None) -> Job:
     structure = plan_structure(run.model, config, list(uses), plan.levels, run.data.trial, run.edits)
     dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()}, structure.attention)
     return Job(run, plan, structure, dense_costs, _menus(config, plan, structure, run.edits), timed)
+
+
+def _timed(run: Run, batch_size: int | None) -> list[Batch]:
+    budget = run.config.budget
+    if not (budget and budget.metric == "latency"):
+        return []
+    batches = batches_to_time(run.model, run.data, batch_size)
+    if not (budget.runtime and RUNTIMES[budget.runtime].can_generate):
+        return batches
+    has_own_batches = not any(isinstance(batch, Sample) for batch in run.data.read)
+    return as_generations(run.model, batches, batch_size or (None if has_own_batches else 1))
 
 
 def _unfit(plan: Plan, survey: Survey, config: OBCConfig, resources: Resources) -> dict[Layer, str]:

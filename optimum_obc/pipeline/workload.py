@@ -20,6 +20,7 @@ from ..fitting.removal import work_after_cuts
 from ..fitting.run import Run
 from ..layers.kinds import Layer
 from ..runtimes import speed, timings
+from ..runtimes.generation import samples_in
 from ..storage.work import WorkStore
 from . import flops
 from .memory import is_coupled
@@ -197,7 +198,7 @@ def _expected_size(job: Job, levels: Mapping[Layer, Level]) -> float:
 
 def _timing(job: Job, space: SearchSpace | None) -> Tasks:
     budget, tasks = job.run.config.budget, Tasks()
-    samples, weights = sum(batch.size for batch in job.timed), sum(math.prod(x.shape) for x in job.menus)
+    samples, weights = samples_in(job.timed), sum(math.prod(x.shape) for x in job.menus)
     if job.timed and not space:
         kinds = {(layer.shape, job.run.survey.uses[layer].positions): menu for layer, menu in job.menus.items()}
         timed = sum(math.prod(shape) * min(len(menu), 6) for (shape, _), menu in kinds.items())
@@ -221,5 +222,5 @@ def _finishing(job: Job) -> Tasks:
     tasks["tuning"] = Work(_TUNING_STEP * step * run.config.tuning_steps)
     if run.config.budget and run.config.budget.runtime:
         weights = sum(math.prod(layer.shape) for layer in job.menus)
-        tasks["speed"] = Work(2 * sum(batch.size for batch in job.timed), _FREEZING * weights / 2, speed.SECONDS)
+        tasks["speed"] = Work(2 * samples_in(job.timed), _FREEZING * weights / 2, speed.SECONDS)
     return tasks | {"closeness": Work(2.5 * held)}

@@ -19,6 +19,7 @@ class Runtime(ABC):
     levels: Choices  # those that it gains from, after a first one that leaves a layer alone
     format = "packed"  # of the files that it opens
     most_drafts = 4  # that a latency budget may build and time
+    can_generate = True  # whether its models have `generate`
 
     def check_installed(self) -> None:
         """Refuse if a package that it needs is missing."""

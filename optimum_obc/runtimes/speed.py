@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..data.batch import Batch, Inputs, Sample, tensors_in
+from ..data.batch import Batch, Sample
 from ..data.batching import comfortable_size
 from ..data.calibration import CalibrationData, spaced
 from ..data.signature import Signature
 from ..stopwatch import Ratio, processor_name, time_in_turns
+from .generation import Generation
 
 _BATCHES, _MOST_SAMPLES = 3, 32
 SECONDS = 10.0  # for a speed-up that is reported
@@ -38,7 +39,7 @@ def measure_speed(
 ) -> dict[str, Any]:
     """Return `Report.speed`, for two models that are ready to run in this runtime."""
     calls = {
-        (side, index): partial(_run, runner, batch.inputs(runner))
+        (side, index): partial(batch.call, runner, batch.inputs(runner))
         for index, batch in enumerate(batches)
         for side, runner in enumerate((dense, model))
     }
@@ -54,10 +55,10 @@ def measure_speed(
         "high": high,
         "processor": torch.cuda.get_device_name() if on_gpu else processor_name(),
         "threads": torch.get_num_threads(),
-        "batches": list(dict.fromkeys("x".join(map(str, batch.tensors()[0].shape)) for batch in batches)),
+        "batches": list(dict.fromkeys(map(_described, batches))),
     }
 
 
-def _run(model: nn.Module, inputs: Inputs) -> None:
-    for output in tensors_in(model(*inputs[0], **inputs[1])):
-        output.data_ptr()  # a frozen convolution's output may not have been computed yet
+def _described(batch: Batch) -> str:
+    shape = "x".join(map(str, batch.tensors()[0].shape))
+    return f"{shape} and {batch.steps} new tokens" if isinstance(batch, Generation) else shape

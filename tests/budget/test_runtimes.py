@@ -16,8 +16,10 @@ from optimum_obc.data.batch import Batch
 from optimum_obc.data.calibration import read_calibration_data
 from optimum_obc.frozen.freezing import is_frozen
 from optimum_obc.layers.kinds import all_layers
+from optimum_obc.layers.plan import make_plan
 from optimum_obc.pipeline import stages
 from optimum_obc.runtimes import RUNTIMES, speed
+from optimum_obc.runtimes.generation import as_generations
 from optimum_obc.runtimes.timings import measure_timings
 
 from .. import tiny
@@ -39,6 +41,28 @@ def prices_alone(monkeypatch):
     """No draft corrects the prices, and no second attempt."""
     monkeypatch.setattr(speed_check.SpeedCheck, "rehearsed_limit", lambda check, *_: check._space.limit)
     monkeypatch.setattr(stages, "MOST_ATTEMPTS", 1)
+
+
+def test_a_model_that_generates_is_priced_by_its_steps_and_its_tied_head_is_rounded(clock):
+    model, data = tiny.llama(), tiny.tokens()
+    compressor, report = tiny.compressed(model, data, budget=Budget("latency", 1.3, runtime="frozen"))
+    assert report.speed["batches"] == ["8x6 and 6 new tokens"]
+    assert freeze(compressor.model).lm_head.packed.header.bits == 8
+    ignoring = OBCConfig(budget=Budget("latency", 1.3, runtime="frozen"), ignore=["*embed_tokens"])
+    assert not make_plan(model, ignoring).tables
+
+
+def test_an_encoders_layers_run_once_for_a_generation_and_a_decoders_for_each_step(clock):
+    model, data = tiny.build("t5")
+    (generation,) = as_generations(model, [Batch((), data[0], len(data[0]["input_ids"]))], 1)
+    layers = {layer.name: layer for layer in all_layers(model)}
+    first, second = (layers[f"{side}.block.0.layer.0.SelfAttention.q"] for side in ("encoder", "decoder"))
+    with torch.no_grad():
+        table = measure_timings(RUNTIMES["torch"], model, generation, {first: [Level()], second: [Level()]}, []).table
+    assert generation.steps > 1
+    assert table["layers"][second.name]["dense"] == pytest.approx(
+        generation.steps * table["layers"][first.name]["dense"]
+    )
 
 
 @pytest.mark.parametrize("runtime, reduction", [("torch", 2), ("frozen", 3)])
