@@ -20,7 +20,7 @@ from optimum_obc.report.curves import Curve, write_plot
 from optimum_obc.runtimes import RUNTIMES
 
 from .common import ROOT, Results, arguments, publish
-from .peers import dynamically_quantized
+from .peers.with_onnxruntime import convert_encoder
 from .tasks import TASKS
 
 GRAPHS = ("onnxruntime", "openvino")
@@ -55,7 +55,7 @@ class Bench:
     @cached_property
     def dense_graph(self):
         folder = self.folder / "dense"
-        if not (folder / export.FILE).exists():
+        if not (folder / "model.onnx").exists():
             folder.mkdir(parents=True, exist_ok=True)
             export.write(self.task.dense, (), folder)
         return folder
@@ -101,7 +101,8 @@ class Bench:
     @torch.no_grad()
     def peer(self):
         """Score onnxruntime's own int8, and time our int8 export against it."""
-        folder = dynamically_quantized(self.task, self.folder / "dynamic")
+        (folder := self.folder / "dynamic").mkdir(parents=True, exist_ok=True)
+        convert_encoder(self.task.dense, self.task.test_batch(2, 64)[1], folder)
         models = [self.opened(path, "onnxruntime") for path in (folder, self.folder / "int8")]
         batches = [self.task.test_batch(*map(int, shape.split("x"))) for shape in USUAL_BATCHES]
         return self.judged(folder, "onnxruntime") | {"ours": side_by_side(models, batches)[1]}

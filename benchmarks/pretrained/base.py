@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from optimum_obc import Compressor, OBCConfig
+from optimum_obc.checkpoint.save import read_examples
 
 from ..tasks import json_lines
 
@@ -38,9 +39,14 @@ class Pretrained:
     def encoded(self, *texts, **options):
         return dict(self.processor(*texts, padding=True, truncation=True, return_tensors="pt", **options))
 
+    def calibration_batches(self):
+        """Return about 128 samples of the training data, for the peers."""
+        examples = read_examples(self.calibration, self.dense, self.processor)
+        return [{"attention_mask": torch.ones_like(x.kwargs["input_ids"]), **x.kwargs} for x in examples]
+
     def outputs(self, model, batch):
         """Return what the closeness compares: one row of logits for each prediction."""
-        return model(**batch).logits
+        return model(**batch)["logits"]
 
     def serve(self, model, batch):
         """Do what the speed is measured on."""

@@ -25,6 +25,10 @@ class ResNet50(Pretrained):
         """The images have been squashed to a square already, so they are not cropped."""
         return [{"pixel_values": torch.cat(list(map(self._pixels, part)))} for part in in_parts(self.labelled, 4)]
 
+    def calibration_batches(self):
+        parts = in_parts([Image.open(path).convert("RGB") for path in self.calibration[::8]], 4)
+        return [dict(self.processor(part, return_tensors="pt")) for part in parts]
+
     def _pixels(self, row):
         image = Image.open(self.folder / "imagenet/val" / row["file"]).convert("RGB").resize((224, 224), Image.BICUBIC)
         return self.processor(image, do_resize=False, return_tensors="pt")["pixel_values"]
