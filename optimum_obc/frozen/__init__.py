@@ -5,5 +5,6 @@ for one of the kernels: `dense.py` and `dense_images.py` for bytes times bytes, 
 `panels.py` for the rest.
 
 Around the layers, `deferred.py` joins what follows a convolution to it. `blocks.py` runs a transformer's block by a
-plan (`recording.py`, `tracing.py`, `plans.py`) or, for one new token, by a tape (`taping.py`, `tapes.py`, `caches.py`).
+plan (`recording.py`, `tracing.py`, `plans.py`) or, for very few tokens, by a tape (`replaying.py`, `taping.py`,
+`tapes.py`, `caches.py`).
 """

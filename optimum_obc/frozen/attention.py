@@ -11,7 +11,8 @@ from transformers import AttentionInterface
 
 from ..layers.edits import EditLog
 from .kernels import forms
-from .kernels.attention import LOG2_E, attend, attend_one
+from .kernels.attention import LOG2_E, attend
+from .kernels.attention_of_one import attend_one
 from .kernels.language import LANES
 from .kernels.launch import Launch
 from .kernels.team import threads_for
@@ -57,12 +58,6 @@ def _can_be_faster(module: nn.Module) -> bool:
     if config is None or isinstance(config, FasterAttentionConfig) or code is None:
         return False
     return "ALL_ATTENTION_FUNCTIONS" in code.co_names and "sdpa" not in code.co_consts
-
-
-def uses_our_attention(block: nn.Module) -> bool:
-    """Return False once the model has been set to another attention."""
-    configs = (vars(module).get("config") for module in block.modules())
-    return all(config._attn_implementation == _NAME for config in configs if isinstance(config, FasterAttentionConfig))
 
 
 def is_faster() -> bool:

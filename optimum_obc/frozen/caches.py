@@ -10,7 +10,7 @@ from transformers import DynamicCache, EncoderDecoderCache
 from transformers.cache_utils import DynamicLayer
 
 from .attention import as_biases, fits_one_query
-from .kernels.attention import attend_one
+from .kernels.attention_of_one import attend_one
 from .kernels.launch import Launch, Ready
 from .kernels.team import threads_for
 
@@ -62,7 +62,7 @@ class CachedAttention:
         argument, part, index = self._place
         layers: Any = parts[part].layers if (parts := parts_of(arguments[argument])) else ()
         layer: Any = layers[index] if index < len(layers) else None
-        if type(layer) is not DynamicLayer:
+        if type(layer) is not DynamicLayer or (part and not arguments[argument].is_updated.get(index)):
             return None
         update = self._appended(layer) if self._appends else self._as_it_is(layer)
         mask = None if self._mask is None else arguments[self._mask]

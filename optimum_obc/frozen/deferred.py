@@ -176,9 +176,9 @@ class DeferredOutput(Tensor):
         return result
 
     def _pooled(self, *options: Any, **more_options: Any) -> Tensor | None:
-        pooled = (
-            max_pooled(self.pixels, *options, **more_options) if self.is_channels_last and len(options) < 5 else None
-        )
+        if not self.is_channels_last or len(options) > 4:
+            return None
+        pooled = max_pooled(self.pixels, *options, **more_options)
         if pooled is None:
             return None
         result = DeferredOutput(pooled.movedim(-1, 1).shape, self.compute, self.finish, True)

@@ -11,13 +11,14 @@ from ..solvers.matrix import CompressedMatrix
 from .chains import lazy_zeros
 from .integers import IntegerWeight, at_least_a_vector, byte_levels_of
 from .kernels import forms
-from .kernels.dense import CHAIN, MOST_IN_16_BITS, multiply_bytes, multiply_one, take_excess
+from .kernels.dense import CHAIN, MOST_IN_16_BITS, multiply_bytes, multiply_few, multiply_one, take_excess
 from .kernels.finishing import STREAMS
 from .kernels.language import LANES, VECTOR
 from .kernels.team import threads_for
 from .scope import scope
 from .weight import Ending, as_words
 
+_MOST_FEW_TOKENS = 16
 _MOST_TASK_TOKENS = 96  # whose bytes stay in the second-level cache while the weights pass
 _TILES = 12  # tokens, which every form takes in whole tiles
 _TASKS_PER_THREAD = 8  # so that the threads end together
@@ -32,7 +33,7 @@ class BlockedBytes(IntegerWeight):
     starts: Tensor
     places: Tensor
     excess: Tensor
-    _TOKENS = 1, 2
+    _TOKENS = 1, 2, _MOST_FEW_TOKENS + 1
 
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
         assert matrix.grid
@@ -82,6 +83,9 @@ class BlockedBytes(IntegerWeight):
             tensors | self._sizes | {"excess_count": len(self.places), "rows": self.header.shape[1], "run": self._run}
         )
 
+    def _for_few(self) -> dict[str, Any]:
+        return self._weight() | self._rounding() | {"stride": stride_for(self.header.shape[2])}
+
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
         return self.apply_to(x, Ending(bias))
 
@@ -89,10 +93,18 @@ class BlockedBytes(IntegerWeight):
         (_, rows, columns), (bias, activation, skip) = self.header.shape, ending
         tokens, y = x.numel() // columns, scope.empty((*x.shape[:-1], rows))
         threads = self._threads(tokens)
-        if tokens == 1:
-            launch = self._launch(multiply_one, lambda: self._weight() | self._rounding() | {"tokens": 1})
-            x, task_blocks = at_least_a_vector(x), self._sizes["blocks"] // (threads * _TASKS_PER_THREAD * STREAMS)
-            has_nan = launch(threads, x=x, y=y, bias=bias, activation=activation, skip=skip, task_blocks=task_blocks)
+        if tokens <= _MOST_FEW_TOKENS:
+            kernel, streams = (multiply_one, STREAMS) if tokens == 1 else (multiply_few, 1)
+            has_nan = self._launch(kernel, self._for_few)(
+                threads,
+                x=at_least_a_vector(x),
+                y=y,
+                bias=bias,
+                activation=activation,
+                skip=skip,
+                tokens=tokens,
+                task_blocks=self._sizes["blocks"] // (threads * _TASKS_PER_THREAD * streams),
+            )
             return None if has_nan else y
 
         stride = stride_for(columns)

@@ -1,4 +1,4 @@
-"""Dense convolutions of bytes. Between two of them, images keep their channels last, and are bytes if nothing else."""
+"""Dense convolutions of bytes. They hand each other images with the channels last, and as bytes where they can."""
 
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -87,10 +87,8 @@ class BlockedImages(BlockedBytes):
     ) -> tuple[Tensor | None, bool]:
         """Return `[images, *pixels, channels]` if `floats` are wanted, and whether the `rounding` met a NaN."""
         tokens, (step, zero) = shape.numel() // shape[1], self._input_range()
-        y, threads = (
-            recycled((shape[0], *shape[2:], shape[1]), torch.float32) if floats else None,
-            self._threads(tokens),
-        )
+        y = recycled((shape[0], *shape[2:], shape[1]), torch.float32) if floats else None
+        threads = self._threads(tokens)
         fixed = {"step": step, "zero": zero, "stride": stride_for(self.header.shape[2] + VECTOR)}
         has_nan = self._launch(convolve_bytes, lambda: self._weight() | fixed)(
             threads,

@@ -161,13 +161,14 @@ class FrozenConvolution(Frozen):
         with torch.inference_mode(False):  # so that they serve outside it too
             return self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
 
-    def _by_kernels(self, packed: PackedWeight, x: Tensor) -> Tensor | None:
-        layer, has_own_kernel = Convolution("", self), isinstance(packed, SparseFloats | BlockedImages)  # type: ignore[arg-type]
+    def _by_kernels(self, packed: Any, x: Tensor) -> Any:
+        conv: Any = self
+        layer, has_own_kernel = Convolution("", conv), isinstance(packed, SparseFloats | BlockedImages)
         if not has_own_kernel and layer.positions([x]) > _MOST_PIXELS_PER_ROW * packed.header.shape[1]:
             return None
         images, bias = self._kernel_operands(packed, x)
         bias = zeros(packed.header.shape[1]) if bias is None else bias
-        if has_own_kernel and (y := packed.convolve(images, self, bias, self.defers and may_defer(self))) is not None:  # type: ignore[operator]
+        if has_own_kernel and (y := packed.convolve(images, conv, bias, self.defers and may_defer(self))) is not None:
             return y
         # Each output pixel is taken for a token, which suits any number of channels and of pixels.
         windows = layer.windows(images)[0]

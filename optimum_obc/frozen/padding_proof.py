@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..data.batch import tensors_in
 from ..data.made_up import made_up_batch
 from ..errors import OBCError
+from ..layers.mirror import mirror_of
 from ..layers.wrappers import outermost_transformers
 from .modules import FrozenLinear
 from .padding import MaskPlace
@@ -22,9 +23,10 @@ def mask_places(model: nn.Module, blocks: list[nn.Module]) -> dict[nn.Module, Ma
     """Return the blocks that may leave their padding out, with where each gets its mask."""
     places: dict[nn.Module, MaskPlace] = {}
     for part in filter(_is_text_encoder, outermost_transformers(model)):
-        own = set(part.modules())
+        mirror = mirror_of(part)  # a model may change itself to suit short inputs, as BigBird does
+        originals = {twin: own for twin, own in zip(mirror.modules(), part.modules(), strict=True) if own in blocks}
         try:
-            places |= _proven(part, [block for block in blocks if block in own])
+            places |= {originals[twin]: place for twin, place in _proven(mirror, list(originals)).items()}
         except (OBCError, RuntimeError, ValueError, TypeError, IndexError):  # made-up inputs do not suit every model
             continue
     return places

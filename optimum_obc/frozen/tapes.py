@@ -1,4 +1,4 @@
-"""A block's work for one new token, recorded once and then replayed on the same memory.
+"""A block's work for one new token or one short text, recorded once and then replayed on the same memory.
 
 While a model generates, its weights sweep Python out of the processor's caches, and each line of it takes several times
 as long. A tape needs almost none: views cost nothing, since no address changes, and launches follow each other at once.
@@ -30,6 +30,8 @@ class Tape:
             self._steps += [Sequence(run)] if is_launch else run
         modules = list(block.modules())
         self._snapshot = Snapshot(modules)
+        self._configs = [vars(x)["config"] for x in modules if hasattr(vars(x).get("config"), "_attn_implementation")]
+        self._attention_names = [config._attn_implementation for config in self._configs]
         self._hooks = [hooks for x in modules[1:] for hooks in (x._forward_hooks, x._forward_pre_hooks)]
         self._parameters, self._buffers = list(block.parameters()), list(block.buffers())
         self._addresses = [_addresses_of(tensors) for tensors in (self._parameters, self._buffers)]
@@ -38,9 +40,10 @@ class Tape:
         """Hooks and moves of the model are looked for at each token. All else about its modules is, once a text."""
         if any(self._hooks) or _addresses_of(self._parameters) != self._addresses[0]:
             return False
-        return not is_new_text or (
-            _addresses_of(self._buffers) == self._addresses[1] and self._snapshot.holds_for(block)
-        )
+        if not is_new_text:
+            return True
+        has_same_attention = [config._attn_implementation for config in self._configs] == self._attention_names
+        return has_same_attention and _addresses_of(self._buffers) == self._addresses[1] and self._snapshot.holds_for(block)
 
     def run(self, arguments: list[Any]) -> Tensor | None:
         """Return the block's output. If a kernel cannot do its part, return nothing, with the cache as it was."""

@@ -24,16 +24,16 @@ from .weight import is_plain_floats
 # By the names of torch's functions. None of these has a shape that depends on any value.
 _QUESTIONS = {"__get__", "size", "dim", "numel", "stride", "data_ptr", "is_contiguous", "is_floating_point", "__len__"}
 _TIMELESS = Tensor.dtype.__get__, Tensor.ndim.__get__, Tensor.device.__get__  # type: ignore[attr-defined]
-_ALLOCATIONS = {"empty", "new_empty", "empty_like"}
+_ALLOCATIONS = {"empty", "new_empty", "empty_like", "zeros"}
 _REPEATABLE = {
     *"add sub mul div neg pow mean rsqrt tanh sigmoid gelu silu relu layer_norm linear addmm".split(),
-    *"cat stack to float contiguous reshape flatten clone pad".split(),
+    *"cat stack to float contiguous reshape flatten clone pad scaled_dot_product_attention".split(),
 }
 _COMBINE = Launch(combine)
 
 
 def is_fixed(value: Any, x: Tensor) -> bool:
-    """Return whether an argument is as small as the token `x`, and so has the same shape for the next one."""
+    """Return whether an argument is no larger than the input `x`, and is no mask, which grows with a cache."""
     return type(value) is Tensor and value.ndim < 4 and value.numel() <= x.numel()
 
 

@@ -19,6 +19,7 @@ from .modules import FrozenLinear
 from .recording import Call
 
 SIMPLE = type(None), bool, int, float, str
+MOST_KINDS = 16  # of calls, for which a block keeps what it has recorded
 _SUMS = Tensor.add, Tensor.__add__, Tensor.__radd__, torch.add
 _PRODUCTS = Tensor.mul, Tensor.__mul__, Tensor.__rmul__, torch.mul
 _IDLE = F.dropout, Tensor.to, Tensor.float, Tensor.type_as, Tensor.contiguous  # where they return their input
@@ -37,6 +38,13 @@ class Step(NamedTuple):
 
 class UntraceableError(Exception):
     pass
+
+
+def kind_of(argument: Any) -> Any:
+    """Return all about an argument that a trace is taken to depend on."""
+    if isinstance(argument, Tensor):
+        return argument.dtype, argument.ndim
+    return argument if type(argument) in SIMPLE else type(argument)
 
 
 def is_from_transformers(module: nn.Module) -> bool:
@@ -95,6 +103,8 @@ class Trace:
             self.modules.append(module)
             self._step(module, call.args, call.output, True)
         elif not (is_plain and (is_from_transformers(module) or type(module) in _CONTAINERS) and self._follow(call)):
+            if id(call.output) in self._numbers:  # another time it may not hand its input back
+                raise UntraceableError
             arguments = *call.args, *call.kwargs.values()
             self._step(partial(_called, module, len(call.args), tuple(call.kwargs)), arguments, call.output, False)
             for index, part in enumerate(call.output if type(call.output) is tuple else ()):

@@ -130,6 +130,10 @@ def test_a_head_that_reads_the_padding_gets_it():
     assert_close(freeze(copy.deepcopy(model))(**inputs)[0], model(**inputs)[0])
 
 
+def test_the_proof_leaves_the_model_as_it_was():
+    assert pair("big_bird")[1].attention_type == "block_sparse"
+
+
 def test_a_plan_rounds_a_shared_input_once_and_changes_no_bit(monkeypatch):
     frozen, inputs = pair("bert", level=INT8)[1], text()
     rounded = counted(monkeypatch, IntegerWeight, "_round")
@@ -155,6 +159,20 @@ def test_a_plan_follows_changes_to_its_modules():
     assert len(seen) == 4 * 3
 
 
+@pytest.mark.parametrize("family", ["bert", "distilbert"])
+def test_a_short_text_follows_a_tape(family, monkeypatch):
+    (model, frozen), replayed = pair(family), counted(monkeypatch, tapes.Tape, "run")
+    for tokens in (3, 12, 3, 12, 3, 12, 12):
+        inputs = text(MASK[:1, :tokens])
+        assert_close(frozen(**inputs)[0], model(**inputs)[0])
+    assert len(replayed) == 2 * 3 and all(x is not None for x in replayed)
+    inputs = text(MASK[1:2])
+    for _ in range(3):
+        assert_close(frozen(**inputs)[0][:, :3], model(**inputs)[0][:, :3])
+    frozen.set_attn_implementation("eager")
+    assert len(frozen(**text(MASK[:1]), output_attentions=True).attentions) == 2
+
+
 def generated(model, inputs, **options):
     options = {"do_sample": False, "min_new_tokens": 9, "max_new_tokens": 9} | options
     return torch.stack(model.generate(**inputs, **options, output_scores=True, return_dict_in_generate=True).scores)
@@ -169,6 +187,11 @@ def test_generating(family, monkeypatch):
     for inputs, options in [*cases, (padded, {"cache_implementation": "static"})]:
         assert_close(generated(frozen, inputs, **options), generated(model, inputs, **options))
     assert sum(x is not None for x in replayed) > 50 or family == "t5" or not is_faster()
+
+
+def test_a_model_whose_cache_holds_no_keys_generates():
+    (model, frozen), inputs = pair("mamba", hf.AutoModelForCausalLM), text(MASK[:1])
+    assert_close(generated(frozen, inputs), generated(model, inputs))
 
 
 def test_a_tape_gives_the_same_bits_in_any_thread_or_copy():

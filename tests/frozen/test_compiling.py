@@ -44,7 +44,7 @@ def test_on_arm_the_system_is_asked(system, machine, count, expected, monkeypatc
 
 
 def test_a_second_start_compiles_nothing(monkeypatch):
-    frozen, x = freeze(int8(nn.Linear(64, 32), None, 7)), torch.randn(5, 64)
+    frozen, x = freeze(int8(nn.Linear(64, 32), None, 7)), torch.randn(50, 64)
     expected = frozen(x)
     monkeypatch.setattr(dense.multiply_bytes, "_loaded", {})
     monkeypatch.delattr(launch.jit, "optimized")

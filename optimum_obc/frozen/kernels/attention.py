@@ -10,7 +10,6 @@ from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 from .arguments import Float, Scratch, Strided, StridedFloats, floats
-from .finishing import STREAM_AHEAD, STREAMS
 from .forms import Form
 from .language import F32, FLOATS, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, power_of_two, transposed
 from .launch import jit
@@ -21,7 +20,7 @@ _UNROLLED = 4  # columns in each turn of the loop that scores
 _NEGLIGIBLE = -64.0  # a power of two below which a weight is 0. Smaller ones would lead to slow, denormal products.
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """One head's queries, keys, values or outputs."""
 
     start: Value
@@ -70,14 +69,14 @@ def attend(
     vectors, depth = (_MOST_VECTORS, _MOST_DEPTH) if form.is_wide else (1, 4)  # which is half of the registers
     with kernel.tasks(samples * heads) as task:
         sample, head = task // heads, task % heads
-        seen = _seen_keys(biases + sample * keys * WORD, keys)
+        seen = seen_keys(biases + sample * keys * WORD, keys)
         asking = (seen + 1).at_most(queries).where(skips_padding.compare("!=", 0), queries)
         q, k, v, out = (
-            _Rows(x.start + sample * x.strides[0] + head * x.strides[1], x.strides[2], length)
+            Rows(x.start + sample * x.strides[0] + head * x.strides[1], x.strides[2], length)
             for x, length in ((query, asking), (key, seen), (value, seen), (output, asking))
         )
         bias, padded = (
-            _Rows(biases + sample * keys * WORD, kernel.value(WORD), seen),
+            Rows(biases + sample * keys * WORD, kernel.value(WORD), seen),
             (seen + depth - 1) // depth * depth,
         )
         copies = memory, memory + padded * width * WORD
@@ -125,13 +124,13 @@ class _Tile:
     def _scores(self, key: Value, vector: int) -> Value:
         return self._column(key + self.width, vector)
 
-    def read_queries(self, queries: _Rows, first: Value, factor: Value) -> None:
+    def read_queries(self, queries: Rows, first: Value, factor: Value) -> None:
         with self.kernel.loop(0, self.width, LANES) as column, self.kernel.loop(0, self.vectors) as vector:
             rows = [(queries.at(first + vector * LANES + lane) + column * WORD).load(FLOATS) for lane in range(LANES)]
             for offset, values in enumerate(transposed(rows)):
                 self._column(column + offset, vector).store(values * factor)
 
-    def score(self, keys: Value, bias: _Rows) -> list[Value]:
+    def score(self, keys: Value, bias: Rows) -> list[Value]:
         """Score every key, and return each query's highest."""
         kernel, cells = self.kernel, list(product(range(self.depth), range(self.vectors)))
         highest = [Variable(kernel.value(-math.inf, FLOATS)) for _ in range(self.vectors)]
@@ -155,7 +154,7 @@ class _Tile:
         kernel, totals = self.kernel, [Variable(self.kernel.value(0.0, FLOATS)) for _ in highest]
         with kernel.loop(0, self.keys) as key:
             for vector, total in enumerate(totals):
-                weights = _weight_of(self._scores(key, vector).load(FLOATS), highest[vector])
+                weights = weight_of(self._scores(key, vector).load(FLOATS), highest[vector])
                 self._scores(key, vector).store(weights)
                 total.set(total.get() + weights)
         for total in totals:
@@ -177,20 +176,20 @@ class _Tile:
             for column, vector in cells:
                 self._column(first + column, vector).store(sums[column, vector].get() * shares[vector])
 
-    def write_outputs(self, outputs: _Rows, first: Value) -> None:
+    def write_outputs(self, outputs: Rows, first: Value) -> None:
         with self.kernel.loop(0, self.width, LANES) as column, self.kernel.loop(0, self.vectors) as vector:
             columns = [self._column(column + offset, vector).load(FLOATS) for offset in range(LANES)]
             for lane, values in enumerate(transposed(columns)):
                 (outputs.at(first + vector * LANES + lane) + column * WORD).store(values)
 
 
-def _weight_of(score: Value, highest: Value) -> Value:
+def weight_of(score: Value, highest: Value) -> Value:
     """Return 2 ^ (score - highest). A NaN stays one."""
     x = score - highest
     return x.kernel.value(0.0, FLOATS).where(x.compare("<", _NEGLIGIBLE), power_of_two(x))
 
 
-def _seen_keys(bias: Value, keys: Value) -> Value:
+def seen_keys(bias: Value, keys: Value) -> Value:
     """Return how many keys there are up to the last one that is not masked, and at least one."""
     count = Variable(keys)
 
@@ -200,86 +199,3 @@ def _seen_keys(bias: Value, keys: Value) -> Value:
     with keys.kernel.when(bias.is_given()), keys.kernel.repeat(is_last_masked):
         count.set(count.get() - 1)
     return count.get()
-
-
-@jit
-def attend_one(
-    kernel: Kernel,
-    form: Form,
-    query: Annotated[Strided, StridedFloats("samples, heads, 1, width")],
-    key: Annotated[Strided, StridedFloats("samples, heads // sharing, keys, width")],
-    value: Annotated[Strided, StridedFloats("samples, heads // sharing, keys, width")],
-    biases: Annotated[Strided, StridedFloats("samples, heads, 1, keys")],
-    new_key: Annotated[Strided, StridedFloats("samples, heads // sharing, 1, width")],
-    new_value: Annotated[Strided, StridedFloats("samples, heads // sharing, 1, width")],
-    output: Annotated[Value, floats("samples * heads * width")],
-    scale: Annotated[Value, Float()],
-    memory: Annotated[Value, Scratch("(keys // LANES + 2) * VECTOR")],
-    samples: Value,
-    heads: Value,
-    sharing: Value,
-    keys: Value,
-    width: Value,
-) -> None:
-    """The same for one query over a cache, whose columns lie in the lanes. So many heads are `sharing` their keys.
-
-    If a new key and value are given, they are first written over the last ones.
-    Keys and values are read once, in `STREAMS` places at a time. The scale and the biases do not carry log₂ e.
-    """
-    with kernel.tasks(samples * heads) as task:
-        sample, head, out = task // heads, task % heads, output + task * width * WORD
-        q, bias = (x.start + sample * x.strides[0] + head * x.strides[1] for x in (query, biases))
-        count = _seen_keys(bias, keys)
-        k, v = (
-            _Rows(x.start + sample * x.strides[0] + head // sharing * x.strides[1], x.strides[2], count)
-            for x in (key, value)
-        )
-        with kernel.when(new_key.start.is_given()), kernel.loop(0, width * WORD, VECTOR) as place:
-            for rows, new in ((k, new_key), (v, new_value)):
-                source = new.start + sample * new.strides[0] + head // sharing * new.strides[1]
-                (rows.start + (keys - 1) * rows.stride + place).store((source + place).load(FLOATS))
-        length = (count + STREAMS - 1) // STREAMS
-
-        def read(rows: _Rows, index: Value, place: Value) -> Value:
-            (rows.at(index) + place + STREAM_AHEAD).prefetch()
-            return (rows.at(index) + place).load(FLOATS)
-
-        with kernel.loop(0, length) as first:
-            sums = {first + length * stream: Variable(kernel.value(0.0, FLOATS)) for stream in range(STREAMS)}
-            with kernel.loop(0, width * WORD, VECTOR) as place:
-                for index, total in sums.items():
-                    total.add_product(read(k, index, place), (q + place).load(FLOATS))
-            for index, total in sums.items():
-                (memory + index * WORD).store(total.get().total() * scale)
-
-        share = _softmax(kernel, memory, bias, count)
-        with kernel.loop(0, width * WORD, VECTOR) as place:
-            (out + place).store(kernel.value(0.0, FLOATS))
-        with kernel.loop(0, length) as first:
-            indices = [first + length * stream for stream in range(STREAMS)]
-            weights = {index: ((memory + index * WORD).load(F32) * share).splat() for index in indices}
-            with kernel.loop(0, width * WORD, VECTOR) as place:
-                total = Variable((out + place).load(FLOATS))
-                for index, weight in weights.items():
-                    total.add_product(read(v, index, place), weight)
-                (out + place).store(total.get())
-
-
-def _softmax(kernel: Kernel, scores: Value, bias: Value, count: Value) -> Value:
-    """Turn so many scores into weights, with zeros after them, and return one over their total."""
-    highest, total = (Variable(kernel.value(x, FLOATS)) for x in (-math.inf, 0.0))
-    with kernel.loop(0, count + STREAMS, LANES) as first:
-        real, score = kernel.first_lanes(count - first), Variable((scores + first * WORD).load(FLOATS))
-        with kernel.when(bias.is_given()):
-            score.set(score.get() + (bias + first * WORD).load_lanes(real))
-        score.set((score.get() * LOG2_E).where(real, -math.inf))
-        (scores + first * WORD).store(score.get())
-        highest.set(highest.get().at_least(score.get()))
-    top = highest.get().reduced(Value.at_least).splat()
-    with kernel.loop(0, count + STREAMS, LANES) as first:
-        weights = _weight_of((scores + first * WORD).load(FLOATS), top)
-        (scores + first * WORD).store(weights)
-        total.set(total.get() + weights)
-    with kernel.when(total.get().total().compare(">", 0.0).compare("==", 0)):
-        kernel.raise_flag()
-    return kernel.value(1.0, F32) / total.get().total()

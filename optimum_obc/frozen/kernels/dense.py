@@ -125,6 +125,38 @@ def multiply_bytes(
 
 
 @jit
+def multiply_few(
+    kernel: Kernel,
+    form: Form,
+    weight: Levels,
+    finish: Finish,
+    rounding: Rounding,
+    outputs: Outputs,
+    x: Annotated[Value, floats("tokens * columns")],
+    memory: Annotated[Value, Scratch("tokens * (3 * VECTOR + stride)")],
+    stride: Value,
+    rows: Value,
+    task_blocks: Value,
+    *,
+    run: int,
+) -> None:
+    """The same for a few tokens in floats. Each thread rounds them for itself, which is quicker than another launch."""
+    coder, tokens = Coder(kernel, form), outputs.tokens
+    steps, zeros, codes = (memory + tokens * part * VECTOR for part in (1, 2, 3))
+    with kernel.loop(0, tokens) as token:
+        step, zero = rounding.apply(coder, x + token * rounding.columns * WORD, codes + token * stride)
+        (steps + token * VECTOR).store(step)
+        (zeros + token * VECTOR).store(zero)
+    coder.flag_any_nan()
+    with kernel.shared_loop(weight.blocks, task_blocks) as block:
+        Block(form, weight, block, codes, stride, run).sum_into(memory, tokens)
+        with kernel.loop(0, tokens) as token:
+            own = (start + token * VECTOR for start in (memory, steps, zeros))
+            values = map(Value.load, own, (INTS, FLOATS, INTS))
+            outputs.write(rows, token, block, _scaled(finish, block, *values))
+
+
+@jit
 def multiply_one(
     kernel: Kernel,
     form: Form,
@@ -132,14 +164,15 @@ def multiply_one(
     finish: Finish,
     rounding: Rounding,
     outputs: Outputs,
-    x: Annotated[Value, floats("columns")],
-    memory: Annotated[Value, Scratch("(STREAMS + 1) * VECTOR + -(-columns // VECTOR) * VECTOR")],
+    x: Annotated[Value, floats("tokens * columns")],
+    memory: Annotated[Value, Scratch("STREAMS * VECTOR + stride")],
+    stride: Value,
     rows: Value,
     task_blocks: Value,
     *,
     run: int,
 ) -> None:
-    """Round one token and multiply it, as fast as memory gives the weights. Each thread rounds it for itself.
+    """The same for one token, as fast as memory gives the weights.
 
     for each `STREAMS` blocks, which lie far apart:
         sums = Σ over the columns of x[column] × levels[row, column]
@@ -149,11 +182,11 @@ def multiply_one(
     coder.flag_any_nan()
     with kernel.shared_loop(length, task_blocks) as first:
         blocks = [(first + length * stream).at_most(weight.blocks - 1) for stream in range(STREAMS)]
-        for stream, sums in enumerate(Block(form, weight, first, codes, codes, run).streamed(blocks)):
+        for stream, sums in enumerate(Block(form, weight, first, codes, stride, run).streamed(blocks)):
             (memory + stream * VECTOR).store(sums)
         with kernel.loop(first, weight.blocks, length) as block:
             own = memory + block // length * VECTOR
-            weight.add_excess(form, block, codes, codes, own, kernel.value(1))
+            weight.add_excess(form, block, codes, stride, own, kernel.value(1))
             outputs.write(rows, kernel.value(0), block, _scaled(finish, block, own.load(INTS), step, zero))
 
 
