@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensor
 from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
-from ..layers.kinds import Convolution, Layer
+from ..layers.kinds import Convolution, EmbeddingTable, Layer
 from ..storage.packed import read_header, unpack
 from .deferred import DeferredOutput
 from .deferring import may_defer
@@ -219,10 +219,22 @@ class LazyWeight(Tensor):
         weight.layer = layer
         return weight
 
+    def _rows_at(self, index: Any) -> Tensor | None:
+        """Decode just these rows of a table, as a model's own embedding may ask for them."""
+        count, device = self.layer.weight_shape[0], self.device
+        if self.layer.kind is EmbeddingTable and isinstance(index, slice):
+            index = torch.arange(count, device=device)[index]
+        is_plain = self.layer.kind is EmbeddingTable and type(index) is Tensor and index.dtype == torch.long
+        if not (is_plain and index.device == device and index.ndim and bool((index >= 0).all())):
+            return None
+        return FrozenEmbedding._compute(self.layer, index)  # type: ignore[arg-type]
+
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is F.embedding and isinstance(args[1], cls):
             return FrozenEmbedding._compute(args[1].layer, args[0])  # type: ignore[arg-type]
+        if func is Tensor.__getitem__ and isinstance(args[0], cls) and (rows := args[0]._rows_at(args[1])) is not None:
+            return rows
         if func == Tensor.data.__set__:  # type: ignore[attr-defined]
             raise OBCError(_UNCHANGEABLE)
         with torch._C.DisableTorchFunctionSubclass():

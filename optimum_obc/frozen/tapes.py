@@ -43,7 +43,11 @@ class Tape:
         if not is_new_text:
             return True
         has_same_attention = [config._attn_implementation for config in self._configs] == self._attention_names
-        return has_same_attention and _addresses_of(self._buffers) == self._addresses[1] and self._snapshot.holds_for(block)
+        return (
+            has_same_attention
+            and _addresses_of(self._buffers) == self._addresses[1]
+            and self._snapshot.holds_for(block)
+        )
 
     def run(self, arguments: list[Any]) -> Tensor | None:
         """Return the block's output. If a kernel cannot do its part, return nothing, with the cache as it was."""

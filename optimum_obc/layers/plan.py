@@ -18,6 +18,7 @@ from .wrappers import outermost_transformers
 _IGNORED = "matched by ignore"
 _UNTARGETED = "not matched by targets"
 _TIED_HEAD_BITS = 8
+_NEEDS_THE_HEAD = 2  # a speed-up. Below it int8 is enough, and does less harm than a rounded head.
 
 
 @dataclass
@@ -117,7 +118,8 @@ def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None
 
 def _slows_generating(model: Any, table: Layer, config: OBCConfig) -> bool:
     """Return whether a frozen model that is to be faster reads all of this table for each token, as its tied head."""
-    if not (config.budget and config.budget.runtime == "frozen" and not config.budget.levels):
+    budget = config.budget
+    if not (budget and budget.runtime == "frozen" and not budget.levels and (budget.reduction or 0) >= _NEEDS_THE_HEAD):
         return False
     head = model.get_output_embeddings() if getattr(model, "can_generate", bool)() else None
     return getattr(head, "weight", None) is table.parameter

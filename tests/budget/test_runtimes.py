@@ -45,11 +45,12 @@ def prices_alone(monkeypatch):
 
 def test_a_model_that_generates_is_priced_by_its_steps_and_its_tied_head_is_rounded(clock):
     model, data = tiny.llama(), tiny.tokens()
-    compressor, report = tiny.compressed(model, data, budget=Budget("latency", 1.3, runtime="frozen"))
+    compressor, report = tiny.compressed(model, data, budget=Budget("latency", 2, runtime="frozen"))
     assert report.speed["batches"] == ["8x6 and 6 new tokens"]
     assert freeze(compressor.model).lm_head.packed.header.bits == 8
-    ignoring = OBCConfig(budget=Budget("latency", 1.3, runtime="frozen"), ignore=["*embed_tokens"])
-    assert not make_plan(model, ignoring).tables
+    ignoring = OBCConfig(budget=Budget("latency", 2, runtime="frozen"), ignore=["*embed_tokens"])
+    close = OBCConfig(budget=Budget("latency", closeness=0.99, runtime="frozen"))
+    assert not make_plan(model, ignoring).tables and not make_plan(model, close).tables
 
 
 def test_an_encoders_layers_run_once_for_a_generation_and_a_decoders_for_each_step(clock):

@@ -214,6 +214,7 @@ def test_embeddings(form, seed):
     remove_rounding_hook(module)
     frozen, ids = freeze(copy.deepcopy(module)), torch.randint(5, (3, 8)).T[::2]
     assert frozen(ids).equal(module(ids)) and frozen(ids.int()).equal(module(ids))
+    assert all(frozen.weight[at].equal(module.weight[at]) for at in (ids, slice(1, 4), -ids, 2, ids[0, 0], (ids, 1)))
     with pytest.raises(IndexError):
         frozen(torch.tensor([37]))
 
