@@ -18,15 +18,12 @@ from ..layers.kinds import Experts, Layer
 from ..layers.state import header_for, install, matrix_of, state_of
 from ..report.record import LayerReport
 from ..solvers.exact import Ranking
-from ..solvers.grid import search_grid
 from ..solvers.hessian import all_finite
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.methods import solve
 from ..storage.packed import pack
 from ..storage.work import Entry
 from .problem import LayerProblem, ProblemBuilder
-
-_TABLE_CHUNK = 1 << 18  # weights of an embedding that are rounded at a time
 
 
 def solve_one(
@@ -117,21 +114,3 @@ def shift_output(layer: Layer, usage: LayerUsage, shift: Tensor | None, edits: E
         module, name, sign = absorber
         before = slots.read(module, name).to("cpu")
         edits.set(module, name, before.double() + sign * shift.to("cpu"))
-
-
-def round_table(layer: Layer, level: Level, device: torch.device, edits: EditLog) -> LayerReport:
-    """Round an embedding table. Each row is looked up alone, so its nearest grid points are the best."""
-    assert level.bits
-    start, dtype = time.perf_counter(), layer.parameter.dtype
-    parts, error, energy = [], 0.0, 0.0
-    for rows in layer.matrix().split(max(1, _TABLE_CHUNK // layer.shape[2]), 1):
-        weight = rows.to(device).to(torch.promote_types(dtype, torch.float32))
-        grid = search_grid(weight, level.bits, level.symmetric, None, dtype)
-        part = CompressedMatrix(weight != 0, grid.encode(weight), grid)
-        error += float((part.weight - weight).square().sum())
-        energy += float(weight.square().sum())
-        parts.append(part.map(lambda tensor: tensor.cpu()))
-    matrix, loss = parts[0].map(lambda *tensors: torch.cat(tensors, 1), *parts[1:]), error / max(energy, 1e-30)
-    install(layer, pack(matrix, header_for(layer, level)), edits)
-    seconds = time.perf_counter() - start
-    return LayerReport(matrix.sparsity, level.bits, loss, 0.0, "rounding", seconds, str(level), layer.shape)

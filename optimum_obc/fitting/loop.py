@@ -11,9 +11,10 @@ from ..layers.kinds import Layer
 from ..report.record import LayerReport
 from ..solvers.exact import Ranking
 from ..storage.work import WorkStore
-from .layer import apply, round_table, solve_one
+from .layer import apply, solve_one
 from .problem import needs_output_hessian
 from .run import Run
+from .tables import round_table
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def solve_layers(
 
     for layer, level in tables.items():
         with progress.task(layer, layer.name), progress.timed("solving"):
-            records[layer.name] = round_table(layer, level, run.resources.device_for(layer), run.edits)
+            records[layer.name] = round_table(run, layer, level)
     if run.config.sequential:
         steps = collector.sequentially(groups, wanted)
     else:

@@ -18,7 +18,7 @@ from .wrappers import outermost_transformers
 _IGNORED = "matched by ignore"
 _UNTARGETED = "not matched by targets"
 _TIED_HEAD_BITS = 8
-_NEEDS_THE_HEAD = 2  # a speed-up. Below it int8 is enough, and does less harm than a rounded head.
+_NEEDS_THE_HEAD = 2  # a speed-up. Below it, int8 in the other layers is enough.
 
 
 @dataclass
