@@ -21,7 +21,7 @@ from ..solvers.sweep import Sweeper
 from ..storage.packed import pack
 from .run import Run
 
-_CHUNK = 1 << 21  # weights that are rounded at a time
+_CHUNK, _SWEPT_CHUNK = 1 << 18, 1 << 21  # weights at a time. A sweep takes a step for each column of each chunk.
 
 
 def round_table(run: Run, table: Layer, level: Level) -> LayerReport:
@@ -31,7 +31,7 @@ def round_table(run: Run, table: Layer, level: Level) -> LayerReport:
     hessian = _hessian_of_head(run, table) if run.objective == "model" else None
     sweeper = None if hessian is None else Sweeper.by_diagonal(hessian.to(device, precise)[None])
     parts, error, energy = [], 0.0, 0.0
-    for rows in table.matrix().split(max(1, _CHUNK // table.shape[2]), 1):
+    for rows in table.matrix().split(max(1, (_SWEPT_CHUNK if sweeper else _CHUNK) // table.shape[2]), 1):
         weight = rows.to(device).to(precise)
         grid, mask = search_grid(weight, level.bits, level.symmetric, None, dtype), weight != 0
         part = sweeper.round(weight, mask, grid) if sweeper else CompressedMatrix(mask, grid.encode(weight), grid)
