@@ -112,7 +112,7 @@ def slowest_layer(task, model):
 
 
 def layer_table(cells):
-    found = {name: cell for name in RACES if (cell := cells.get(f"{name} slowest layer"))}
+    found = {name: cell for name in PRETRAINED if (cell := cells.get(f"{name} slowest layer"))}
     rows = [
         [PRETRAINED[name].name, f"`{x}`", " × ".join(map(str, shape)), f"{speed:.2f}×"]
         for name, (speed, x, shape) in found.items()
@@ -172,6 +172,9 @@ def main():
         for count in (1, 2):
             results.cell(f"{name} on {count}", partial(race, name, task, folders, count))
         results.cell(f"{name} slowest layer", partial(slowest_layer, task, opened(task, "int8", folders["int8"])))
+    for name in (name for name in PRETRAINED if name not in RACES and (options.keep / f"{name} int8").exists()):
+        model = load(options.keep / f"{name} int8", frozen=True)
+        results.cell(f"{name} slowest layer", partial(slowest_layer, PRETRAINED[name](options.data), model))
     publish("race-layers", layer_table(results.cells))
     publish("race", speed_table(results.cells))
     publish("race-scores", score_table(results.cells, models))

@@ -31,7 +31,7 @@ def test_any_window(form, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @torch.no_grad()
-def test_a_resnet_gives_what_its_layers_give_one_by_one(form, seed, monkeypatch):
+def test_a_resnet_gives_what_its_layers_give_one_by_one(seed, monkeypatch):
     draw, planes, real = random.Random(seed), [], dense_images.BlockedImages._rounded_planes
     sizes = {"embedding_size": 16, "hidden_sizes": [64, 128], "depths": [2, 2]}
     model = hf.ResNetModel(hf.ResNetConfig(**sizes, layer_type=["basic", "bottleneck"][seed % 2])).eval()

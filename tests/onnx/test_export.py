@@ -8,7 +8,7 @@ from torch import nn
 
 from optimum_obc import OBCError, OBCWarning, load
 from optimum_obc.data.batch import Batch
-from optimum_obc.onnx import export, flat
+from optimum_obc.onnx import export, flat, seq2seq
 from optimum_obc.runtimes import RUNTIMES
 
 from .. import tiny
@@ -68,13 +68,16 @@ def test_an_encoder_takes_a_mask_that_its_data_lacked_and_falls_back_to_float_pr
     assert "MultiHeadAttention" in operators(tmp_path) and "Softmax" not in operators(tmp_path)
 
 
-def test_whisper(tmp_path):
+@torch.no_grad()
+def test_whisper():
     model, data = tiny.build("whisper")
     compressor, _ = tiny.compressed(model, data, bits=8, activation_bits=8, **tiny.PAPER)
-    compressor.save_pretrained(tmp_path, "onnx")
+    example = Batch((), data[0], len(data[0]["input_features"]))
+    assert seq2seq.parts_of(model, example)["encoder_model"].input_names == ["input_features"]
+    graph = RUNTIMES["onnxruntime"].build(compressor.model, [example])
     inputs = {"input_features": torch.randn(3, 8, 20), "decoder_input_ids": torch.randint(5, 29, (3, 1))}
     expected = tiny.output(compressor.model, inputs)
-    assert (RUNTIMES["onnxruntime"].open(tmp_path)(**inputs)["logits"] - expected).norm() < 0.05 * expected.norm()
+    assert (graph(**inputs)["logits"] - expected).norm() < 0.05 * expected.norm()
 
 
 @dataclass
