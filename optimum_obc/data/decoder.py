@@ -23,12 +23,12 @@ def with_decoder_inputs(model: nn.Module, samples: list[Batch], echoes: bool = F
     """
     signature = Signature(model)
     if signature.has_decoder:
-        samples = _with_generated_labels(model, samples, echoes or not (signature.has_target and _can_generate(model)))
+        samples = _with_generated_labels(model, samples, echoes or not (signature.has_target and can_generate(model)))
         samples = [replace(sample, kwargs=_shifted(sample.kwargs, signature.config)) for sample in samples]
     return [replace(x, kwargs={key: value for key, value in x.kwargs.items() if key not in LABELS}) for x in samples]
 
 
-def _can_generate(model: Any) -> bool:
+def can_generate(model: Any) -> bool:
     return hasattr(model, "generate") and model.can_generate()
 
 
@@ -69,7 +69,7 @@ def _with_generated_labels(model: Any, samples: list[Batch], echoes: bool) -> li
     lacking = [index for index, sample in enumerate(samples) if not _has_target(sample.kwargs, echoes)]
     if not lacking:
         return samples
-    if not _can_generate(model):
+    if not can_generate(model):
         warn(f"A {type(model).__name__} cannot generate, so its decoder sees one token. Add labels or a text column.")
         return samples
     alike: dict[str, list[int]] = {}

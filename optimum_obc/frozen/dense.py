@@ -14,14 +14,13 @@ from .kernels import forms
 from .kernels.dense import CHAIN, MOST_IN_16_BITS, multiply_bytes, multiply_few, multiply_one, take_excess
 from .kernels.finishing import STREAMS
 from .kernels.language import LANES, VECTOR
-from .kernels.team import threads_for
+from .kernels.team import TASKS_PER_THREAD, threads_for
 from .scope import scope
 from .weight import Ending, as_words
 
 _MOST_FEW_TOKENS = 16
 _MOST_TASK_TOKENS = 96  # whose bytes stay in the second-level cache while the weights pass
 _TILES = 12  # tokens, which every form takes in whole tiles
-_TASKS_PER_THREAD = 8  # so that the threads end together
 _READING = 8  # the weights from memory takes about as long as so many tokens' products
 _MOST_EXCESS = 0.1  # of the words. With more, runs of two are no faster than single words.
 
@@ -103,7 +102,7 @@ class BlockedBytes(IntegerWeight):
                 activation=activation,
                 skip=skip,
                 tokens=tokens,
-                task_blocks=self._sizes["blocks"] // (threads * _TASKS_PER_THREAD * streams),
+                task_blocks=self._sizes["blocks"] // (threads * TASKS_PER_THREAD * streams),
             )
             return None if has_nan else y
 
@@ -132,7 +131,7 @@ class BlockedBytes(IntegerWeight):
         parts = -(-tokens // _MOST_TASK_TOKENS)
         return {
             "task_tokens": min(tokens, -(-tokens // (parts * _TILES)) * _TILES),
-            "task_blocks": max(1, self._sizes["blocks"] * parts // (threads * _TASKS_PER_THREAD)),
+            "task_blocks": max(1, self._sizes["blocks"] * parts // (threads * TASKS_PER_THREAD)),
         }
 
 

@@ -14,12 +14,11 @@ from .kernels import panels as kernels
 from .kernels.decoders import MAGIC, Codes, Decoder, Masked
 from .kernels.finishing import STREAMS
 from .kernels.language import LANES
-from .kernels.team import threads_for
+from .kernels.team import TASKS_PER_THREAD, threads_for
 from .weight import Ending, PackedWeight, as_words
 
 _MOST_TASK_TOKENS = 512  # whose inputs to one panel stay in cache
 _DECODING = 3  # costs about as much as so many tokens' products
-_TASKS_PER_THREAD = 8  # so that the threads end together
 _MASKED_GROUP = 256  # columns. A panel starts at a multiple of it, and so knows where its values do.
 
 
@@ -138,7 +137,7 @@ class PackedCodes(Panels):
             return super().apply_to(x, ending)
         y, threads = x.new_empty((*x.shape[:-1], rows)), threads_for(_DECODING * rows * columns)
         launch = self._launch(kernels.multiply_one, lambda: self._operands() | {"rows": rows, "tokens": 1})
-        task_blocks = self._blocks // (STREAMS * _TASKS_PER_THREAD * threads)
+        task_blocks = self._blocks // (STREAMS * TASKS_PER_THREAD * threads)
         launch(threads, x=self._spread(x), y=y, bias=bias, activation=activation, skip=skip, task_blocks=task_blocks)
         return y
 

@@ -10,6 +10,7 @@ import transformers
 from torch import Tensor, nn
 
 from ..data.batch import Batch, Inputs
+from ..data.decoder import can_generate
 
 _MOST_PROMPT, _MOST_STEPS = 64, 16  # tokens
 _STEPS_IN_A_PASS = 4  # so many take about as long as one sample does in a batch
@@ -34,14 +35,10 @@ class Generation(Batch):
             return model.generate(*inputs[0], **inputs[1])
 
 
-def generates(model: Any) -> bool:
-    return isinstance(model, transformers.GenerationMixin) and model.can_generate()  # type: ignore[attr-defined]
-
-
 @torch.no_grad()
 def as_generations(model: nn.Module, batches: list[Batch], size: int | None) -> list[Batch]:
     """Return generations like these batches, or the batches themselves if the model does not generate from them."""
-    if not generates(model):
+    if not can_generate(model):
         return batches
     try:
         generations: list[Batch] = [_generation(next(batch.split(size or batch.size))) for batch in batches]

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+TASKS_PER_THREAD = 8  # so that the threads end together
 _LEAST_WORK = 1 << 18  # multiply-adds that are worth another thread. They take some microseconds, as waking it does.
 _OMP_PAUSE_SOFT = 1
 
