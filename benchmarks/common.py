@@ -44,16 +44,13 @@ class Results:
 
 
 def publish(name, rows):
-    """Print a table, and put it between its markers in docs/benchmarks.md."""
+    """Print a table, and put it between its markers in docs/benchmarks.md or the README."""
     lines = [f"| {' | '.join(map(str, row))} |" for row in rows]
     table = "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
     print(table, end="\n\n")
-    page = ROOT / "docs" / "benchmarks.md"
-    if page.exists():
-        marked = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-        page.write_text(
-            re.sub(marked, lambda match: f"{match[1]}{table}\n{match[2]}", page.read_text(), flags=re.DOTALL)
-        )
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in (ROOT / "docs" / "benchmarks.md", ROOT / "README.md"):
+        page.write_text(marked.sub(lambda match: f"{match[1]}{table}\n{match[2]}", page.read_text()))
 
 
 def seconds(work):

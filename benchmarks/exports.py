@@ -7,13 +7,13 @@ import torch
 
 from optimum_obc import load
 from optimum_obc.checkpoint.save import read_examples
+from optimum_obc.config.level import INT8
 from optimum_obc.data.calibration import spaced
 from optimum_obc.runtimes import RUNTIMES
 from optimum_obc.runtimes.graphs import exported
 from optimum_obc.stopwatch import typical_seconds
 
 from .common import Results, arguments, publish
-from .models import SETTINGS
 from .pretrained import PRETRAINED
 
 
@@ -37,7 +37,7 @@ def flan_t5(data, folder):
 
 def sst2(data, folder):
     task, cell = PRETRAINED["sst2"](data), {}
-    static = task.compressor(**SETTINGS["int8, static"])
+    static = task.compressor(**INT8, activation_scheme="static")
     static.compress(task.calibration, num_samples=64, progress=False)
     examples, batches = read_examples(task.calibration, task.dense, task.processor), spaced(task.test_batches, 3)
     with (

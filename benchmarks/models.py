@@ -20,7 +20,8 @@ from optimum_obc.config.level import INT8
 from optimum_obc.data.calibration import spaced
 from optimum_obc.stopwatch import Ratio, processor_name, time_in_turns, typical_seconds
 
-from .common import Results, arguments, publish
+from .common import Results, arguments
+from .model_tables import publish_tables
 from .plain_rounding import plainly_rounded
 from .pretrained import PRETRAINED
 
@@ -31,15 +32,18 @@ SETTINGS = {
     "3×": {"budget": Budget("latency", 3, runtime="frozen")},
     "0.99": {"budget": Budget("latency", closeness=0.99, runtime="frozen")},
     "0.97": {"budget": Budget("latency", closeness=0.97, runtime="frozen")},
+    "6× smaller": {"budget": Budget("size", 6), "embedding_bits": 4},
 }
-SETTINGS |= {f"{name}, static": SETTINGS[name] | {"activation_scheme": "static"} for name in ("int8", "2×", "3×")}
-ROWS = {
-    "squad": ["int8", "4 bits", "2×, static", "3×, static"],
-    "sst2": ["int8", "4 bits", "0.99", "0.97", "2×, static", "3×, static"],
-    "ner": ["int8", "2×, static"],
-    "minilm": ["int8", "0.99", "0.97"],
-    "resnet50": ["int8", "2×, static"],
-    "flan-t5": ["int8", "0.99"],
+ROWS = {  # in the order in which they run: a model's first budget pays for the scores
+    "squad": ["int8", "2×", "3×", "0.99", "0.97", "4 bits"],
+    "sst2": ["int8", "2×", "3×", "0.99", "0.97", "4 bits"],
+    "ner": ["int8", "2×", "3×"],
+    "minilm": ["int8", "2×", "3×", "0.99", "0.97", "6× smaller"],
+    "resnet50": ["int8", "2×", "3×", "0.99", "0.97"],
+    "vit": ["int8", "2×", "3×"],
+    "gpt2": ["int8", "2×", "4 bits"],
+    "flan-t5": ["int8", "2×", "0.99", "0.97"],
+    "whisper": ["int8", "2×"],
 }
 
 
@@ -67,7 +71,8 @@ def watching_memory():
 
 def compress(name, setting, data, folder):
     """Compress and save one model, in a process that does nothing else. The budgets of a model share their work."""
-    task, work_dir = PRETRAINED[name](data), folder / f"{name} work" if "budget" in SETTINGS[setting] else None
+    task, budget = PRETRAINED[name](data), SETTINGS[setting].get("budget")
+    work_dir = folder / f"{name} work for {budget.metric}" if budget else None
     is_further = bool(work_dir and work_dir.exists())
     compressor, calibration = task.compressor(work_dir, **SETTINGS[setting]), task.calibration
     unit = yardstick(task, compressor.model)
@@ -75,6 +80,7 @@ def compress(name, setting, data, folder):
         report = compressor.compress(calibration, **task.options)
     print(said.getvalue(), report, file=sys.stderr, flush=True)
     compressor.save_pretrained(folder / f"{name} {setting}", overwrite=True)
+    report.save_html(folder / f"{name} {setting}.html", overwrite=True)
     return {
         "seconds": report.seconds["total"],
         "yardstick": unit,
@@ -83,6 +89,7 @@ def compress(name, setting, data, folder):
         "is_further": is_further,
         "file": report.size["packed"],
         "interval": report.closeness_interval,
+        "reported": report.speed.get("speed_up"),
         "processor": f"{processor_name()}, {torch.get_num_threads()} threads",
     }
 
@@ -114,40 +121,6 @@ def original(task):
     return {"score": task.score(task.dense), "file": size, "doubts": task.doubts()}
 
 
-def table(cells):
-    rows = [["Model", "Setting", "Score", "Closeness", "Speed", "File", "Time", "Memory", "Estimate"]]
-    for name, task in PRETRAINED.items():
-        if dense := cells.get(f"{name} original"):
-            score = f"{dense['score']:.2f} {task.metric}"
-            doubts = "In doubt on {:.1%} of its calibration data, and {:.1%} of the test data"
-            doubts = doubts.format(*dense["doubts"]) if dense.get("doubts") else ""
-            rows.append([task.name, "original", score, doubts, "1×", f"{dense['file'] / 1e6:.0f} MB", "", "", ""])
-        rows += [["", setting, *described(cell)] for setting in SETTINGS if (cell := cells.get(f"{name} {setting}"))]
-    return rows
-
-
-def described_closeness(close):
-    return f"cosine {close['cosine']:.5f}" if "cosine" in close else f"{close['agreement']:.1%}, KL {close['kl']:.2g}"
-
-
-def described(cell):
-    closeness = described_closeness(cell["closeness"])
-    if "plain" in cell:
-        closeness += f" (plain: {described_closeness(cell['plain'])})"
-    if cell.get("interval"):
-        closeness += ". Stated: {:.4g} to {:.4g}".format(*cell["interval"])
-    time = f"{cell['seconds']:.0f} s, {cell['seconds'] / cell['yardstick']:.1f} Y"
-    return [
-        f"{cell['score']:.2f}",
-        closeness,
-        f"{cell['speed']:.2f}×",
-        f"{cell['file'] / 1e6:.0f} MB",
-        time + " (further)" * cell["is_further"],
-        f"{cell['memory'] / 1e9:.1f} GB",
-        ", ".join(cell["estimate"]),
-    ]
-
-
 def main():
     parser = arguments(__doc__)
     parser.add_argument("--models", nargs="+", choices=PRETRAINED, default=list(PRETRAINED))
@@ -158,9 +131,9 @@ def main():
     for name in options.models:
         task = PRETRAINED[name](options.data)
         results.cell(f"{name} original", partial(original, task))
-        for setting in options.settings or ROWS.get(name, ["int8"]):
+        for setting in options.settings or ROWS[name]:
             results.cell(f"{name} {setting}", partial(measure, task, name, setting, folder))
-    publish("models", table(results.cells))
+    publish_tables(results.cells, ROWS)
     if not options.keep:
         shutil.rmtree(folder)
 

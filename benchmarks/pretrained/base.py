@@ -12,11 +12,11 @@ from ..tasks import json_lines
 
 
 class Pretrained:
-    name = metric = ""
+    name = title = metric = ""
     options = {}  # for compress
 
     def __init__(self, folder):
-        self.folder = Path(folder)
+        self.folder, self._latest = Path(folder), (None, [])
 
     def compressor(self, work_dir=None, **settings):
         return Compressor.from_pretrained(self.name, OBCConfig(**settings), work_dir=work_dir, dtype=torch.float32)
@@ -58,11 +58,19 @@ class Pretrained:
         return [self.outputs(self.dense, batch) for batch in self.test_batches]
 
     @torch.no_grad()
+    def test_outputs(self, model):
+        """The latest model's are kept, since its score and its closeness both need them."""
+        if model is self.dense:
+            return self.dense_outputs
+        if model is not self._latest[0]:
+            self._latest = model, [self.outputs(model, batch) for batch in self.test_batches]
+        return self._latest[1]
+
     def closeness(self, model):
         """Return the share of the test predictions that agree with the original's, and the mean KL divergence."""
         agreeing = divergence = count = 0
-        for batch, dense in zip(self.test_batches, self.dense_outputs, strict=True):
-            ours, theirs = self.outputs(model, batch).log_softmax(-1), dense.log_softmax(-1)
+        for outputs, dense in zip(self.test_outputs(model), self.dense_outputs, strict=True):
+            ours, theirs = outputs.log_softmax(-1), dense.log_softmax(-1)
             agreeing += int((ours.argmax(-1) == theirs.argmax(-1)).view(len(ours), -1).all(1).sum())
             divergence += float((theirs.exp() * (theirs - ours)).sum(-1).view(len(ours), -1).mean(1).sum())
             count += len(ours)

@@ -13,6 +13,7 @@ from .base import Pretrained, in_parts
 
 class Squad(Pretrained):
     name, metric = "distilbert/distilbert-base-cased-distilled-squad", "F1"
+    title = "DistilBERT for SQuAD"
 
     @cached_property
     def calibration(self):
@@ -39,6 +40,7 @@ class Squad(Pretrained):
 
 class Sentiment(Pretrained):
     name, metric = "distilbert/distilbert-base-uncased-finetuned-sst-2-english", "accuracy"
+    title = "DistilBERT for SST-2"
 
     @cached_property
     def calibration(self):
@@ -62,6 +64,7 @@ class Sentiment(Pretrained):
 
 class Entities(Pretrained):
     name, metric = "dslim/bert-base-NER", "entity F1"
+    title = "BERT-base for NER"
 
     @cached_property
     def calibration(self):
@@ -108,6 +111,7 @@ class Retrieval(Pretrained):
     """The corpus is what such a model is served with, so it is calibrated on that. The queries stay unseen."""
 
     name, metric = "sentence-transformers/all-MiniLM-L6-v2", "nDCG@10"
+    title = "all-MiniLM-L6-v2"
     options = {"max_length": 256}
 
     @cached_property
@@ -123,9 +127,8 @@ class Retrieval(Pretrained):
         sums = (model(**batch)["last_hidden_state"] * batch["attention_mask"][..., None]).sum(1)
         return torch.nn.functional.normalize(sums)
 
-    @torch.no_grad()
     def closeness(self, model):
-        ours, theirs = torch.cat([self.outputs(model, x) for x in self.test_batches]), torch.cat(self.dense_outputs)
+        ours, theirs = torch.cat(self.test_outputs(model)), torch.cat(self.dense_outputs)
         return {"cosine": float((ours * theirs).sum(1).mean())}
 
     @torch.no_grad()

@@ -15,6 +15,7 @@ from .base import Pretrained, in_parts
 
 class GPT2(Pretrained):
     name, metric = "openai-community/gpt2", "perplexity"
+    title = "GPT-2"
 
     def _text(self, split):
         return gzip.decompress((self.folder / f"wikitext2/{split}.txt.gz").read_bytes()).decode()
@@ -72,6 +73,7 @@ def words_of(text):
 
 class FlanT5(Generating):
     name, metric = "google/flan-t5-small", "F1"
+    title = "flan-t5-small"
 
     @staticmethod
     def _prompt(row):
@@ -102,6 +104,7 @@ class FlanT5(Generating):
 
 class Whisper(Generating):
     name, metric = "openai/whisper-tiny", "word error rate"
+    title = "whisper-tiny"
     generation = Generating.generation | {"max_new_tokens": 96, "language": "en", "task": "transcribe"}
 
     @cached_property

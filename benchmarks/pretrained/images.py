@@ -10,6 +10,7 @@ from .base import Pretrained, in_parts
 
 class ResNet50(Pretrained):
     name, metric = "microsoft/resnet-50", "top-1"
+    title = "ResNet-50"
     every = 2  # of the validation images
 
     @cached_property
@@ -36,9 +37,8 @@ class ResNet50(Pretrained):
     def outputs(self, model, batch):
         return model(**batch)["logits"]
 
-    @torch.no_grad()
     def score(self, model):
-        guesses = torch.cat([self.outputs(model, batch).argmax(1) for batch in self.test_batches])
+        guesses = torch.cat(self.test_outputs(model)).argmax(1)
         return 100 * float((guesses == torch.tensor([row["label"] for row in self.labelled])).double().mean())
 
     def yardstick_batch(self):
@@ -47,3 +47,4 @@ class ResNet50(Pretrained):
 
 class ViT(ResNet50):
     name, every = "google/vit-base-patch16-224", 4
+    title = "ViT-base"
