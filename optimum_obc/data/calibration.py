@@ -40,6 +40,7 @@ class CalibrationData:
     read: list[Batch] = field(default_factory=list)  # the samples, before they were batched
     is_rationed: bool = False  # whether its amount was left to us, so that a layer may take only what it needs
     confirming: list[Batch] = field(default_factory=list)  # held out too. Nothing is even chosen by these.
+    long_texts: list[Batch] = field(default_factory=list)  # joined from the samples, for the statistics alone
 
     @property
     def samples(self) -> int:
@@ -48,7 +49,7 @@ class CalibrationData:
     @property
     def batches(self) -> list[Batch]:
         """Where a layer may stop early, any first few of them hold samples of all lengths."""
-        return self._augmented(_scattered(self.full) if self.is_rationed else self.full)
+        return self.long_texts + self._augmented(_scattered(self.full) if self.is_rationed else self.full)
 
     @property
     def unseen(self) -> list[Batch]:
@@ -99,7 +100,7 @@ class CalibrationData:
 
     def identity(self) -> list[Any]:
         """Return what a work directory knows this data by. It does not depend on how the samples are padded."""
-        batches = self._augmented(self.unpadded)
+        batches = self.long_texts + self._augmented(self.unpadded)
         return [leaf for batch in batches for leaf in (batch.seed, next(iter(batch.masks), None), *batch.leaves())]
 
     def divided(self) -> tuple[list[Batch], list[Batch]]:

@@ -12,7 +12,7 @@ from ..config.settings import is_selected, level_for, matches, settings_for, str
 from ..errors import OBCError, listed, warn
 from ..solvers.hessian import all_finite
 from ..storage.packed import DTYPES
-from .kinds import EmbeddingTable, Experts, Layer, layers_in
+from .kinds import EmbeddingTable, Experts, Layer, all_layers, layers_in
 from .wrappers import outermost_transformers
 
 _IGNORED = "matched by ignore"
@@ -45,9 +45,13 @@ class Plan:
             )
 
 
-def warn_if_most_stays(model: nn.Module, plan: Plan) -> None:
+def warn_if_most_stays(model: nn.Module, plan: Plan, config: OBCConfig) -> None:
+    """An embedding is only looked up, so it does not count under a budget for time or operations."""
     changed = {layer.parameter for layer in (*plan.levels, *plan.tables)}
     sizes = {x: x.numel() for x in model.parameters() if not nn.parameter.is_lazy(x)}
+    if config.budget and config.budget.metric != "size":
+        tables = {x.parameter for x in all_layers(model) if isinstance(x, EmbeddingTable)} - changed
+        sizes = {x: size for x, size in sizes.items() if x not in tables}
     staying = {name: sizes[x] for name, x in model.named_parameters() if x in sizes and x not in changed}
     share = sum(staying.values()) / sum(sizes.values())
     if share > 0.5:

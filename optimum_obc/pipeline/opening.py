@@ -70,7 +70,7 @@ def opened(
             loss = options.loss or divergence
             is_fine = only_rounds_finely(config, plan)
             run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress, is_fine)
-            yield planned(run, plan, options.batch_size)
+            yield planned(run, plan, options)
         with uncompiled(model):
             connect_attention(model, edits)
             connect(model, edits)

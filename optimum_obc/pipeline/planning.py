@@ -11,9 +11,11 @@ from ..calibration.resources import Resources
 from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
 from ..config import OBCConfig
+from ..config.options import Options
 from ..config.settings import searches_for_closeness, wants_model_objective
 from ..data.batch import Batch, Sample
 from ..data.calibration import CalibrationData
+from ..data.long_texts import long_texts
 from ..errors import OBCError, warn
 from ..fitting.correction import check_correction
 from ..fitting.run import Run
@@ -46,16 +48,19 @@ class Job:
     timed: list[Batch]  # what a latency budget runs the model on
 
 
-def planned(run: Run, plan: Plan, batch_size: int | None) -> Job:
+def planned(run: Run, plan: Plan, options: Options) -> Job:
     config, uses = run.config, run.survey.uses
     plan = plan.without(_unfit(plan, run.survey, config, run.resources))
     plan.check_not_empty()
-    warn_if_most_stays(run.model, plan)
-    timed = _timed(run, batch_size)
+    warn_if_most_stays(run.model, plan, config)
+    timed = _timed(run, options.batch_size)
     if run.loss is not divergence or config.budget or config.tuning_steps:
         check_loss(run.loss, run.model, run.data.trial)
     run = _with_objective(run, list(plan.levels))
-    run = replace(run, data=_with_samples_held_out(run, plan, batch_size))
+    run = replace(run, data=_with_samples_held_out(run, plan, options.batch_size))
+    if run.objective == "model" and not run.is_fine and run.work.version > 1:
+        texts = long_texts(run.model, run.data.unpadded, options.max_length)
+        run = replace(run, data=replace(run.data, long_texts=texts))
     check_correction(run.model, config.correction)
     if config.tuning_steps:
         check_tuning(run.model, run.data)

@@ -4,7 +4,7 @@ import transformers as hf
 from safetensors.torch import load_file
 from torch import nn
 
-from optimum_obc import OBCConfig, OBCWarning, load, solve_layer
+from optimum_obc import Budget, Compressor, OBCConfig, OBCWarning, load, solve_layer
 
 from .. import tiny
 
@@ -72,3 +72,8 @@ def test_each_expert_is_solved_from_its_own_tokens(settings, transposed, tmp_pat
 def test_a_warning_says_when_most_weights_stay():
     with pytest.warns(OBCWarning, match=r"Most of the model's weights \(\d\d%\).*word_embeddings.*embedding_bits"):
         tiny.compressed(tiny.bert(vocab_size=1000), tiny.tokens(), bits=4, **tiny.PAPER)
+
+
+def test_an_embedding_that_stays_is_no_reason_to_warn_under_a_budget_for_operations(recwarn):
+    Compressor(tiny.bert(vocab_size=1000), OBCConfig(budget=Budget("flops", 2))).estimate(tiny.tokens())
+    assert not [warning for warning in recwarn if "Most of the model's" in str(warning.message)]
