@@ -28,6 +28,7 @@ from .pretrained import PRETRAINED
 SETTINGS = {
     "int8": INT8,
     "4 bits": {"bits": 4},
+    "4 bits in groups": {"bits": 4, "group_size": 128, "embedding_bits": 8},
     "2×": {"budget": Budget("latency", 2, runtime="frozen")},
     "3×": {"budget": Budget("latency", 3, runtime="frozen")},
     "0.99": {"budget": Budget("latency", closeness=0.99, runtime="frozen")},
@@ -41,7 +42,7 @@ ROWS = {  # in the order in which they run: a model's first budget pays for the 
     "minilm": ["int8", "2×", "3×", "0.99", "0.97", "6× smaller"],
     "resnet50": ["int8", "2×", "3×", "0.99", "0.97"],
     "vit": ["int8", "2×", "3×"],
-    "gpt2": ["int8", "2×", "4 bits"],
+    "gpt2": ["int8", "2×", "4 bits in groups"],
     "flan-t5": ["int8", "2×", "0.99", "0.97"],
     "whisper": ["int8", "2×"],
 }

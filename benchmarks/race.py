@@ -19,7 +19,7 @@ from .common import Results, arguments, publish, seconds
 from .pretrained import PRETRAINED
 
 PEERS = {"CTranslate2": "with_ctranslate2", "OpenVINO with NNCF": "with_openvino", "onnxruntime": "with_onnxruntime"}
-OURS = {"int8": INT8, "4 bits": {"bits": 4, "group_size": 128, "method": "fast"}}
+OURS = ("int8", "4 bits in groups")
 ROUNDED_HEAD = {"embedding_bits": 8}  # for a model that generates, whose head the peers round too
 
 
@@ -55,7 +55,7 @@ RACES = {  # the row's title, and its input
 def runners_of(name):
     """CTranslate2 has no convolutional networks."""
     peers = [peer for peer in PEERS if (name, peer) != ("resnet50", "CTranslate2")]
-    return ["int8", *["4 bits"] * (name == "gpt2"), *peers]
+    return [*(OURS if name == "gpt2" else ["int8"]), *peers]
 
 
 def peer(runner):
@@ -68,7 +68,7 @@ def convert(task, runner, folder):
     if runner in PEERS:
         peer(runner).convert(task, folder)
         return
-    compressor = task.compressor(**OURS[runner], **(ROUNDED_HEAD if task.dense.can_generate() else {}))
+    compressor = task.compressor(**INT8, **ROUNDED_HEAD)
     compressor.compress(task.calibration, progress=False, **task.options)
     compressor.save_pretrained(folder)
 
@@ -140,7 +140,7 @@ def score_table(cells, originals):
     rows = [["Model", "Original", "Ours", "Ours with 4 bits", *PEERS]]
     for name in RACES:
         found = [
-            (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in OURS | PEERS
+            (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in (*OURS, *PEERS)
         ]
         original = f"{originals[f'{name} original']['score']:.2f} {PRETRAINED[name].metric}"
         rows.append(
@@ -159,10 +159,12 @@ def main():
     for name in options.models:
         task, folders = PRETRAINED[name](options.data), {x: options.keep / f"{name} race {x}" for x in runners_of(name)}
         torch.set_num_threads(threads)
-        if not task.dense.can_generate():  # then ours is the very model of `benchmarks.models`
-            folders["int8"] = options.keep / f"{name} int8"
+        for ours in folders.keys() & (
+            OURS[1:] if task.dense.can_generate() else OURS
+        ):  # as `benchmarks.models` left it
+            folders[ours] = options.keep / f"{name} {ours}"
             for figure in ("seconds", "score"):
-                results.cell(f"{name} int8 {figure}", partial(models[f"{name} int8"].get, figure))
+                results.cell(f"{name} {ours} {figure}", partial(models[f"{name} {ours}"].get, figure))
         for runner, folder in folders.items():
             converting = cache(partial(seconds, partial(convert, task, runner, folder)))
             results.cell(f"{name} {runner} seconds", converting)
