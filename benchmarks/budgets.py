@@ -1,4 +1,4 @@
-"""FLOP budgets beside uniform sparsity of the same cost, and the trade-off in BOPs. It resumes where it stopped."""
+"""FLOP budgets beside uniform sparsity of the same cost, and the trade-off in BOPs."""
 
 import tempfile
 from functools import partial
@@ -11,7 +11,7 @@ from .common import ROOT, Results, arguments, publish
 from .tasks import TASKS
 
 MODELS = ("resnet20", "yolov5n", "minilm-squad")
-FLOPS = (4, 3, 2)
+FLOPS = {"yolov5n": (4, 3, 2)}  # `benchmarks.paper` has those of a ResNet
 BOPS = {"resnet20": (5, 7, 10, 13, 15), "yolov5n": (4, 5, 7, 10, 13), "minilm-squad": (5, 7, 10, 13)}
 DROP = 0.025
 
@@ -53,8 +53,8 @@ def report(cells):
     flops, bops, curves = [["Model (original)", "Asked", "Budget", "Uniform"]], [["Model", "At a 2.5% drop"]], []
     for model in (name for name in MODELS if f"{name}/dense" in cells):
         dense = cells[f"{model}/dense"]
-        for factor in FLOPS:
-            title = f"{model} ({dense:.2f})" if factor == FLOPS[0] else ""
+        for factor in FLOPS.get(model, ()):
+            title = f"{model} ({dense:.2f})" if factor == FLOPS[model][0] else ""
             flops.append([title, f"{factor}×", text(f"{model}/flops/{factor}"), text(f"{model}/uniform/{factor}")])
         found = filter(None, (cells.get(f"{model}/bops/{factor}") for factor in BOPS[model]))
         points = [(cell["reached"], cell["score"]) for cell in found]
@@ -74,7 +74,7 @@ def main():
         task = TASKS[model](args.data)
         results.cell(f"{model}/dense", lambda task=task: task.score(task.dense))
         with tempfile.TemporaryDirectory() as work_dir:
-            for factor in FLOPS:
+            for factor in FLOPS.get(model, ()):
                 results.cell(
                     f"{model}/flops/{factor}", partial(measure, task, "flops", work_dir, budget=Budget("flops", factor))
                 )

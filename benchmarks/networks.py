@@ -1,4 +1,4 @@
-"""ResNet-20 and YOLOv5n, which transformers does not define."""
+"""ResNet-20, ResNet-18 and YOLOv5n, under the names that their published weights have."""
 
 import torch
 import torch.nn.functional as F
@@ -14,10 +14,12 @@ class BasicBlock(nn.Module):
         self.conv2 = nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False)
         self.bn2 = nn.BatchNorm2d(outputs)
 
-    def forward(self, x):
+    def shortcut(self, x):
         half = self.extra // 2
-        shortcut = F.pad(x[:, :, ::2, ::2], (0, 0, 0, 0, half, half)) if half else x
-        return F.relu(self.bn2(self.conv2(F.relu(self.bn1(self.conv1(x))))) + shortcut)
+        return F.pad(x[:, :, ::2, ::2], (0, 0, 0, 0, half, half)) if half else x
+
+    def forward(self, x):
+        return F.relu(self.bn2(self.conv2(F.relu(self.bn1(self.conv1(x))))) + self.shortcut(x))
 
 
 class ResNet20(nn.Module):
@@ -35,6 +37,36 @@ class ResNet20(nn.Module):
     def forward(self, x):
         x = F.relu(self.bn1(self.conv1(x)))
         return self.linear(self.layer3(self.layer2(self.layer1(x))).mean((2, 3)))
+
+
+class ProjectingBlock(BasicBlock):
+    """Where the width grows, its shortcut is a 1 × 1 convolution."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__(inputs, outputs)
+        projection = nn.Conv2d(inputs, outputs, 1, 2, bias=False), nn.BatchNorm2d(outputs)
+        self.downsample = nn.Sequential(*projection) if self.extra else nn.Identity()
+
+    def shortcut(self, x):
+        return self.downsample(x)
+
+
+class ResNet18(nn.Module):
+    """He et al. 2015, section 4.1."""
+
+    def __init__(self):
+        super().__init__()
+        self.conv1, self.bn1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64)
+        self.layer1, self.layer2, self.layer3, self.layer4 = (
+            nn.Sequential(ProjectingBlock(inputs, width), ProjectingBlock(width, width))
+            for inputs, width in ((64, 64), (64, 128), (128, 256), (256, 512))
+        )
+        self.fc = nn.Linear(512, 1000)
+
+    def forward(self, pixel_values):
+        x = F.max_pool2d(F.relu(self.bn1(self.conv1(pixel_values))), 3, 2, 1)
+        x = self.layer4(self.layer3(self.layer2(self.layer1(x))))
+        return {"logits": self.fc(x.mean((2, 3)))}
 
 
 class Conv(nn.Module):
