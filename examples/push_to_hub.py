@@ -1,6 +1,8 @@
-"""Compress a model, push it to the Hub, and load it back. Log in first, with `hf auth login`."""
+"""Shrink a text classifier, push it to the Hub, and use it from there. Log in first, with `hf auth login`."""
 
 import argparse
+
+from transformers import pipeline
 
 from optimum_obc import Compressor, OBCConfig, load
 
@@ -11,6 +13,8 @@ parser.add_argument("--dataset", default="stanfordnlp/sst2")
 args = parser.parse_args()
 
 compressor = Compressor.from_pretrained(args.model, OBCConfig(bits=4, embedding_bits=8))
-compressor.compress(args.dataset)
+print(compressor.compress(args.dataset).summary())
 print("Pushed:", compressor.push_to_hub(args.repo_id, private=True))
-print("Loaded back:", type(load(args.repo_id)).__name__)
+
+classify = pipeline("text-classification", load(args.repo_id, frozen=True), tokenizer=compressor.processor)
+print("It says:", classify("A warm and clever film."))

@@ -77,15 +77,28 @@ def test_whatever_is_public_is_pinned_and_documented():
         assert all(word in reference for word in (name, *methods, *getattr(item, "__dataclass_fields__", ())))
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{path.name}" for path in sorted(tiny.ROOT.glob("docs/*.md")))])
 def test_snippets_run_and_links_lead_somewhere(page, folders, clock, tmp_path, monkeypatch):
     """The snippets of a page run in order, in a folder that holds the files that they name."""
     text, names = (tiny.ROOT / page).read_text(encoding="utf-8"), {}
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert ((tiny.ROOT / page).parent / target).exists(), target
-    models = {"my-bert": "qa", "my-embedder": "qa", "my-lm": "lm", "my-classifier": "classifier"}
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        path = (tiny.ROOT / page).parent / target if target else tiny.ROOT / page
+        assert path.exists() and (not anchor or anchor in anchors_of(path)), (target, anchor)
+    models = {  # a folder with a model's name goes before the Hub
+        "my-bert": "qa",
+        "distilbert/distilbert-base-cased-distilled-squad": "qa",
+        "distilbert/distilbert-base-uncased-finetuned-sst-2-english": "classifier",
+        "sentence-transformers/all-MiniLM-L6-v2": "qa",
+        "openai-community/gpt2": "lm",
+    }
     data = {"train.jsonl": "squad.jsonl", "dev.jsonl": "squad.jsonl"} | {x: x for x in ("texts.txt", "labelled.jsonl")}
     for name, source in (models | data).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).symlink_to(folders / source)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(measured, "scoring_batches", lambda model, data: [data.typical])  # which is most of the time

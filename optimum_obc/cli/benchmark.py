@@ -48,7 +48,7 @@ def run(args: Namespace) -> str:
     note = (
         f"Against {original}, in float32 and in the same runtime (torch for frozen), {describe_stopwatch(results[0])}."
     )
-    return "\n".join([*table([["runtime", "speed-up", "half of the rounds"], *rows]), "", note])
+    return "\n".join([*table([["runtime", "speed-up", "usually"], *rows]), "", note])
 
 
 def _built(model: nn.Module, runtimes: list[Runtime], examples: list[Batch]) -> dict[Runtime, nn.Module]:

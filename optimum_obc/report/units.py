@@ -45,7 +45,7 @@ def describe_gains(facts: Mapping[str, Any]) -> list[str]:
 
 def describe_timing(speed: Mapping[str, Any]) -> str:
     place = "when frozen" if speed["runtime"] == "frozen" else f"in {speed['runtime']}"
-    spread = f"half of the rounds gave {speed['low']:.2f}x to {speed['high']:.2f}x"
+    spread = f"usually {speed['low']:.2f}x to {speed['high']:.2f}x"
     return f"{place} ({spread}), {describe_stopwatch(speed)}"
 
 
