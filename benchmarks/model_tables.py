@@ -11,8 +11,10 @@ def publish_tables(cells, rows):
     """`rows` are each model's settings."""
     found = {name: {x: cells[f"{name} {x}"] for x in rows[name] if f"{name} {x}" in cells} for name in PRETRAINED}
     originals = {name: cells[f"{name} original"] for name, own in found.items() if own}
-    for table in (headline, scores, against_plain, closenesses, costs):
-        publish(table.__name__, list(table({name: found[name] for name in originals}, originals)))
+    publish("scores", list(scores({name: found[name] for name in originals}, originals)))
+    granted = {name: {x: cell for x, cell in found[name].items() if "at_most" not in cell} for name in originals}
+    for table in (headline, against_plain, closenesses, costs):
+        publish(table.__name__, list(table(granted, originals)))
 
 
 def headline(found, originals):
@@ -32,6 +34,9 @@ def scores(found, originals):
         task, dense = PRETRAINED[name], originals[name]
         yield [linked(task), "original", "1×", f"{dense['score']:.2f} {task.metric}", "", megabytes(dense)]
         for setting, cell in own.items():
+            if "at_most" in cell:
+                yield ["", setting, f"refused, for at most {cell['at_most']:.2f}×", "", "", ""]
+                continue
             speed = f"{cell['speed']:.2f}×" + (f" (reported: {cell['reported']:.2f}×)" if cell.get("reported") else "")
             yield ["", setting, speed, f"{cell['score']:.2f}", described(cell["closeness"]), megabytes(cell)]
 
@@ -60,7 +65,7 @@ def closenesses(found, originals):
 
 def against_a_factor(cell, own):
     """Compare in yardsticks, and with a run that had as much to reuse if there is one."""
-    factors = [own[x] for x in ("2×", "3×") if x in own]
+    factors = [own[x] for x in ("1.2×", "2×", "3×") if x in own]
     alike = [x for x in factors if x["is_further"] == cell["is_further"]] or factors
     return f"{yardsticks(cell) / yardsticks(alike[-1]):.2f}×" if alike else ""
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from optimum_obc import Budget, load
+from optimum_obc import Budget, OBCError, load
 from optimum_obc.config.level import INT8
 from optimum_obc.data.calibration import spaced
 from optimum_obc.stopwatch import Ratio, processor_name, time_in_turns, typical_seconds
@@ -29,6 +29,7 @@ SETTINGS = {
     "int8": INT8,
     "4 bits": {"bits": 4},
     "4 bits in groups": {"bits": 4, "group_size": 128, "embedding_bits": 8},
+    "1.2×": {"budget": Budget("latency", 1.2, runtime="frozen")},
     "2×": {"budget": Budget("latency", 2, runtime="frozen")},
     "3×": {"budget": Budget("latency", 3, runtime="frozen")},
     "0.99": {"budget": Budget("latency", closeness=0.99, runtime="frozen")},
@@ -43,7 +44,7 @@ ROWS = {  # in the order in which they run: a model's first budget pays for the 
     "resnet50": ["int8", "2×", "3×", "0.99", "0.97"],
     "vit": ["int8", "2×", "3×"],
     "gpt2": ["int8", "2×", "4 bits in groups"],
-    "flan-t5": ["int8", "2×", "0.99", "0.97"],
+    "flan-t5": ["int8", "1.2×", "2×", "0.99", "0.97"],
     "whisper": ["int8", "2×"],
 }
 
@@ -109,7 +110,12 @@ def speed_up(task, model):
 
 def measure(task, name, setting, folder):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        taken = pool.apply(compress, (name, setting, task.folder, folder))
+        try:
+            taken = pool.apply(compress, (name, setting, task.folder, folder))
+        except OBCError as error:
+            if not (refusal := re.search(r"out of reach: .* is ([\d.]+)x", str(error))):
+                raise
+            return {"at_most": float(refusal[1])}
     model = load(folder / f"{name} {setting}", frozen=True)
     if setting == "int8" and name != "resnet50":
         layers = json.loads((folder / f"{name} {setting}" / "obc.json").read_text())["layers"]

@@ -48,12 +48,17 @@ def latency_prices(
         entry = store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure)._asdict()))
     table, between = Timings(**entry.facts)
     seconds = {x: {level: table["layers"][x.name][str(level)] for level in menu} for x, menu in menus.items()}
-    fused = {x for x, menu in menus.items() if run.survey.uses[x].norms and runtime.absorbs_norm(x, menu)}
+    fused = _fused(run, runtime, menus)
     inside = {block: time for block, time in zip(blocks, between, strict=True) if not fused >= set(block.producers)}
     overheads = {layer: runtime.overhead(layer, own) for layer, own in seconds.items()}
     if has_runtime_menu(run.config):
-        menus = {layer: _worth_offering(own) for layer, own in seconds.items()}
+        menus = {layer: _worth_offering(own, layer in fused) for layer, own in seconds.items()}
     return Latency(table, menus, inside, overheads), menus
+
+
+def _fused(run: Run, runtime: Runtime, menus: Menus) -> set[Layer]:
+    """Return the layers whose batch norm joins their kernel at some level."""
+    return {x for x, menu in menus.items() if run.survey.uses[x].norms and any(runtime.fuses(x, y) for y in menu)}
 
 
 def _measure(
@@ -62,7 +67,7 @@ def _measure(
     """A head that is tied to a rounded table has no choice, but saves time all the same."""
     levels = {table.parameter: level for table, level in tables.items()}
     heads = {x: [levels[x.parameter]] for x in all_layers(run.model) if x.parameter in levels and x not in tables}
-    table, between = measure_timings(runtime, run.model, batch, menus | heads, blocks)
+    table, between = measure_timings(runtime, run.model, batch, menus | heads, blocks, _fused(run, runtime, menus))
     if heads:
         table["dense_total"] = table["other"] + sum(row["dense"] for row in table["layers"].values())
         table["other"] += sum(table["layers"].pop(head.name)[str(level)] for head, (level,) in heads.items())
@@ -74,8 +79,9 @@ def has_known_prices(run: Run, menus: Menus, structure: StructurePlan, timed: li
 
 
 def _store(run: Run, menus: Menus, structure: StructurePlan, timed: list[Batch]) -> WorkStore:
-    problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in structure.counts]
     runtime, batch = pricing_runtime(run.config, menus), timed[len(timed) // 2]
+    fused = sorted(layer.name for layer in _fused(run, runtime, menus))
+    problem = [(layer.name, menu) for layer, menu in menus.items()], [block.name for block in structure.counts], *fused
     return run.work.under("timings", runtime.name, problem, batch.form(), run.config.embedding_bits, machine())
 
 
@@ -87,9 +93,14 @@ def pricing_runtime(config: OBCConfig, menus: Menus) -> Runtime:
     return RUNTIMES["torch" if wants_shapes_by_budget(config) and not has_bits else "onnxruntime"]
 
 
-def _worth_offering(seconds: Mapping[Level, float]) -> list[Level]:
-    """Keep the config's own level, the first, and those that clearly beat it. Zeros must gain by themselves."""
+def _worth_offering(seconds: Mapping[Level, float], is_fused: bool) -> list[Level]:
+    """Keep the config's own level, the first, and those that clearly beat it. Zeros must gain by themselves.
+
+    A fused convolution is offered none. Its neighbours would have to turn their images around for it, and that
+    takes what the zeros save.
+    """
     own, *others = seconds
+    others = [level for level in others if not (is_fused and level.sparsity)]
     without_zeros = {(level.bits, level.activation_bits): time for level, time in seconds.items() if not level.sparsity}
 
     def rival(level: Level) -> float:

@@ -136,9 +136,11 @@ def search_space(
     limit = smallest.dense / (budget.reduction or 1)
     least = floor - sum(smallest.overheads.values())  # deep cuts may save those too: the stopwatch tells
     if budget.reduction and least > limit * (1 + 1e-12):
+        has_shapes = budget.metric == "latency" and structure.free
+        remedy = ", use larger batches" if has_shapes else _REMEDIES.get(budget.metric, "")
         raise OBCError(
             f"A {budget.reduction:g}x reduction in {budget.metric} is out of reach: the best with these levels is "
             f"{int(100 * smallest.dense / least) / 100:.2f}x. "
-            f"Ask for less{_REMEDIES.get(budget.metric, '')}, offer stronger levels, or ignore fewer layers."
+            f"Ask for less{remedy}, offer stronger levels, or ignore fewer layers."
         )
     return replace(space, limit=max(limit, floor), floor=floor)

@@ -24,11 +24,14 @@ Counts = dict[Block, int]
 def offered_counts(block: Block, menu: Sequence[Level], is_timed: bool) -> list[int]:
     """Return the sizes that a budget may give a block: multiples that kernels like, which the consumer's menu fits.
 
-    Four channels save operations, but are too few for the fast kernels, so they take longer than eight.
+    Four channels save operations, but are too few for the fast kernels, so they take longer than eight. Convolutions
+    hand each other bytes only if their channels are a multiple of 16.
     """
     step = 1
     if block.unit != Unit.HEAD and block.count >= 8:
         step = min(64, max(8 if block.count >= 32 or is_timed else 4, 2 ** int(math.log2(block.count / 8))))
+    if block.unit == Unit.CHANNEL and is_timed and block.count >= 32:
+        step = max(step, 16)
     size = block.consumer.shape[2] // block.count
     offered = (count for count in block.counts() if count % step == 0 and count < block.count)
     return [count for count in offered if not any(level.misfit(count * size) for level in menu)] + [block.count]

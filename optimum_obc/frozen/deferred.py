@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
 from .pixels import channels_first, channels_last, max_pooled
-from .weight import is_in_memory, without_memory
+from .weight import is_in_memory, without_memory, zeros
 
 _NEED_NO_VALUES = (Tensor.dim, Tensor.size, Tensor.shape.__get__, Tensor.ndim.__get__)  # type: ignore[attr-defined]
 
@@ -52,6 +52,14 @@ class DeferredOutput(Tensor):
         output = without_memory(cls, shape, finish.bias)
         output.compute, output.finish, output.has_pixels = compute, finish, has_pixels
         vars(output)["shape"] = torch.Size(shape)
+        return output
+
+    @classmethod
+    def of_pixels(cls, pixels: Tensor) -> "DeferredOutput":
+        """Return an output that has been computed already, with its channels last."""
+        nothing = zeros(pixels.shape[-1])
+        output = cls(pixels.movedim(-1, 1).shape, lambda *_: (pixels, False), Finish(nothing, nothing), True)
+        output.pixels = pixels
         return output
 
     @property
@@ -179,11 +187,7 @@ class DeferredOutput(Tensor):
         if not self.is_channels_last or len(options) > 4:
             return None
         pooled = max_pooled(self.pixels, *options, **more_options)
-        if pooled is None:
-            return None
-        result = DeferredOutput(pooled.movedim(-1, 1).shape, self.compute, self.finish, True)
-        result.pixels = pooled
-        return result
+        return None if pooled is None else DeferredOutput.of_pixels(pooled)
 
 
 _FUSIONS: dict[Any, Callable[..., Tensor | None]] = {

@@ -62,6 +62,10 @@ class Runtime(ABC):
         """Return the part of a layer's time that a smaller matrix does not save, given its time at each level."""
         return 0.0
 
-    def absorbs_norm(self, layer: Layer, menu: Sequence[Level]) -> bool:
-        """Return whether a batch norm after this layer will take no time of its own."""
+    def fuses(self, layer: Layer, level: Level) -> bool:
+        """Return whether a batch norm after this layer, and all else up to the next layer, joins its kernel."""
         return False
+
+    def fused_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
+        """Return what `layer_call` does, for a layer that is fused, between others that are."""
+        return self.layer_call(layer, level, x)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from statistics import linear_regression
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,8 +12,13 @@ from ..data.batch import Batch
 from ..frozen.attention import speed_up_attention
 from ..frozen.between import speed_up_between
 from ..frozen.blocks import blocks_of
+from ..frozen.deferred import DeferredOutput
+from ..frozen.deferring import enclose
+from ..frozen.dense_images import BlockedImages
 from ..frozen.faster import restore_classes
 from ..frozen.freezing import can_freeze, freeze, is_frozen
+from ..frozen.kernels.language import LANES
+from ..frozen.pixels import channels_last
 from ..layers.calls import twin_of
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
@@ -70,6 +76,24 @@ class Frozen(Runtime):
         slope, intercept = linear_regression(kept, [seconds[level] for level in in_blocks])
         return max(0.0, min(intercept, *seconds.values())) if slope > 0 else 0.0
 
-    def absorbs_norm(self, layer: Layer, menu: Sequence[Level]) -> bool:
-        has_kernel = isinstance(layer, Convolution) and layer.shape[0] == 1
-        return has_kernel and any(level.activation_bits for level in menu)
+    def fuses(self, layer: Layer, level: Level) -> bool:
+        return isinstance(layer, Convolution) and layer.shape[0] == 1 and bool(level.bits and level.activation_bits)
+
+    def fused_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
+        return _AmongOthers(freeze(stand_in_module(layer, level).cpu()), x)
+
+
+class _AmongOthers(nn.Module):
+    """Runs a frozen convolution as its neighbours would: a dense one gets and leaves images with the channels last."""
+
+    def __init__(self, convolution: Any, x: Tensor) -> None:
+        super().__init__()
+        self.convolution, self.x = convolution, x
+        if isinstance(convolution.packed, BlockedImages) and x.shape[1] % LANES == 0:
+            self.x = DeferredOutput.of_pixels(channels_last(x))
+        convolution.defers = True
+        enclose(self)
+
+    def forward(self) -> Tensor:
+        y = self.convolution(self.x)
+        return y.pixels if isinstance(y, DeferredOutput) and y.has_pixels else y

@@ -1,11 +1,12 @@
 """Measuring what each layer costs in a runtime, at each of its levels.
 
 A layer's share of the dense model's time is measured in torch, in its place. What a level makes of that share is
-measured in the runtime, on the layer alone.
+measured in the runtime, on the layer alone. A layer that can be fused also answers for its tail, which is the time
+until the next layer starts, and is rid of that at the levels that fuse it.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from statistics import median
@@ -20,7 +21,7 @@ from ..config.level import Level, families
 from ..data.batch import Batch
 from ..layers.calls import tapped
 from ..layers.edits import EditLog
-from ..layers.kinds import Layer
+from ..layers.kinds import Layer, all_layers
 from ..structure.block import Block
 from .base import Call, Runtime
 
@@ -36,30 +37,45 @@ class Timings(NamedTuple):
     inside: list[float]  # each block's time between its layers, which is part of the table's "other"
 
 
-def measure_timings(runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus, blocks: Sequence[Block]) -> Timings:
+class _Tail(NamedTuple):
+    layer: Layer
+
+
+def measure_timings(
+    runtime: Runtime,
+    model: nn.Module,
+    batch: Batch,
+    menus: Menus,
+    blocks: Sequence[Block],
+    fused: Collection[Layer] = (),
+) -> Timings:
     edits = EditLog()
     with edits.trial():
         runtime.speed_up_the_rest(model, edits)
-        shares = _shares(model, batch, list(menus), blocks)
-    ratios = _ratios(runtime, model, batch, menus)
-    layers = {
-        layer.name: {str(level): shares[layer] * ratios.get((layer, level), 1.0) for level in (Level(), *menu)}
-        for layer, menu in menus.items()
-    }
-    other = max(0.0, 1 - sum(shares[layer] for layer in menus))
+        shares = _shares(model, batch, list(menus), blocks, fused)
+    ratios = _ratios(runtime, model, batch, menus, fused)
+
+    def price(layer: Layer, level: Level) -> float:
+        tail = shares[_Tail(layer)] if layer in fused and not runtime.fuses(layer, level) else 0.0
+        return shares[layer] * ratios.get((layer, level), 1.0) + tail
+
+    layers = {x.name: {str(level): price(x, level) for level in (Level(), *menu)} for x, menu in menus.items()}
+    other = max(0.0, 1 - sum(row["dense"] for row in layers.values()))
     return Timings({"other": other, "layers": layers}, [max(0.0, shares[block]) for block in blocks])
 
 
-def _shares(model: nn.Module, batch: Batch, layers: list[Layer], blocks: Sequence[Block]) -> dict[Any, float]:
-    """Return the share of a pass that each layer takes, and each block between its layers."""
+def _shares(
+    model: nn.Module, batch: Batch, layers: list[Layer], blocks: Sequence[Block], fused: Collection[Layer]
+) -> dict[Any, float]:
+    """Return the share of a pass that each layer takes, each block between its layers, and each fused layer's tail."""
     passes: list[dict[Any, float]] = []
 
     def one_pass() -> None:
-        with _clocked(layers, blocks) as seconds:
+        with _clocked(layers, blocks) as seconds, _tails_clocked(model, fused, seconds):
             start = stopwatch.now()
             batch.run(model)
             total = max(stopwatch.now() - start, 1e-9)
-        passes.append({part: seconds[part] / total for part in (*layers, *blocks)})
+        passes.append({part: seconds[part] / total for part in (*layers, *blocks, *map(_Tail, fused))})
 
     stopwatch.time_in_turns({"pass": one_pass}, SECONDS)
     return {part: median(shares[part] for shares in passes[1:]) for part in passes[0]}
@@ -94,7 +110,29 @@ def _clocked(layers: list[Layer], blocks: Sequence[Block]) -> Iterator[dict[Any,
         yield seconds
 
 
-def _ratios(runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus) -> dict[tuple[Layer, Level], float]:
+@contextmanager
+def _tails_clocked(model: nn.Module, fused: Collection[Layer], seconds: dict[Any, float]) -> Iterator[None]:
+    ended: dict[Layer, float] = {}
+
+    def before(*_: Any) -> None:
+        while ended:
+            layer, end = ended.popitem()
+            seconds[_Tail(layer)] += stopwatch.now() - end
+
+    def after(layer: Layer, *_: Any) -> None:
+        ended[layer] = stopwatch.now()
+
+    with ExitStack() as stack:
+        for layer in all_layers(model) if fused else []:
+            stack.enter_context(layer.module.register_forward_pre_hook(before))
+        for layer in fused:
+            stack.enter_context(layer.module.register_forward_hook(partial(after, layer)))
+        yield
+
+
+def _ratios(
+    runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus, fused: Collection[Layer]
+) -> dict[tuple[Layer, Level], float]:
     """Return each level's time over its layer's dense time. Layers that are alike are timed once."""
     varied = [layer for layer, menu in menus.items() if runtime.can_time(layer) and any(not x.is_dense for x in menu)]
     shapes, inputs, keys, calls = defaultdict(list), {}, defaultdict(list), dict[Any, Call]()
@@ -102,12 +140,13 @@ def _ratios(runtime: Runtime, model: nn.Module, batch: Batch, menus: Menus) -> d
         batch.run(model)
     for layer in varied:
         for level in (Level(), *(level for family in families(menus[layer]) for level in _anchors(family))):
+            call_of = runtime.fused_call if layer in fused and runtime.fuses(layer, level) else runtime.layer_call
             for shape in shapes[layer]:
-                key = type(layer), layer.geometry, layer.shape, shape, str(runtime.effective(level))
+                key = call_of, type(layer), layer.geometry, layer.shape, shape, str(runtime.effective(level))
                 if shape not in inputs:
                     inputs[shape] = torch.rand(shape, generator=torch.Generator().manual_seed(0))
                 if key not in calls:
-                    calls[key] = runtime.layer_call(layer, runtime.effective(level), inputs[shape])
+                    calls[key] = call_of(layer, runtime.effective(level), inputs[shape])
                 keys[layer, level].append(key)
     seconds = stopwatch.typical_seconds(calls, SECONDS) if calls else {}
     totals = {pair: sum(seconds[key] for key in own) for pair, own in keys.items()}
