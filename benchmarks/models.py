@@ -18,6 +18,7 @@ import torch
 from optimum_obc import Budget, OBCError, load
 from optimum_obc.config.level import INT8
 from optimum_obc.data.calibration import spaced
+from optimum_obc.frozen.kernels.forms import best_form
 from optimum_obc.stopwatch import Ratio, processor_name, time_in_turns, typical_seconds
 
 from .common import Results, arguments
@@ -92,7 +93,7 @@ def compress(name, setting, data, folder):
         "file": report.size["packed"],
         "interval": report.closeness_interval,
         "reported": report.speed.get("speed_up"),
-        "processor": f"{processor_name()}, {torch.get_num_threads()} threads",
+        "processor": f"{processor_name()}, {best_form().name}, {torch.get_num_threads()} threads",
     }
 
 
