@@ -14,7 +14,10 @@ from optimum import intel, onnxruntime
 logging.set_verbosity_error()
 results = []
 for kind, folder, inputs, options in json.loads(sys.stdin.read()):
-    model = getattr(intel if kind.startswith("OV") else onnxruntime, kind).from_pretrained(folder)
+    if kind.startswith("OV"):  # it would compute in bfloat16 on a processor that has it
+        model = getattr(intel, kind).from_pretrained(folder, ov_config={"INFERENCE_PRECISION_HINT": "f32"})
+    else:
+        model = getattr(onnxruntime, kind).from_pretrained(folder)
     inputs = {name: torch.tensor(x) for name, x in inputs.items()}
     try:
         if options:
