@@ -25,7 +25,8 @@ def headline(found, originals):
         before_and_after = (f"{x['score']:.1f}" for x in (dense, cell))
         files = f"{dense['file'] / 1e6:.0f} → {cell['file'] / 1e6:.0f}"
         minutes = f"{cell['seconds'] / 60:.0f}" + "\\*" * cell["is_further"]
-        yield [linked(task), setting, f"{cell['speed']:.1f}×", task.metric, *before_and_after, files, minutes]
+        speed = f"{cell['speed']:.1f}×" + dagger(cell)
+        yield [linked(task), setting, speed, task.metric, *before_and_after, files, minutes]
 
 
 def scores(found, originals):
@@ -35,10 +36,11 @@ def scores(found, originals):
         yield [linked(task), "original", "1×", f"{dense['score']:.2f} {task.metric}", "", megabytes(dense)]
         for setting, cell in own.items():
             if "at_most" in cell:
-                yield ["", setting, f"refused, for at most {cell['at_most']:.2f}×", "", "", ""]
+                yield ["", setting + dagger(cell), f"refused, for at most {cell['at_most']:.2f}×", "", "", ""]
                 continue
             speed = f"{cell['speed']:.2f}×" + (f" (reported: {cell['reported']:.2f}×)" if cell.get("reported") else "")
-            yield ["", setting, speed, f"{cell['score']:.2f}", described(cell["closeness"]), megabytes(cell)]
+            quality = f"{cell['score']:.2f}", described(cell["closeness"])
+            yield ["", setting + dagger(cell), speed, *quality, megabytes(cell)]
 
 
 def against_plain(found, _):
@@ -60,12 +62,13 @@ def closenesses(found, originals):
             tested = cell["closeness"].get("cosine") or cell["closeness"]["agreement"]
             is_first = setting == CLOSENESSES[0]
             title = PRETRAINED[name].title * is_first
-            yield [title, setting, stated, f"{tested:.4f}", against_a_factor(cell, own), doubts * is_first]
+            time = against_a_factor(cell, own)
+            yield [title, setting + dagger(cell), stated, f"{tested:.4f}", time, doubts * is_first]
 
 
 def against_a_factor(cell, own):
-    """Compare in yardsticks, and with a run that had as much to reuse if there is one."""
-    factors = [own[x] for x in ("1.2×", "2×", "3×") if x in own]
+    """Compare in yardsticks on one processor, and with a run that had as much to reuse if there is one."""
+    factors = [own[x] for x in ("1.2×", "2×", "3×") if x in own and own[x]["processor"] == cell["processor"]]
     alike = [x for x in factors if x["is_further"] == cell["is_further"]] or factors
     return f"{yardsticks(cell) / yardsticks(alike[-1]):.2f}×" if alike else ""
 
@@ -76,7 +79,12 @@ def costs(found, _):
         for index, (setting, cell) in enumerate(own.items()):
             title, further = PRETRAINED[name].title * (index == 0), ", further" * cell["is_further"]
             taken = f"{cell['seconds']:.0f} s", f"{yardsticks(cell):.1f}", f"{cell['memory'] / 1e9:.1f} GB"
-            yield [title, setting + further, *taken, ", ".join(cell["estimate"])]
+            yield [title, setting + dagger(cell) + further, *taken, ", ".join(cell["estimate"])]
+
+
+def dagger(cell):
+    """VNNI changes what int8 gains, so the tables mark the cells that had it."""
+    return " †" * ("VNNI" in cell["processor"])
 
 
 def linked(task):

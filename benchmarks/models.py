@@ -72,6 +72,10 @@ def watching_memory():
     done.set()
 
 
+def processor():
+    return f"{processor_name()}, {best_form().name}, {torch.get_num_threads()} threads"
+
+
 def compress(name, setting, data, folder):
     """Compress and save one model, in a process that does nothing else. The budgets of a model share their work."""
     task, budget = PRETRAINED[name](data), SETTINGS[setting].get("budget")
@@ -93,7 +97,7 @@ def compress(name, setting, data, folder):
         "file": report.size["packed"],
         "interval": report.closeness_interval,
         "reported": report.speed.get("speed_up"),
-        "processor": f"{processor_name()}, {best_form().name}, {torch.get_num_threads()} threads",
+        "processor": processor(),
     }
 
 
@@ -116,7 +120,7 @@ def measure(task, name, setting, folder):
         except OBCError as error:
             if not (refusal := re.search(r"out of reach: .* is ([\d.]+)x", str(error))):
                 raise
-            return {"at_most": float(refusal[1])}
+            return {"at_most": float(refusal[1]), "processor": processor()}
     model = load(folder / f"{name} {setting}", frozen=True)
     if setting == "int8" and name != "resnet50":
         layers = json.loads((folder / f"{name} {setting}" / "obc.json").read_text())["layers"]
