@@ -7,14 +7,16 @@ be. So the widest layer decides how much is read, and the narrower ones stop ear
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from enum import Enum, auto
 
 from ..data.calibration import LEAST_SAMPLES
 from ..data.holding_out import usual_count
-from ..layers.kinds import Layer
+from ..layers.kinds import Convolution, Layer
 from .survey import LayerUsage, Survey
 
 _BASE_POSITIONS, _POSITIONS_PER_COLUMN = 4096, 4
 _FINE_SHARE = 1 / 3  # of that is enough for a fine grid, where the fit moves the weights very little
+_MOST_OVERLAP = 3  # so many neighbouring patches of a convolution count as one position, at most
 _MOST_SURPLUS = 2.0  # the average weight gets at most so many times the need, however few positions the widest has
 _LEAST_PROBED = 128  # samples. The positions of one sample tell much the same about the model's outputs.
 # What is held out costs two passes. So it is counted in positions too, and in the bytes of the outputs that are kept.
@@ -23,19 +25,37 @@ _MORE_TO_SEARCH = 2  # a search for a closeness holds out so many times more, on
 _LEAST_HELD_SHARE, _LEAST_SEARCH_SHARE = 1 / 8, 1 / 5  # of data that is too little for both purposes
 
 
-def positions_for(size: int) -> int:
+class Depth(Enum):
+    """How far a run moves the weights, and so how much their fit depends on the data."""
+
+    FINE = auto()  # it only rounds to fine grids
+    MILD = auto()  # a latency budget, which gets most of its speed from such a grid
+    DEEP = auto()
+
+
+def positions_for(size: float) -> float:
     """Return the positions that a Hessian with so many rows needs."""
     return _BASE_POSITIONS + _POSITIONS_PER_COLUMN * size
 
 
-def samples_needed(uses: Mapping[Layer, LayerUsage], is_fine: bool) -> float:
+def _positions_for_inputs(layer: Layer, depth: Depth) -> float:
+    """A convolution's patches share most of their pixels, so a deep fit needs more of them than of tokens."""
+    overlap = 1.0
+    if depth is Depth.DEEP and isinstance(layer, Convolution):
+        steps = zip(layer.module.kernel_size, layer.module.stride, strict=True)
+        overlap = min(max(1, *(size / stride for size, stride in steps)), _MOST_OVERLAP)
+    return positions_for(overlap * layer.shape[2])
+
+
+def samples_needed(uses: Mapping[Layer, LayerUsage], depth: Depth) -> float:
     """Return how many samples, like those that were surveyed, the widest of these layers need."""
     if not uses:
         return LEAST_SAMPLES
-    widest = max(layer.shape[2] for layer in uses)
-    fewest = min(use.positions for layer, use in uses.items() if layer.shape[2] == widest)
-    positions = max(fewest, _average_positions(uses) / _MOST_SURPLUS)
-    return positions_for(widest) * (_FINE_SHARE if is_fine else 1) / positions
+    columns = max(layer.shape[2] for layer in uses)
+    widest = [layer for layer in uses if layer.shape[2] == columns]
+    needed = max(_positions_for_inputs(layer, depth) for layer in widest)
+    positions = max(min(uses[layer].positions for layer in widest), _average_positions(uses) / _MOST_SURPLUS)
+    return needed * (_FINE_SHARE if depth is Depth.FINE else 1) / positions
 
 
 def _average_positions(uses: Mapping[Layer, LayerUsage]) -> float:
@@ -59,13 +79,14 @@ def held_count(survey: Survey, total: int, needed: float | None, is_searching: b
     return math.ceil(min(samples_to_hold(survey, is_searching), max(spare, least)))
 
 
-def rationed(survey: Survey) -> Survey:
+def rationed(survey: Survey, depth: Depth) -> Survey:
     """Return the survey with the samples that are enough for each layer."""
 
     def with_enough(layer: Layer, use: LayerUsage) -> LayerUsage:
         if use.calls > 1 or not survey.is_static:  # a router may send it nothing in the first batches
             return use
-        for_outputs, for_inputs = (positions_for(size) / use.positions for size in layer.shape[1:])
+        for_inputs = _positions_for_inputs(layer, depth) / use.positions
+        for_outputs = positions_for(layer.shape[1]) / use.positions
         return replace(
             use, enough_for_inputs=max(LEAST_SAMPLES, for_inputs), enough_for_outputs=max(_LEAST_PROBED, for_outputs)
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import nn
 
+from ..calibration.amounts import Depth
 from ..calibration.closeness import DivergenceMeter, Loss
 from ..calibration.gradients import GradientCollector, probed_batches
 from ..calibration.inputs import InputCollector, OutputHessians, Reference
@@ -34,7 +35,7 @@ class Run:
     work: WorkStore
     resources: Resources
     progress: Progress
-    is_fine: bool  # whether it only rounds to fine grids, which takes little data and little care
+    depth: Depth
     objective: str = "layer"  # the config's, once "auto" is settled
     loss_signature: str = ""  # what a work directory knows the loss by
 
@@ -47,6 +48,11 @@ class Run:
             ).take
         batches = self.data.batches
         return InputCollector(self.model, self.edits, batches, self.survey, self.resources, reference, output_hessians)
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it only rounds to fine grids, which takes little data and little care."""
+        return self.depth is Depth.FINE
 
     @property
     def probed(self) -> list[Batch]:

@@ -30,7 +30,7 @@ from ..storage.spill import SpillCache
 from ..storage.work import WorkStore
 from ..structure.shapes import connect_attention
 from .planning import Job, planned
-from .reading import only_rounds_finely, read_and_survey
+from .reading import depth_of, read_and_survey
 
 _MOST_ACTIVATIONS, _MOST_ORIGINALS = 1 << 30, 512 << 20
 _MOST_SHELVED = 128 << 20
@@ -68,8 +68,8 @@ def opened(
                 model, processor, config, plan, data, options, progress, work.version == 1
             )
             loss = options.loss or divergence
-            is_fine = only_rounds_finely(config, plan)
-            run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress, is_fine)
+            depth = depth_of(config, plan)
+            run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress, depth)
             yield planned(run, plan, options)
         with uncompiled(model):
             connect_attention(model, edits)

@@ -122,7 +122,7 @@ def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> Cali
     if run.objective == "layer" and not is_searching:
         return data
     uses = {layer: run.survey.uses[layer] for layer in plan.levels}
-    needed = samples_needed(uses, run.is_fine) if data.is_rationed else None
+    needed = samples_needed(uses, run.depth) if data.is_rationed else None
     count = held_count(run.survey, data.samples, needed, is_searching)
     was_padded = any(batch.masks for batch in data.full)
     data = data.holding_out(run.model, batch_size, count, count * is_searching, by_passage=run.work.version > 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from ..calibration.amounts import rationed, samples_needed, samples_to_hold
+from ..calibration.amounts import Depth, rationed, samples_needed, samples_to_hold
 from ..calibration.survey import Survey, survey
 from ..config import OBCConfig
 from ..config.options import Options
@@ -30,11 +30,12 @@ def read_and_survey(
     echoes: bool,
 ) -> tuple[CalibrationData, Survey]:
     """A decoder that `echoes` reads its source text again, and not what the model generates."""
+    depth = depth_of(config, plan)
 
     def need(batch: Batch) -> float:
         seen, is_searching = survey(model, list(plan.levels), [batch]), searches_for_closeness(config)
         held = samples_to_hold(seen, is_searching) * (1 + is_searching)
-        return samples_needed(seen.uses, only_rounds_finely(config, plan)) + held
+        return samples_needed(seen.uses, depth) + held
 
     rationing = None if is_papers_setting(config) else need
     calibration = read_calibration_data(data, model, processor, options, rationing, echoes)
@@ -42,12 +43,14 @@ def read_and_survey(
         calibration = calibration.without_padding()  # a router would hand it to the experts
     progress.say(str(calibration.summary))
     seen = survey(model, plan.counted, _trials(calibration))
-    return calibration, rationed(seen) if calibration.is_rationed else seen
+    return calibration, rationed(seen, depth) if calibration.is_rationed else seen
 
 
-def only_rounds_finely(config: OBCConfig, plan: Plan) -> bool:
-    is_demanding = config.budget or structure_settings(config) or config.tuning_steps
-    return not is_demanding and not any(map(needs_output_hessian, plan.levels.values()))
+def depth_of(config: OBCConfig, plan: Plan) -> Depth:
+    if config.budget:
+        return Depth.MILD if config.budget.metric == "latency" else Depth.DEEP
+    is_demanding = structure_settings(config) or config.tuning_steps
+    return Depth.DEEP if is_demanding or any(map(needs_output_hessian, plan.levels.values())) else Depth.FINE
 
 
 def _trials(data: CalibrationData) -> Iterator[Batch]:

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from optimum_obc import Compressor, OBCConfig
+from optimum_obc import Budget, Compressor, OBCConfig
 
 from .. import tiny
 
@@ -29,6 +29,17 @@ def test_a_wider_layer_takes_more_and_a_fine_grid_less():
     usual, widest, fine = (read(x, data, bits=bits)[1] for x, bits in ((tiny.bert(), 4), (wide, 4), (wide, 8)))
     usual, widest, fine = (tokens - 8192 for tokens in (usual, widest, fine))  # which are held out
     assert widest > 4 * 2048 > usual and 2048 < fine < widest / 2
+
+
+def test_overlapping_patches_take_more_images_unless_the_weights_move_little():
+    def images(stride, side, **settings):
+        model = torch.nn.Sequential(torch.nn.Conv2d(16, 8, 3, stride))  # with 144 columns, and 4 × 4 positions
+        text = Compressor(model, OBCConfig(**settings)).estimate(torch.randn(1000, 16, side, side), progress=False)
+        return int(text[text.index("Read ") :].split()[1]) - 256  # which are held out
+
+    assert images(1, 6, sparsity="2:4") == (4096 + 12 * 144) / 16
+    assert images(3, 12, sparsity="2:4") == (4096 + 4 * 144) / 16
+    assert images(1, 6, budget=Budget("latency", 2, runtime="frozen")) == (4096 + 4 * 144) / 16
 
 
 @pytest.mark.parametrize("options, settings, expected", [({"num_samples": 700}, {}, 700), ({}, tiny.PAPER, 1024)])
