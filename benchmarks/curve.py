@@ -13,6 +13,7 @@ from .race import PEERS, RACES, convert, opened, race, runners_of
 
 MODELS = ("squad", "resnet50")
 OURS = ("int8", "2×", "3×")
+DEEPEST_DROP = 4  # points of score that the plot shows
 STYLES = dict(zip(PEERS, [("s", "#d9763c"), ("^", "#3f9e6e"), ("D", "#8b6cc1")], strict=True))
 
 
@@ -43,8 +44,11 @@ def draw(axes, name, cell):
     axes.axhline(cell["original"], color="#999999", linestyle=":", linewidth=1)
     axes.plot(1, cell["original"], "o", color="#555555", label="The original")
     for setting in OURS:
-        axes.plot(*points[setting], "o", color="#3b82c4", markersize=8, label="optimum-obc, by what was asked")
-        axes.annotate(setting, points[setting], xytext=(7, -3), textcoords="offset points", color="#3b82c4")
+        speed, score = points[setting]
+        height = max(score, cell["original"] - DEEPEST_DROP)
+        marker, text = ("o", setting) if height == score else ("v", f"{setting}, ruined: {score:.0f}")
+        axes.plot(speed, height, marker, color="#3b82c4", markersize=8, label="optimum-obc, by what was asked")
+        axes.annotate(text, (speed, height), xytext=(0, 8), textcoords="offset points", ha="center", color="#3b82c4")
     for peer in filter(points.__contains__, PEERS):
         marker, colour = STYLES[peer]
         axes.plot(*points[peer], marker, color=colour, label=f"{peer}, int8")
