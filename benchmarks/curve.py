@@ -55,7 +55,8 @@ def draw(axes, name, cell):
     axes.set(title=RACES[name][0], ylabel=PRETRAINED[name].metric)
     axes.set_xlabel(f"Speed, against float32 torch\n({cell['processor']})")
     axes.xaxis.set_major_formatter("{x:g}×")
-    axes.margins(0.12)
+    axes.set_ylim(cell["original"] - DEEPEST_DROP - 0.4, cell["original"] + 1.8)
+    axes.margins(x=0.12)
     axes.spines[["top", "right"]].set_visible(False)
 
 
