@@ -19,7 +19,6 @@ from .common import Results, arguments, publish, seconds
 from .pretrained import PRETRAINED
 
 PEERS = {"CTranslate2": "with_ctranslate2", "OpenVINO with NNCF": "with_openvino", "onnxruntime": "with_onnxruntime"}
-OURS = ("int8", "4 bits in groups")
 ROUNDED_HEAD = {"embedding_bits": 8}  # for a model that generates, whose head the peers round too
 
 
@@ -55,7 +54,7 @@ RACES = {  # the row's title, and its input
 def runners_of(name):
     """CTranslate2 has no convolutional networks."""
     peers = [peer for peer in PEERS if (name, peer) != ("resnet50", "CTranslate2")]
-    return [*(OURS if name == "gpt2" else ["int8"]), *peers]
+    return ["int8", *peers]
 
 
 def peer(runner):
@@ -88,8 +87,8 @@ def race(name, task, folders, threads):
     times = time_in_turns(calls, seconds=20)
     speeds = {runner: Ratio.of(times["torch"], times[runner]).median for runner in folders}
     best = max(PEERS.keys() & folders, key=speeds.get)
-    leads = {runner: Ratio.of(times[best], times[runner]).median for runner in folders if runner in OURS}
-    return {"speeds": speeds, "leads": leads, "milliseconds": 1000 * sorted(times["torch"])[len(times["torch"]) // 2]}
+    lead = Ratio.of(times[best], times["int8"]).median
+    return {"speeds": speeds, "lead": lead, "milliseconds": 1000 * sorted(times["torch"])[len(times["torch"]) // 2]}
 
 
 def slowest_layer(task, model):
@@ -125,22 +124,17 @@ def speed_table(cells):
     for name, (title, _) in RACES.items():
         for threads in (1, 2):
             if cell := cells.get(f"{name} on {threads}"):
-                ours = [
-                    "; with 4 bits ".join(f"{values[runner]:.2f}×" for runner in OURS if runner in values)
-                    for values in (cell["speeds"], cell["leads"])
-                ]
-                peers = [f"{cell['speeds'][x]:.2f}×" if x in cell["speeds"] else "" for x in PEERS]
-                rows.append(
-                    [title * (threads == 1), threads, f"{cell['milliseconds']:.0f} ms", ours[0], *peers, ours[1]]
-                )
+                speeds = [f"{cell['speeds'][x]:.2f}×" if x in cell["speeds"] else "" for x in ("int8", *PEERS)]
+                dense, lead = f"{cell['milliseconds']:.0f} ms", f"{cell['lead']:.2f}×"
+                rows.append([title * (threads == 1), threads, dense, *speeds, lead])
     return rows
 
 
 def score_table(cells, originals):
-    rows = [["Model", "Original", "Ours", "Ours with 4 bits", *PEERS]]
+    rows = [["Model", "Original", "Ours", *PEERS]]
     for name in RACES:
         found = [
-            (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in (*OURS, *PEERS)
+            (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in ("int8", *PEERS)
         ]
         original = f"{originals[f'{name} original']['score']:.2f} {PRETRAINED[name].metric}"
         rows.append(
@@ -159,12 +153,10 @@ def main():
     for name in options.models:
         task, folders = PRETRAINED[name](options.data), {x: options.keep / f"{name} race {x}" for x in runners_of(name)}
         torch.set_num_threads(threads)
-        for ours in folders.keys() & (
-            OURS[1:] if task.dense.can_generate() else OURS
-        ):  # as `benchmarks.models` left it
-            folders[ours] = options.keep / f"{name} {ours}"
+        if not task.dense.can_generate():  # then ours is as `benchmarks.models` left it
+            folders["int8"] = options.keep / f"{name} int8"
             for figure in ("seconds", "score"):
-                results.cell(f"{name} {ours} {figure}", partial(models[f"{name} {ours}"].get, figure))
+                results.cell(f"{name} int8 {figure}", partial(models[f"{name} int8"].get, figure))
         for runner, folder in folders.items():
             converting = cache(partial(seconds, partial(convert, task, runner, folder)))
             results.cell(f"{name} {runner} seconds", converting)
