@@ -4,7 +4,7 @@
 for one of the kernels: `dense.py` and `dense_images.py` for bytes times bytes, `sparse.py` for many zeros, and
 `panels.py` for the rest.
 
-Around the layers, `deferred.py` joins what follows a convolution to it. `blocks.py` runs a transformer's block by a
-plan (`recording.py`, `tracing.py`, `plans.py`) or, for very few tokens, by a tape (`replaying.py`, `taping.py`,
-`tapes.py`, `caches.py`).
+Around the layers, `deferred.py` joins what follows a convolution to it, and `image_tapes.py` replays a whole network
+of those. `blocks.py` runs a transformer's block by a plan (`recording.py`, `tracing.py`, `plans.py`) or, for very few
+tokens, by a tape (`replaying.py`, `taping.py`, `tapes.py`, `caches.py`).
 """

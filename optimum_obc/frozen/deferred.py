@@ -15,10 +15,13 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
+from .kernels.finishing import fold_batch_norm
+from .kernels.launch import Launch
 from .pixels import channels_first, channels_last, max_pooled
 from .weight import is_in_memory, without_memory, zeros
 
 _NEED_NO_VALUES = (Tensor.dim, Tensor.size, Tensor.shape.__get__, Tensor.ndim.__get__)  # type: ignore[attr-defined]
+_FOLD = Launch(fold_batch_norm)
 
 
 @dataclass(frozen=True)
@@ -132,13 +135,15 @@ class DeferredOutput(Tensor):
     ) -> Tensor | None:
         """Take the arguments of `F.batch_norm`, and return nothing if it cannot be fused."""
         given = [x for x in (running_mean, running_var, weight, bias) if x is not None]
-        is_plain = all(x.is_cpu and x.dtype == torch.float32 and x.shape == self.finish.bias.shape for x in given)
+        gain, shift = self.finish.gain, self.finish.bias
+        is_plain = all(x.is_cpu and x.dtype == torch.float32 and x.shape == gain.shape for x in given)
         if training or running_mean is None or running_var is None or not is_plain or self.finish.skip is not None:
             return None
-        gain = (running_var + eps).rsqrt_()
-        gain = gain if weight is None else gain.mul_(weight)
-        shift = (self.finish.bias - running_mean).mul_(gain)
-        finish = Finish(self.finish.gain * gain, shift if bias is None else shift.add_(bias))
+        if not all(x.is_contiguous() for x in given):
+            return None
+        finish = Finish(torch.empty_like(gain), torch.empty_like(gain))
+        norm = {"mean": running_mean, "variance": running_var, "weight": weight, "bias": bias, "epsilon": eps}
+        _FOLD(1, gain=gain, shift=shift, new_gain=finish.gain, new_shift=finish.bias, rows=len(gain), **norm)
         return self._with(finish)
 
     def _as_skip(self, other: Any) -> Tensor | None:

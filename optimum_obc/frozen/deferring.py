@@ -31,17 +31,20 @@ def is_before_norm(parent: nn.Module, convolution: nn.Module) -> bool:
     return any(first is convolution and isinstance(second, _BatchNorm) for first, second in pairs)
 
 
+def holds_deferring(module: nn.Module) -> bool:
+    return any(vars(inner).get("defers") for inner in module.modules() if inner is not module)
+
+
 def enclose(model: nn.Module) -> None:
     """Let each module that holds a deferring convolution open a scope."""
     for module in model.modules():
-        holds_one = any(vars(inner).get("defers") for inner in module.modules() if inner is not module)
-        if holds_one and _enter not in module._forward_pre_hooks.values():
+        if holds_deferring(module) and _enter not in module._forward_pre_hooks.values():
             module.register_forward_pre_hook(_enter)
             module.register_forward_hook(_leave, prepend=True, always_call=True)
 
 
-def may_defer(convolution: nn.Module) -> bool:
-    return id(convolution) in _scope.members and not _scope.is_watched
+def may_defer(module: nn.Module) -> bool:
+    return id(module) in _scope.members and not _scope.is_watched
 
 
 def _enter(module: nn.Module, _: Any) -> None:

@@ -42,7 +42,8 @@ def _subclass(kind: type[Faster], original: Any) -> type[Faster]:
     def reduce(self: Faster, _: int) -> tuple[Any, ...]:
         return _new, (kind, original), vars(self)
 
-    members = {"forward": forward, "__reduce_ex__": reduce, "original": original}
+    # transformers finds the outputs that a model can record by its class's full name.
+    members = {"forward": forward, "__reduce_ex__": reduce, "original": original, "__module__": original.__module__}
     return type(original.__name__, (kind, original), members)
 
 

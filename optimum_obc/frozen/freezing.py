@@ -29,7 +29,8 @@ from .banning import speed_up_bans
 from .blocks import blocks_of, plan_blocks
 from .deferring import enclose, is_before_norm
 from .faster import restore_classes
-from .kernels.finishing import finish, normalize
+from .image_tapes import tape_networks
+from .kernels.finishing import finish, fold_batch_norm, normalize
 from .kernels.sequence import combine, run_all
 from .kernels.team import release_threads
 from .layouts import lay_out
@@ -74,6 +75,7 @@ def freeze(model: Model, skip_padding: bool = True) -> Model:
     if blocks := blocks_of(model) if is_frozen(model) else []:
         plan_blocks(blocks, mask_places(model, blocks) if skip_padding else {})
         speed_up_bans(model)
+    tape_networks(model)
     release_threads()
     return model
 
@@ -87,7 +89,7 @@ def warm_up(model: Model) -> Model:
             if isinstance(module, Frozen) and module.weight.is_cpu:
                 module.packed.warm_up(module.kind)
         warm_up_attention(model)
-        for kernel in (finish, normalize, combine, run_all):
+        for kernel in (finish, fold_batch_norm, normalize, combine, run_all):
             kernel.prepare()
     release_threads()
     return model

@@ -13,7 +13,7 @@ from .padding import Padding
 from .recording import Call
 from .snapshot import Snapshot
 from .tracing import Step, Trace
-from .weight import is_plain_floats
+from .weight import is_plain_floats, memory_of
 
 
 class Plan:
@@ -60,7 +60,7 @@ def _changes_an_input(recording: Call) -> bool:
 
 
 def _memories(values: list[Any]) -> set[int]:
-    return {x.untyped_storage().data_ptr() for x in values if type(x) is Tensor and x.layout == torch.strided}
+    return {memory_of(x) for x in values if type(x) is Tensor and x.layout == torch.strided}
 
 
 def _joined(steps: list[Step], result: int) -> list[Step]:

@@ -61,8 +61,8 @@ class Tapes(threading.local):
 
     def _holds(self, tape: Tape, block: nn.Module, cache: Any) -> bool:
         if cache is not None and self._last_use[0] is tape and self._last_use[1]() is cache:
-            return tape.holds_for(block, is_new_text=False)
-        holds = tape.holds_for(block, is_new_text=True)
+            return tape.holds_for(block, is_new_input=False)
+        holds = tape.holds_for(block, is_new_input=True)
         self._last_use = (tape, weakref.ref(cache)) if holds and cache is not None else (None, None)
         return holds
 
@@ -74,8 +74,14 @@ def _can_be_taped(block: nn.Module, cache: Any) -> bool:
         return False
     if parts and parts[0].get_seq_length() < 2:
         return False
+    has_hooks = any(x._forward_hooks or x._forward_pre_hooks for x in block.modules() if x is not block)
+    return has_known_code(block) and not has_hooks
+
+
+def has_known_code(block: nn.Module) -> bool:
+    """Return whether the modules in it do the same for all inputs of one shape. A user's own code may not."""
     for module in list(block.modules())[1:]:
-        is_changed = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module) or module.training
+        is_changed = "forward" in vars(module) or module.training
         if is_changed or not getattr(module, "original", type(module)).__module__.startswith(_KNOWN_CODE):
             return False
     return True

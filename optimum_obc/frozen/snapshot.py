@@ -6,9 +6,9 @@ from torch import nn
 
 
 class Snapshot:
-    """The attributes, children and hooks of a block, which comes first, and of some modules in it."""
+    """The attributes, children and hooks of a block, which comes first, and of some modules or configs in it."""
 
-    def __init__(self, modules: list[nn.Module]) -> None:
+    def __init__(self, modules: list[Any]) -> None:
         self._live = list(map(vars, modules[1:]))  # without the block, which would then hold itself
         self._seen = [_copied(vars(module)) for module in modules]
 

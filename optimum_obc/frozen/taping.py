@@ -19,7 +19,7 @@ from .recording import Call
 from .scope import scope
 from .tapes import Step, Tape
 from .tracing import SIMPLE
-from .weight import is_plain_floats
+from .weight import is_plain_floats, memory_of
 
 # By the names of torch's functions. None of these has a shape that depends on any value.
 _QUESTIONS = {"__get__", "size", "dim", "numel", "stride", "data_ptr", "is_contiguous", "is_floating_point", "__len__"}
@@ -80,7 +80,7 @@ class _Recorder(TorchFunctionMode):
             for layer in self._places:
                 stack.enter_context(patch.object(layer, "update", partial(self._update, layer, layer.update)))
             stack.enter_context(patch.object(scope, "attend", self._attend))
-            stack.enter_context(patch.object(listener, "heard", self.steps))
+            stack.enter_context(patch.object(listener, "hear", self.steps.append))
             with self:
                 yield
 
@@ -129,7 +129,7 @@ class _Recorder(TorchFunctionMode):
             return name in _QUESTIONS
         if Call(func, args, kwargs).written or any(type(x) not in (Tensor, nn.Parameter) for x in tensors):
             return False
-        is_view = len(tensors) == 1 and all(_memory_of(x) == _memory_of(tensors[0]) for x in outputs)
+        is_view = len(tensors) == 1 and all(memory_of(x) == memory_of(tensors[0]) for x in outputs)
         if is_view or name in _ALLOCATIONS or (name in ("to", "type_as") and output is args[0]):
             return True
         name = name.removeprefix("__r").strip("_") if name.startswith("__") else name
@@ -137,10 +137,6 @@ class _Recorder(TorchFunctionMode):
             return False
         self.steps.append(_as_launch(name, args, kwargs, output) or partial(_repeat, func, args, kwargs, output))
         return True
-
-
-def _memory_of(x: Tensor) -> int:
-    return x.untyped_storage().data_ptr()
 
 
 def _repeat(func: Any, args: Any, kwargs: dict[str, Any], output: Tensor) -> None:

@@ -169,6 +169,11 @@ def is_plain_floats(x: Any) -> bool:
     return is_in_memory(x) and x.dtype is torch.float32 and x.is_contiguous() and x.ndim > 0 and x.numel() > 0
 
 
+def memory_of(x: Tensor) -> int:
+    """Return an address that a tensor shares with all its views."""
+    return x.untyped_storage().data_ptr()
+
+
 def without_memory(kind: type[Subclass], shape: Any, like: Tensor) -> Subclass:
     """Return a tensor whose subclass makes its values. Whoever asks for its address gets an error, and not a crash."""
     tensor = Tensor._make_wrapper_subclass(kind, shape, dtype=like.dtype, device=like.device)

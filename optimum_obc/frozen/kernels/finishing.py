@@ -99,3 +99,38 @@ def normalize(
             with kernel.when(bias.is_given()):
                 value.set(value.get() + (bias + place).load(FLOATS))
             (own + place).store(value.get())
+
+
+@jit
+def fold_batch_norm(
+    kernel: Kernel,
+    form: Form,
+    gain: Annotated[Value, floats("rows")],
+    shift: Annotated[Value, floats("rows")],
+    mean: Annotated[Value, floats("rows")],
+    variance: Annotated[Value, floats("rows")],
+    weight: Annotated[Value, OrNone("rows")],
+    bias: Annotated[Value, OrNone("rows")],
+    epsilon: Annotated[Value, Float()],
+    new_gain: Annotated[Value, floats("rows")],
+    new_shift: Annotated[Value, floats("rows")],
+    rows: Value,
+) -> None:
+    """Join `x × gain + shift` and a batch norm after it, on one thread.
+
+    factor = weight / √(variance + epsilon)
+    new_gain, new_shift = gain × factor, (shift - mean) × factor + bias
+    """
+    with kernel.loop(0, rows, LANES) as first:
+        real = kernel.first_lanes(rows - first)
+
+        def read(values: Value) -> Value:
+            return (values + first * WORD).load_lanes(real)
+
+        scale, offset = Variable(kernel.value(1.0, FLOATS)), Variable(kernel.value(0.0, FLOATS))
+        for variable, values in ((scale, weight), (offset, bias)):
+            with kernel.when(values.is_given()):
+                variable.set(read(values))
+        factor = scale.get() / kernel.call(f"llvm.sqrt.v{LANES}f32", FLOATS, read(variance) + epsilon.splat())
+        (new_gain + first * WORD).store_lanes(read(gain) * factor, real)
+        (new_shift + first * WORD).store_lanes((read(shift) - read(mean)) * factor + offset.get(), real)

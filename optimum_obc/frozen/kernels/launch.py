@@ -79,9 +79,13 @@ class Ready(NamedTuple):
     arguments: dict[str, Any]
     scratch: Any
 
+    @property
+    def has_raised_flag(self) -> bool:
+        return bool(self.block[COUNTERS - 1])
+
 
 class _Listener(threading.local):
-    heard: list[Ready] | None = None  # gains this thread's launches, while a tape is recorded
+    hear: Callable[[Ready], None] | None = None  # is told of this thread's launches, while a tape is recorded
 
 
 listener = _Listener()
@@ -102,9 +106,9 @@ class Launch:
         """Run the kernel to its end with the other arguments, and return whether it raised its flag."""
         ready = self.ready(threads, arguments)
         team.run(ready.function, ready.block, threads)
-        if listener.heard is not None:
-            listener.heard.append(ready)
-        return bool(ready.block[COUNTERS - 1])
+        if listener.hear:
+            listener.hear(ready)
+        return ready.has_raised_flag
 
     def ready(self, threads: int, arguments: dict[str, Any]) -> Ready:
         if wrong := arguments.keys() ^ self._later.names:
