@@ -57,6 +57,7 @@ class ResNet18(nn.Module):
     def __init__(self):
         super().__init__()
         self.conv1, self.bn1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64)
+        self.pool = nn.Sequential(nn.ReLU(), nn.MaxPool2d(3, 2, 1))
         self.layer1, self.layer2, self.layer3, self.layer4 = (
             nn.Sequential(ProjectingBlock(inputs, width), ProjectingBlock(width, width))
             for inputs, width in ((64, 64), (64, 128), (128, 256), (256, 512))
@@ -64,7 +65,7 @@ class ResNet18(nn.Module):
         self.fc = nn.Linear(512, 1000)
 
     def forward(self, pixel_values):
-        x = F.max_pool2d(F.relu(self.bn1(self.conv1(pixel_values))), 3, 2, 1)
+        x = self.pool(self.bn1(self.conv1(pixel_values)))
         x = self.layer4(self.layer3(self.layer2(self.layer1(x))))
         return {"logits": self.fc(x.mean((2, 3)))}
 

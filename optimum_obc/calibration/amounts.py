@@ -19,6 +19,7 @@ _FINE_SHARE = 1 / 3  # of that is enough for a fine grid, where the fit moves th
 _MOST_OVERLAP = 3  # so many neighbouring patches of a convolution count as one position, at most
 _MOST_SURPLUS = 2.0  # the average weight gets at most so many times the need, however few positions the widest has
 _LEAST_PROBED = 128  # samples. The positions of one sample tell much the same about the model's outputs.
+_LEAST_IMAGES = 128  # for a deep fit of a convolution. The patches of one image share its colours and textures.
 # What is held out costs two passes. So it is counted in positions too, and in the bytes of the outputs that are kept.
 _HELD_POSITIONS, _HELD_BYTES, _LEAST_HELD, _MOST_HELD = 8192, 512 << 20, 16, 256
 _MORE_TO_SEARCH = 2  # a search for a closeness holds out so many times more, once to choose and once to confirm
@@ -87,8 +88,9 @@ def rationed(survey: Survey, depth: Depth) -> Survey:
             return use
         for_inputs = _positions_for_inputs(layer, depth) / use.positions
         for_outputs = positions_for(layer.shape[1]) / use.positions
+        least = _LEAST_IMAGES if depth is Depth.DEEP and isinstance(layer, Convolution) else LEAST_SAMPLES
         return replace(
-            use, enough_for_inputs=max(LEAST_SAMPLES, for_inputs), enough_for_outputs=max(_LEAST_PROBED, for_outputs)
+            use, enough_for_inputs=max(least, for_inputs), enough_for_outputs=max(_LEAST_PROBED, for_outputs)
         )
 
     return replace(survey, uses={layer: with_enough(layer, use) for layer, use in survey.uses.items()})

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.batch import Batch
-from ..layers.kinds import Layer
+from ..layers.kinds import ALL_GROUPS, Convolution, Layer
 from ..solvers.activations import ActivationGrid
 from .moments import Moments
 
@@ -32,6 +32,7 @@ class Comparison:
     grid: ActivationGrid | None  # of that input
     projection: Tensor | None  # their weights, if drifts are taken at the outputs
     repairs: bool  # whether the layer also makes up for the drift of its skip connection
+    coherence: float = 1.0  # a convolution's patches get 1 / coherence of the weight, and each image's mean the rest
 
     @property
     def drift_size(self) -> int:
@@ -48,18 +49,36 @@ class Comparison:
             weights = dense.weights
         elif dense:
             drifted = dense.inputs
-        drifts = drifted and self.layer.patches([x.to(precise) - mine for x, mine in zip(drifted, inputs, strict=True)])
+        differences = [x.to(precise) - mine for x, mine in zip(drifted, inputs, strict=True)] if drifted else None
+        if self.coherence > 1:
+            count = round(self.layer.positions(inputs))
+            weights = inputs[0].new_full((count,), 1 / self.coherence, dtype=precise)
+            self._add_means(moments, inputs[0].to(precise), differences, summed)
 
-        start = 0
+        start, drifts = 0, differences and self.layer.patches(differences)
         for groups, patch in self.layer.patches(inputs):
             rows = slice(start, start + patch.shape[1])
             start = rows.stop
-            drift = next(drifts)[1] if drifts else None
-            if drift is not None and self.projection is not None:
-                drift = drift.to(self.projection.device) @ self.projection[groups].mT.to(precise)
-            if summed is not None:
-                drift = summed[:, rows] if drift is None else drift + summed[:, rows].to(drift.device)
+            of_inputs = next(drifts)[1] if drifts else None
+            drift = self._drift(groups, of_inputs, None if summed is None else summed[:, rows])
             moments.add(groups, patch, drift, None if weights is None else weights[rows])
+
+    def _add_means(self, moments: Moments, x: Tensor, differences: list[Tensor] | None, summed: Tensor | None) -> None:
+        """Pooling averages noise away, but keeps an error that is the same all over an image. So that counts more."""
+        assert isinstance(self.layer, Convolution)
+        means = self.layer.mean_patches(x)
+        images = means.shape[1]
+        of_inputs = self.layer.mean_patches(differences[0]) if differences else None
+        of_results = None if summed is None else summed.unflatten(1, (images, -1)).mean(2)
+        weights = x.new_full((images,), (1 - 1 / self.coherence) * self.layer.positions([x]) / images)
+        moments.add(ALL_GROUPS, means, self._drift(ALL_GROUPS, of_inputs, of_results), weights)
+
+    def _drift(self, groups: slice, of_inputs: Tensor | None, of_results: Tensor | None) -> Tensor | None:
+        if of_inputs is None:
+            return of_results
+        if self.projection is not None:
+            of_inputs = of_inputs.to(self.projection.device) @ self.projection[groups].mT.to(of_inputs.dtype)
+        return of_inputs if of_results is None else of_inputs + of_results.to(of_inputs.device)
 
 
 def importance(stream: Tensor, read: Sequence[int], batch: Batch) -> Tensor:

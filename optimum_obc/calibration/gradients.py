@@ -135,6 +135,24 @@ def read_positions(model: nn.Module, batch: Batch, last: Layer, loss: Loss, reso
     return tuple(found)
 
 
+def coherences(
+    model: nn.Module, batch: Batch, layers: list[Layer], loss: Loss, resources: Resources
+) -> dict[Layer, float]:
+    """Return `‖Σ g‖² / Σ ‖g‖²` over an image's positions, for each of these convolutions.
+
+    It is 1 if the gradients at different positions have nothing in common. A classifier pools them, and has 5 to 20.
+    """
+    found: dict[Layer, float] = {}
+
+    def see(layer: Layer, gradient: Tensor) -> None:
+        g = gradient.cpu().double().flatten(-layer.trailing_axes)
+        found[layer] = max(1.0, float((g.sum(-1).square().sum() / g.square().sum()).nan_to_num(1)))
+
+    if layers:
+        backward(model, batch, layers, Prober(batch, loss, 0), see, resources)
+    return found
+
+
 def backward(
     model: nn.Module,
     batch: Batch,

@@ -192,7 +192,7 @@ class InputCollector:
             for layer in group:
                 observed.projected[layer] = slice(start, start + layer.shape[1])
                 start += layer.shape[1]
-        comparison = Comparison(leader, grid, projection, repairs)
+        comparison = Comparison(leader, grid, projection, repairs, self._survey.uses[leader].coherence)
         with naming(leader.name):
             observed.statistics = replay.attempt(partial(self._compare, replay, comparison)).finish(self._processes)
         return observed

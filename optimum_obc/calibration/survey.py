@@ -32,6 +32,7 @@ class LayerUsage:
     norms: set[nn.Module] = field(default_factory=set)  # batch norms that take its output directly
     is_residual: bool = False  # whether its output only goes into a sum with a skip connection
     read: tuple[int, ...] = ()  # the few positions of its stream that the model's head reads, such as a class token
+    coherence: float = 1.0  # how much more an error harms if it is the same all over an image, than if it is noise
     is_plain: bool = True  # whether it computes a matrix product and nothing else
     enough_for_inputs: float = math.inf  # samples, after which its Hessians gain little more
     enough_for_outputs: float = math.inf

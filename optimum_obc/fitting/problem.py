@@ -1,5 +1,6 @@
 """From what calibration found to the problem that a solver is given, and from its solution back to the layer."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,7 +12,7 @@ from ..calibration.survey import LayerUsage
 from ..config.level import Level
 from ..distributed import ProcessGroup
 from ..layers import slots
-from ..layers.kinds import ALL_GROUPS, Layer
+from ..layers.kinds import ALL_GROUPS, Convolution, Layer
 from ..solvers.hessian import Curvature, Spectrum, invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
@@ -20,7 +21,10 @@ from ..solvers.smoothing import per_column
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
 _ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
 _MOST_SCARCITY = 25
-_MOST_FINE_DAMPING = 0.3  # a fine grid takes few positions, so it is damped by its columns over those
+# A Hessian from few positions is damped by its size over those, up to these shares of its mean diagonal.
+_MOST_INPUT_DAMPING, _MOST_OUTPUT_FLOOR = 0.3, 1.0
+_FEW_POSITIONS = 3  # for each of its rows. A classifier's head has fewer, since it sees one for each sample.
+_SMALL = 1 << 20  # weights
 _TEMPERING = 0.65  # a power of `G`'s eigenvalues. One probe a sample spreads them far more than the true ones are.
 
 
@@ -88,9 +92,11 @@ class ProblemBuilder:
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
         centred = self.moves_means and usage.absorber(layer) is not None
         is_lenient = self.objective == "model" and level.method != "exact" and level.has_fine_grid
-        damping = level.damping
-        if is_lenient and self.is_fine:
-            damping = max(damping, min(layer.shape[2] / float(statistics.count.max()), _MOST_FINE_DAMPING))
+        is_coupled = layer in observed.output_hessians and level.method != "exact" and needs_output_hessian(level)
+        damping, crowding = level.damping, layer.shape[2] / float(statistics.count.max())
+        is_crowded = is_coupled and crowding > 1 / _FEW_POSITIONS and damping >= Level.damping  # less is on purpose
+        if is_crowded or (is_lenient and self.is_fine):
+            damping = max(damping, min(crowding, _MOST_INPUT_DAMPING))
         key = damping, centred, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()
@@ -110,14 +116,22 @@ class ProblemBuilder:
         problem = Problem(target, weight != 0, curvature, level, storage, self.processes, is_lenient=is_lenient)
         rows_compete, gains = level.has_free_zeros, None
         if layer in observed.output_hessians:
-            coupling = damped_output_hessian(observed.output_hessians[layer].to(weight.device).to(weight), self.samples)
+            raw, floor = observed.output_hessians[layer].to(weight.device).to(weight), self._output_floor(layer)
+            coupling = damped_output_hessian(raw, self.samples, floor * is_coupled)
             if level.method != "exact":
-                problem = replace(problem, output_hessian=coupling)
+                problem = replace(problem, output_hessian=coupling, is_thorough=is_thorough(layer))
             elif rows_compete:  # the greedy loop needs independent rows, so it can use only the diagonal
                 gains = coupling.diagonal(dim1=1, dim2=2).sqrt()[..., None]
         elif centred and rows_compete and len(usage.norms) == 1:
             gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
         return LayerProblem(problem, mean, output_mean if centred else None, gains)
+
+    def _output_floor(self, layer: Layer) -> float:
+        """Errors would be pushed onto the outputs that the few samples did not need, such as the other classes."""
+        use = self.uses[layer]
+        independent = min(self.samples, use.enough_for_outputs) * use.positions / use.coherence
+        crowding = layer.shape[1] / independent
+        return min(crowding, _MOST_OUTPUT_FLOOR) if crowding > 1 / _FEW_POSITIONS else 0.0
 
     def _positions_behind(self, statistics: Statistics) -> Tensor | None:
         """Return the count that a repair is shrunk by. Where all drift is noise, a few heavy class tokens are few."""
@@ -156,12 +170,17 @@ def needs_output_hessian(level: Level) -> bool:
     return bool(level.sparsity or (level.bits and not level.has_fine_grid))
 
 
-def damped_output_hessian(hessian: Tensor, samples: int) -> Tensor:
+def is_thorough(layer: Layer) -> bool:
+    """Neighbouring pixels are much alike, so ADMM settles slowly on a convolution. A small one can afford the steps."""
+    return isinstance(layer, Convolution) and math.prod(layer.shape) < _SMALL
+
+
+def damped_output_hessian(hessian: Tensor, samples: int, floor: float = 0.0) -> Tensor:
     """Scale `G` to a mean diagonal of 1, and trust it less: no output may count for nothing."""
     damped = hessian / hessian.diagonal(dim1=1, dim2=2).mean()
     diagonal = damped.diagonal(dim1=1, dim2=2)
     scarcity = min(max(_ENOUGH_SAMPLES / samples, 1), _MOST_SCARCITY)
-    diagonal += scarcity * (OUTPUT_DAMPING * diagonal + OUTPUT_FLOOR)
+    diagonal += scarcity * (OUTPUT_DAMPING * diagonal + OUTPUT_FLOOR) + floor
     return damped
 
 

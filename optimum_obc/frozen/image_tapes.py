@@ -27,7 +27,7 @@ from .tapes import Step, Tape
 from .tracing import MOST_KINDS, SIMPLE, is_from_transformers
 from .weight import is_plain_floats, memory_of
 
-MOST_BYTES = 128 << 20  # that a thread's tapes of one model hold. ResNet-50 takes a tenth of that for each image.
+MOST_BYTES = 128 << 20  # that a thread's tapes of one model hold. ResNet-50 takes 17 MB for each image.
 # By the names of torch's operators. None of these has a shape that depends on any value.
 _ALLOCATIONS = {"empty", "new_empty", "empty_like"}
 _REPEATABLE = {

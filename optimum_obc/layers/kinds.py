@@ -171,6 +171,11 @@ class Convolution(Layer):
             for strip in windows.split(max(1, most * windows.shape[2] // per_sample), 2):
                 yield ALL_GROUPS, strip.reshape(groups, -1, columns)
 
+    def mean_patches(self, x: Tensor) -> Tensor:
+        """Return the mean of each image's patches, as `[groups, images, columns]`."""
+        axes = tuple(range(2, 2 + self.trailing_axes))
+        return self.windows(self._batched(x)).mean(axes).flatten(2)
+
     def positions(self, inputs: list[Tensor]) -> float:
         conv, x = self.module, self._batched(inputs[0])
         padding = conv._reversed_padding_repeated_twice[::-1]

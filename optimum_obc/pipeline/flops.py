@@ -67,7 +67,7 @@ def of_independent_rows(shape: Shape, level: Level, device: torch.device, proces
     return flops + _GRID_SEARCH * rows * d * bool(level.bits)
 
 
-def of_coupled_rows(shape: Shape, level: Level) -> float:
+def of_coupled_rows(shape: Shape, level: Level, is_thorough: bool) -> float:
     """Every process solves all the rows."""
     groups, rows, d = shape
     both_sides = 2 * groups * rows * d * (rows + d + _OVERHEAD)  # a product with each Hessian
@@ -76,7 +76,7 @@ def of_coupled_rows(shape: Shape, level: Level) -> float:
         if kind == "codes" and level.has_fine_grid:
             flops += of_one_sweep(shape)
         else:
-            stages = admm.schedule(d, level, kind, is_coupled=True).stages
+            stages = admm.schedule(d, level, kind, True, is_thorough).stages
             flops += (2 * stages + _COUPLED_POLISHING_PRODUCTS) * both_sides
             flops += (of_table(shape) + of_one_sweep(shape)) * (kind == "codes")
     return flops

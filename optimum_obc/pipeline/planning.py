@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
-from ..calibration.amounts import held_count, samples_needed
+from ..calibration.amounts import Depth, held_count, samples_needed
 from ..calibration.closeness import check_loss, divergence, signature_of
-from ..calibration.gradients import has_output_hessian, read_positions, why_no_gradients
+from ..calibration.gradients import coherences, has_output_hessian, read_positions, why_no_gradients
 from ..calibration.resources import Resources
 from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
@@ -21,7 +21,7 @@ from ..fitting.correction import check_correction
 from ..fitting.run import Run
 from ..fitting.tuning.loop import check_tuning
 from ..layers.edits import EditLog
-from ..layers.kinds import Experts, Layer
+from ..layers.kinds import Convolution, Experts, Layer
 from ..layers.plan import Plan, warn_if_most_stays
 from ..layers.slots import tensors_of
 from ..layers.state import compressed_layers
@@ -113,7 +113,8 @@ def _with_objective(run: Run, layers: list[Layer]) -> Run:
         if obstacle:
             warn(f'The model has no usable gradients, since {obstacle}. So objective="layer" is used.')
             return run
-    return replace(run, objective="model", survey=_with_skips(run, layers))
+    run = replace(run, objective="model", survey=_with_skips(run, layers))
+    return replace(run, survey=_with_coherences(run, layers)) if run.depth is Depth.DEEP else run
 
 
 def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> CalibrationData:
@@ -149,6 +150,13 @@ def _with_skips(run: Run, layers: list[Layer]) -> Survey:
             is_same_stream = uses[layer].positions == uses[last].positions
             uses[layer] = replace(uses[layer], is_residual=True, read=read if is_same_stream else ())
     return replace(run.survey, uses=uses)
+
+
+def _with_coherences(run: Run, layers: list[Layer]) -> Survey:
+    uses = run.survey.uses
+    convolutions: list[Layer] = [x for x in layers if isinstance(x, Convolution) and uses[x].calls == 1]
+    found = coherences(run.model, run.data.trial, convolutions, run.loss, run.resources)
+    return replace(run.survey, uses=uses | {x: replace(uses[x], coherence=value) for x, value in found.items()})
 
 
 def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditLog) -> Menus:

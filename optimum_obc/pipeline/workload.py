@@ -15,7 +15,7 @@ from ..config.level import Level
 from ..data.calibration import spaced
 from ..fitting.correction import MOST_HELD, batches_to_try
 from ..fitting.loop import layer_stores
-from ..fitting.problem import needs_output_hessian
+from ..fitting.problem import is_thorough, needs_output_hessian
 from ..fitting.removal import work_after_cuts
 from ..fitting.run import Run
 from ..layers.kinds import Layer
@@ -105,7 +105,7 @@ def fitting(job: Job, levels: Mapping[Layer, Level], work: WorkStore, is_probed:
 
 def _solving(run: Run, layer: Layer, level: Level) -> float:
     if is_coupled(layer, level, run.objective):
-        return flops.of_coupled_rows(layer.shape, level)
+        return flops.of_coupled_rows(layer.shape, level, is_thorough(layer))
     if not level.changes_weights or (run.objective == "model" and level.method != "exact" and level.has_fine_grid):
         return flops.of_one_sweep(layer.shape)
     return flops.of_independent_rows(layer.shape, level, run.resources.device_for(layer), run.resources.processes.size)

@@ -32,12 +32,13 @@ class Schedule(NamedTuple):
     last_penalty: float
 
 
-def schedule(columns: int, level: Level, kind: str, is_coupled: bool = False) -> Schedule:
+def schedule(columns: int, level: Level, kind: str, is_coupled: bool = False, is_thorough: bool = False) -> Schedule:
     """`"fast"` takes fewer steps on wide layers, where they cost the most. Coupled rows get what their level needs."""
     if is_coupled:
         for_zeros = round(_COUPLED_STEPS_FOR_ZEROS / (1 - level.zero_share))
         wanted = _COUPLED_STEPS_BY_BITS.get(level.bits or 0, 0) if kind == "codes" else for_zeros
         wanted = wanted if kind == "codes" else min(wanted, _COUPLED_EFFORT // columns)
+        wanted = _MOST_COUPLED_STEPS if is_thorough else wanted
         return Schedule(min(max(wanted, _FEWEST_COUPLED_STEPS), _MOST_COUPLED_STEPS, STEPS[kind]), 1, 0.1, 0.5)
     total = STEPS[kind]
     if level.method == "fast":
@@ -99,7 +100,8 @@ def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tenso
     `nearest` sees weights in the units of `_norms`, and transposed, which makes N:M groups contiguous.
     """
     is_coupled = problem.output_hessian is not None
-    stages, steps, first_penalty, last_penalty = schedule(problem.weight.shape[-1], problem.level, kind, is_coupled)
+    plan = schedule(problem.weight.shape[-1], problem.level, kind, is_coupled, problem.is_thorough)
+    stages, steps, first_penalty, last_penalty = plan
     norms = _norms(problem)
     ridge = _CoupledRidge(problem) if is_coupled else _RowRidge(problem)
     dense = (problem.weight.mT * norms).contiguous()

@@ -13,7 +13,7 @@ from .problem import Problem
 from .sweep import Sweeper
 
 _SCALE_STEPS = 6
-_FEW_BITS = 3  # with more, a grid for each row and a refit of the scales gain under a hundredth
+_FEW_BITS = 3  # with more, a grid for each row and a refit of the scales gain a transformer under a hundredth
 # Other weights make up for what is clipped, so a finer grid pays. These are shares of the searched and of GPTQ's scale.
 _SHRINK, _SHRINK_AT_FEW_BITS = 0.9, 0.95
 
@@ -21,7 +21,7 @@ _SHRINK, _SHRINK_AT_FEW_BITS = 0.9, 0.95
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
     """Quantize `start` on a grid near `grid`."""
     sweeper = Sweeper.by_diagonal(problem.curvature.damped)
-    if grid.bits > _FEW_BITS:
+    if grid.bits > _FEW_BITS and not problem.is_thorough:
         return _improved(problem, sweeper.round(start.weight, start.mask, grid), _SHRINK)
     matrix = _improved(problem, rounding.round_on_grids(problem, sweeper, start, grid), _SHRINK_AT_FEW_BITS)
     return min(matrix, descend(problem, refit_scales(problem, matrix)), key=problem.loss)

@@ -32,6 +32,7 @@ class Problem:
     output_hessian: Tensor | None = None  # G: [groups, rows, rows]
     output_spectrum: Spectrum | None = None  # of G, if that is known already
     is_lenient: bool = False  # whether one sweep of GPTQ is enough for the level's bits
+    is_thorough: bool = False  # whether coupled rows get the most care, whatever their level needs
 
     @cached_property
     def group(self) -> Tensor:

@@ -1,0 +1,89 @@
+"""Fitting convolutions whose outputs are pooled, and the heads that follow them."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from optimum_obc.calibration.comparison import Comparison, LayerCall
+from optimum_obc.calibration.moments import Moments
+from optimum_obc.distributed import SINGLE_PROCESS
+from optimum_obc.fitting import problem
+from optimum_obc.layers.kinds import all_layers
+from optimum_obc.pipeline import planning
+
+from .. import tiny
+from ..calibration.test_gradients import Logits
+from ..layers.test_kinds import CONVOLUTIONS
+
+
+def images(count):
+    """Each has a faint colour of its own, under much noise."""
+    return [torch.randn(count, 8, 6, 6) + 0.3 * torch.randn(count, 8, 1, 1)]
+
+
+@pytest.mark.parametrize("end, expected", [(nn.AdaptiveAvgPool2d(1), 36), (nn.Identity(), 1)])
+def test_coherence_is_the_number_of_positions_that_are_averaged(end, expected, monkeypatch):
+    found, real = {}, planning.coherences
+    monkeypatch.setattr(planning, "coherences", lambda *args: found.update(real(*args)) or found)
+    tiny.compressed(nn.Sequential(nn.Conv2d(8, 64, 1), end), images(64), bits=4)
+    assert list(found.values()) == pytest.approx([expected], rel=0.3)
+
+
+@pytest.mark.parametrize("is_projected", [False, True])
+@pytest.mark.parametrize("kind, sizes, options", CONVOLUTIONS)
+def test_the_hessian_gives_the_errors_of_the_pixels_and_of_their_means(kind, sizes, options, is_projected):
+    module = kind(*sizes, **options).double()
+    (layer,), coherence = all_layers(module), 5.0
+    x, dense = torch.randn(2, 7, module.in_channels, *[11] * layer.trailing_axes).double()
+    comparison = Comparison(layer, None, layer.matrix() if is_projected else None, False, coherence)
+    moments = Moments(*layer.shape[::2], torch.device("cpu"), comparison.drift_size)
+    comparison.add(moments, LayerCall([x]), LayerCall([dense]))
+    found, weight = moments.finish(SINGLE_PROCESS), layer.matrix()
+
+    def product(a, b):
+        a, b = (module._conv_forward(images, module.weight.detach(), None).flatten(2) for images in (a, b))
+        return float(((a * b).mean(2) + (coherence - 1) * a.mean(2) * b.mean(2)).sum(1).mean() / coherence)
+
+    coupling = found.coupling + found.drift[..., None] * found.mean[:, None]
+    assert float((weight @ found.hessian() * weight).sum() / 2) == pytest.approx(product(x, x))
+    assert float(((coupling if is_projected else weight @ coupling) * weight).sum()) == pytest.approx(
+        product(dense - x, x)
+    )
+    assert float(found.count[0]) == pytest.approx(layer.positions([x]))
+
+
+@pytest.mark.parametrize("settings", [{"sparsity": "2:4"}, {"bits": 3}])
+def test_minding_the_means_helps_a_pooled_network_on_new_data(settings, monkeypatch):
+    model = nn.Sequential(nn.Conv2d(8, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveAvgPool2d(1))
+    data, unseen = images(300), images(300)
+    ours = tiny.compressed(model, data, **settings)[0].model
+    monkeypatch.setattr(planning, "coherences", lambda *_: {})
+    by_pixels = tiny.compressed(model, data, **settings)[0].model
+    assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(by_pixels, model, unseen)
+
+
+def test_a_small_convolution_is_solved_with_more_care(monkeypatch):
+    model = nn.Sequential(nn.Conv2d(3, 32, 5))
+    data, unseen = ([F.interpolate(torch.randn(200, 3, 4, 4), size=12, mode="bicubic")] for _ in range(2))
+    ours = tiny.compressed(model, data, bits=4)[0].model
+    monkeypatch.setattr(problem, "_SMALL", 0)
+    assert tiny.error(ours, model, unseen) < 0.9 * tiny.error(
+        tiny.compressed(model, data, bits=4)[0].model, model, unseen
+    )
+
+
+@pytest.mark.parametrize("limit", ["_MOST_INPUT_DAMPING", "_MOST_OUTPUT_FLOOR"])
+def test_a_head_with_few_samples_for_its_size_is_damped(limit, monkeypatch):
+    model = Logits(nn.Linear(200, 600))
+    model[0].weight.data *= 12
+    data, unseen = [torch.randn(250, 200)], torch.randn(4000, 200)
+
+    def divergence():
+        ours = tiny.compressed(model, data, bits=3)[0].model
+        pair = (tiny.output(x, unseen).log_softmax(1) for x in (ours, model))
+        return F.kl_div(*pair, reduction="batchmean", log_target=True)
+
+    damped = divergence()
+    monkeypatch.setattr(problem, limit, 0)
+    assert damped < 0.95 * divergence()
