@@ -186,13 +186,14 @@ class InputCollector:
         repairs = self._output_hessian_of is not None and len(group) == 1 and self._survey.uses[leader].is_residual
         is_narrowing = 2 * sum(layer.shape[1] for layer in group) < leader.shape[2] and not isinstance(leader, Experts)
         projection = None
-        if repairs or is_narrowing or leader in self._reference.narrowed:  # then drifts are taken at the outputs
+        coherence = self._survey.uses[leader].coherence
+        if repairs or is_narrowing or coherence > 1 or leader in self._reference.narrowed:  # drifts at the outputs
             projection = torch.cat([layer.matrix().to(self._resources.device_for(leader)) for layer in group], 1)
             start = 0
             for layer in group:
                 observed.projected[layer] = slice(start, start + layer.shape[1])
                 start += layer.shape[1]
-        comparison = Comparison(leader, grid, projection, repairs, self._survey.uses[leader].coherence)
+        comparison = Comparison(leader, grid, projection, repairs, coherence)
         with naming(leader.name):
             observed.statistics = replay.attempt(partial(self._compare, replay, comparison)).finish(self._processes)
         return observed

@@ -18,6 +18,7 @@ from ..errors import OBCError, first_line
 from ..layers import slots
 from ..layers.calls import inputs_of, tapped
 from ..layers.kinds import Convolution, Experts, Layer, has_own_forward
+from .closeness import logits_in
 
 
 @dataclass
@@ -33,6 +34,7 @@ class LayerUsage:
     is_residual: bool = False  # whether its output only goes into a sum with a skip connection
     read: tuple[int, ...] = ()  # the few positions of its stream that the model's head reads, such as a class token
     coherence: float = 1.0  # how much more an error harms if it is the same all over an image, than if it is noise
+    gives_logits: bool = False  # whether its output is the model's, with one row of logits for each sample
     is_plain: bool = True  # whether it computes a matrix product and nothing else
     enough_for_inputs: float = math.inf  # samples, after which its Hessians gain little more
     enough_for_outputs: float = math.inf
@@ -79,7 +81,9 @@ def survey(model: nn.Module, layers: list[Layer], batches: Iterable[Batch]) -> S
                 stack.enter_context(module.register_forward_pre_hook(watcher.before_norm))
         for batch in batches:
             watcher.start_pass()
-            returned += sum(x.nbytes for x in tensors_in(_run(model, batch)) if x.layout == torch.strided)
+            outputs = _run(model, batch)
+            watcher.end_pass(outputs)
+            returned += sum(x.nbytes for x in tensors_in(outputs) if x.layout == torch.strided)
             samples += batch.size
             reached.append(len(watcher.uses))
             if len(watcher.uses) == len(layers):
@@ -118,6 +122,11 @@ class _Watcher:
     def start_pass(self) -> None:
         self._passes, self._now = self._passes + 1, 0.0
         self._calls.clear()
+
+    def end_pass(self, outputs: Any) -> None:
+        for logits in logits_in(outputs).values():
+            if logits.ndim == 2 and (maker := self._makers.get(self._number(logits))):
+                self.uses[maker].gives_logits = True
 
     def before(self, layer: Layer, inputs: list[Tensor]) -> None:
         if not any(x.numel() for x in inputs):

@@ -17,6 +17,7 @@ from ..solvers.hessian import Curvature, Spectrum, invert
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.problem import Problem
 from ..solvers.smoothing import per_column
+from .shrinkage import Shrinkage, of_deviation, of_slope
 
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
 _ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
@@ -36,6 +37,7 @@ class LayerProblem:
     input_mean: Tensor  # [groups, columns, 1]
     output_mean: Tensor | None  # the dense model's, or None if nothing can take up the mean error
     gains: Tensor | None = None  # [groups, rows, 1]: how much each row's error is amplified further on
+    shrinkage: Shrinkage | None = None  # if that is to be undone
 
     def weighted(self) -> Problem:
         """Return the problem to solve: with `G` tempered, or with rows that compete by their amplified error."""
@@ -47,11 +49,12 @@ class LayerProblem:
 
     def restored(self, matrix: CompressedMatrix) -> CompressedMatrix:
         """Turn a solution of the weighted problem into one of the layer."""
-        if self.gains is None:
+        by_row = self.shrinkage(matrix.weight).to(self.problem.weight) if self.shrinkage else self.gains
+        if by_row is None:
             return matrix
         if matrix.grid:
-            return replace(matrix, grid=matrix.grid.rescaled(matrix.grid.scale / self.gains, self.problem.storage))
-        return replace(matrix, entries=matrix.entries / self.gains)
+            return replace(matrix, grid=matrix.grid.rescaled(matrix.grid.scale / by_row, self.problem.storage))
+        return replace(matrix, entries=matrix.entries / by_row)
 
     def shift(self, weight: Tensor) -> dict[str, Tensor]:
         """Return what has to be added to the output of `weight` to give it the dense mean, if anything can be."""
@@ -124,7 +127,12 @@ class ProblemBuilder:
                 gains = coupling.diagonal(dim1=1, dim2=2).sqrt()[..., None]
         elif centred and rows_compete and len(usage.norms) == 1:
             gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
-        return LayerProblem(problem, mean, output_mean if centred else None, gains)
+        shrinkage = None
+        if is_coupled and centred and usage.gives_logits:
+            shrinkage = of_slope(weight, curvature.damped)
+        elif is_coupled and centred and usage.coherence > 1 and usage.norms:
+            shrinkage = of_deviation(weight, statistics, observed.projected.get(layer))
+        return LayerProblem(problem, mean, output_mean if centred else None, gains, shrinkage)
 
     def _output_floor(self, layer: Layer) -> float:
         """Errors would be pushed onto the outputs that the few samples did not need, such as the other classes."""

@@ -87,3 +87,27 @@ def test_a_head_with_few_samples_for_its_size_is_damped(limit, monkeypatch):
     damped = divergence()
     monkeypatch.setattr(problem, limit, 0)
     assert damped < 0.95 * divergence()
+
+
+def test_a_pruned_convolution_keeps_the_deviation_of_its_outputs(monkeypatch):
+    parts = [nn.Conv2d(8, 16, 1), nn.BatchNorm2d(16), nn.ReLU(), nn.Conv2d(16, 16, 1), nn.BatchNorm2d(16)]
+    model, data = nn.Sequential(*parts, nn.AdaptiveAvgPool2d(1)).eval(), images(500)
+
+    def share():
+        ours = tiny.compressed(model, data, sparsity="2:4", correction="none")[0].model
+        return float((tiny.output(ours, data[0]).std(0) / tiny.output(model, data[0]).std(0)).mean())
+
+    assert share() == pytest.approx(1, abs=0.02)
+    monkeypatch.setattr(problem, "of_deviation", lambda *_: None)
+    assert share() < 0.95
+
+
+@pytest.mark.parametrize("settings", [{"bits": 2}, {"sparsity": "2:4"}])
+def test_a_head_keeps_the_slope_of_its_logits_and_no_other_last_layer_does(settings):
+    def slope(model):
+        x = torch.randn(2000, 32)
+        ours, dense = (tiny.output(own, x) for own in (tiny.compressed(model, [x], **settings)[0].model, model))
+        return float((ours * dense).sum() / dense.square().sum())
+
+    assert slope(Logits(nn.Linear(32, 40))) == pytest.approx(1, abs=0.01)
+    assert slope(nn.Sequential(nn.Linear(32, 40))) < 0.95
