@@ -77,7 +77,9 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
     def harms(layer: Layer, kind: str) -> list[float]:
         if layer not in entries:
             return [0.0]
-        return [share * (entries[layer].facts["energy"] or usual) for share in entries[layer].facts[kind]]
+        # A ReLU that is seldom open passes only the largest outputs, and those lose far more than the mean one does.
+        energy = (entries[layer].facts["energy"] or usual) / run.survey.uses[layer].open_share
+        return [share * energy for share in entries[layer].facts[kind]]
 
     return Scores(
         {layer: LevelScores.of(menu, harms(layer, "levels"), layer.parameter.numel()) for layer, menu in menus.items()},

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -135,18 +135,24 @@ def read_positions(model: nn.Module, batch: Batch, last: Layer, loss: Loss, reso
     return tuple(found)
 
 
-def coherences(
-    model: nn.Module, batch: Batch, layers: list[Layer], loss: Loss, resources: Resources
-) -> dict[Layer, float]:
-    """Return `‖Σ g‖² / Σ ‖g‖²` over an image's positions, for each of these convolutions.
+class GradientMap(NamedTuple):
+    """How a convolution's gradient lies over its output."""
 
-    It is 1 if the gradients at different positions have nothing in common. A classifier pools them, and has 5 to 20.
-    """
-    found: dict[Layer, float] = {}
+    coherence: float  # `‖Σ g‖² / Σ ‖g‖²` over an image: 1 if the positions have nothing in common, 5 to 20 if pooled
+    open_share: float  # of the outputs that get a gradient at all, which a ReLU denies to the others
+
+
+def gradient_maps(
+    model: nn.Module, batch: Batch, layers: list[Layer], loss: Loss, resources: Resources
+) -> dict[Layer, GradientMap]:
+    """Describe each of these convolutions that a gradient reaches."""
+    found: dict[Layer, GradientMap] = {}
 
     def see(layer: Layer, gradient: Tensor) -> None:
         g = gradient.cpu().double().flatten(-layer.trailing_axes)
-        found[layer] = max(1.0, float((g.sum(-1).square().sum() / g.square().sum()).nan_to_num(1)))
+        if energy := float(g.square().sum()):
+            coherence = float(g.sum(-1).square().sum()) / energy
+            found[layer] = GradientMap(max(1.0, coherence), int(g.count_nonzero()) / g.numel())
 
     if layers:
         backward(model, batch, layers, Prober(batch, loss, 0), see, resources)

@@ -34,6 +34,7 @@ class LayerUsage:
     is_residual: bool = False  # whether its output only goes into a sum with a skip connection
     read: tuple[int, ...] = ()  # the few positions of its stream that the model's head reads, such as a class token
     coherence: float = 1.0  # how much more an error harms if it is the same all over an image, than if it is noise
+    open_share: float = 1.0  # of a convolution's outputs, that the ReLU after it lets through
     gives_logits: bool = False  # whether its output is the model's, with one row of logits for each sample
     is_plain: bool = True  # whether it computes a matrix product and nothing else
     enough_for_inputs: float = math.inf  # samples, after which its Hessians gain little more

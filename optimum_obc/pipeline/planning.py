@@ -6,7 +6,7 @@ from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
 from ..calibration.amounts import Depth, held_count, samples_needed
 from ..calibration.closeness import check_loss, divergence, signature_of
-from ..calibration.gradients import coherences, has_output_hessian, read_positions, why_no_gradients
+from ..calibration.gradients import gradient_maps, has_output_hessian, read_positions, why_no_gradients
 from ..calibration.resources import Resources
 from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
@@ -114,7 +114,7 @@ def _with_objective(run: Run, layers: list[Layer]) -> Run:
             warn(f'The model has no usable gradients, since {obstacle}. So objective="layer" is used.')
             return run
     run = replace(run, objective="model", survey=_with_skips(run, layers))
-    return replace(run, survey=_with_coherences(run, layers)) if run.depth is Depth.DEEP else run
+    return replace(run, survey=_with_gradient_maps(run, layers)) if run.depth is Depth.DEEP else run
 
 
 def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> CalibrationData:
@@ -152,11 +152,11 @@ def _with_skips(run: Run, layers: list[Layer]) -> Survey:
     return replace(run.survey, uses=uses)
 
 
-def _with_coherences(run: Run, layers: list[Layer]) -> Survey:
+def _with_gradient_maps(run: Run, layers: list[Layer]) -> Survey:
     uses = run.survey.uses
     convolutions: list[Layer] = [x for x in layers if isinstance(x, Convolution) and uses[x].calls == 1]
-    found = coherences(run.model, run.data.trial, convolutions, run.loss, run.resources)
-    return replace(run.survey, uses=uses | {x: replace(uses[x], coherence=value) for x, value in found.items()})
+    found = gradient_maps(run.model, run.data.trial, convolutions, run.loss, run.resources)
+    return replace(run.survey, uses=uses | {x: replace(uses[x], **own._asdict()) for x, own in found.items()})
 
 
 def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditLog) -> Menus:

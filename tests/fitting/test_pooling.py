@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from optimum_obc import Budget
 from optimum_obc.calibration.comparison import Comparison, LayerCall
 from optimum_obc.calibration.moments import Moments
 from optimum_obc.distributed import SINGLE_PROCESS
@@ -24,10 +25,10 @@ def images(count):
 
 @pytest.mark.parametrize("end, expected", [(nn.AdaptiveAvgPool2d(1), 36), (nn.Identity(), 1)])
 def test_coherence_is_the_number_of_positions_that_are_averaged(end, expected, monkeypatch):
-    found, real = {}, planning.coherences
-    monkeypatch.setattr(planning, "coherences", lambda *args: found.update(real(*args)) or found)
+    found, real = {}, planning.gradient_maps
+    monkeypatch.setattr(planning, "gradient_maps", lambda *args: found.update(real(*args)) or found)
     tiny.compressed(nn.Sequential(nn.Conv2d(8, 64, 1), end), images(64), bits=4)
-    assert list(found.values()) == pytest.approx([expected], rel=0.3)
+    assert [x.coherence for x in found.values()] == pytest.approx([expected], rel=0.3)
 
 
 @pytest.mark.parametrize("is_projected", [False, True])
@@ -58,7 +59,7 @@ def test_minding_the_means_helps_a_pooled_network_on_new_data(settings, monkeypa
     model = nn.Sequential(nn.Conv2d(8, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveAvgPool2d(1))
     data, unseen = images(300), images(300)
     ours = tiny.compressed(model, data, **settings)[0].model
-    monkeypatch.setattr(planning, "coherences", lambda *_: {})
+    monkeypatch.setattr(planning, "gradient_maps", lambda *_: {})
     by_pixels = tiny.compressed(model, data, **settings)[0].model
     assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(by_pixels, model, unseen)
 
@@ -111,3 +112,32 @@ def test_a_head_keeps_the_slope_of_its_logits_and_no_other_last_layer_does(setti
 
     assert slope(Logits(nn.Linear(32, 40))) == pytest.approx(1, abs=0.01)
     assert slope(nn.Sequential(nn.Linear(32, 40))) < 0.95
+
+
+@pytest.mark.parametrize("bias", [-1.0, 0.0, 10.0])
+def test_the_open_share_is_that_of_the_outputs_which_a_relu_passes(bias, monkeypatch):
+    found, real = {}, planning.gradient_maps
+    monkeypatch.setattr(planning, "gradient_maps", lambda *args: found.update(real(*args)) or found)
+    model, data = nn.Sequential(nn.Conv2d(8, 64, 1), nn.ReLU(), nn.AdaptiveAvgPool2d(1)), images(64)
+    nn.init.constant_(model[0].bias, bias)
+    tiny.compressed(model, data, bits=4)
+    passed = float((model[0](data[0]) > 0).float().mean())
+    assert [x.open_share for x in found.values()] == pytest.approx([passed], rel=0.2)
+
+
+def test_a_budget_spares_a_convolution_whose_relu_is_seldom_open(monkeypatch):
+    model = nn.Sequential(nn.Conv2d(8, 64, 1), nn.ReLU(), nn.Conv2d(64, 8, 1), nn.ReLU(), nn.AdaptiveAvgPool2d(1))
+    data, real = images(200), planning.gradient_maps
+    nn.init.constant_(model[0].bias, 1.0)
+    with torch.no_grad():
+        model[2].bias -= model[:3](data[0]).transpose(0, 1).flatten(1).quantile(0.95, dim=1)
+
+    def zeros():
+        return float((tiny.compressed(model, data, budget=Budget("flops", 2))[0].model[2].weight == 0).float().mean())
+
+    def always_open(*args):
+        return {layer: own._replace(open_share=1.0) for layer, own in real(*args).items()}
+
+    spared = zeros()
+    monkeypatch.setattr(planning, "gradient_maps", always_open)
+    assert spared < zeros() - 0.05
