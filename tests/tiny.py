@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import transformers as hf
+from packaging.version import Version
 from PIL import Image
 from torch import nn
 
@@ -18,6 +19,7 @@ from optimum_obc import Compressor, OBCConfig
 from optimum_obc.data.batch import tensors_in
 
 ROOT = Path(__file__).parent.parent
+IS_OLDEST_TRANSFORMERS = Version(hf.__version__) < Version("5.4")
 ADMM_STEPS = 24
 ROUNDING = 1e-10  # a relative squared error. Sums of floats differ with the processor and with where tensors lie.
 PAPER = {"method": "exact", "sequential": False, "correction": "none"}

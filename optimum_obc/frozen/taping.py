@@ -9,7 +9,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .attention import attention_of_one
 from .caches import CachedAttention, parts_of
@@ -42,9 +42,10 @@ def record_tape(block: nn.Module, run: Callable[[list[Any]], Any], arguments: li
     recorder = _Recorder(arguments)
     with recorder.listening():
         output = run(recorder.arguments)
-    if not (recorder.is_sound and is_plain_floats(output) and not recorder.appended):
+    hidden = output[0] if type(output) is tuple and len(output) == 1 else output  # older blocks return a tuple
+    if not (recorder.is_sound and is_plain_floats(hidden) and not recorder.appended):
         return output, None
-    return output.clone(), Tape(block, recorder.inputs, recorder.steps, output)
+    return tree_map_only(Tensor, torch.clone, output), Tape(block, recorder.inputs, recorder.steps, output)
 
 
 class _Recorder(TorchFunctionMode):

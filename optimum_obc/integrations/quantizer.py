@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import transformers
 from torch import nn
 from transformers.quantizers import HfQuantizer
 from transformers.quantizers.auto import register_quantization_config, register_quantizer
@@ -74,7 +75,7 @@ class OBCQuantizer(HfQuantizer):
                 blank = nn.Parameter(torch.empty((), dtype=dtype, device=packed.device).expand(shape))
                 blank._is_hf_initialized = True  # type: ignore[attr-defined]
                 setattr(layer.module, layer.attribute, blank)
-                with naming(key):
+                with naming(key + _versions_if_different(model.config)):
                     stays_packed = loading_frozen.get() and will_freeze(layer, read_header(packed))
                     (install_bytes if stays_packed else install)(layer, packed.to("cpu", copy=True), edits)
 
@@ -123,3 +124,9 @@ class OBCQuantizer(HfQuantizer):
     @property
     def is_trainable(self) -> bool:
         return False
+
+
+def _versions_if_different(config: Any) -> str:
+    """An older transformers may ignore a size in the config, and build a layer that the packed tensor does not fit."""
+    saved, installed = config.transformers_version, transformers.__version__
+    return "" if saved in (None, installed) else f" (saved with transformers {saved}, and you have {installed})"

@@ -5,8 +5,6 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-import transformers
-from packaging.version import Version
 from safetensors.torch import load_file
 from torch import nn
 
@@ -134,8 +132,7 @@ def test_compressed_tensors_across_architectures(name, symmetric, tmp_path):
     model, data = tiny.build(name)
     compressor, _ = tiny.compressed(model, data, bits=4, embedding_bits=8, symmetric=symmetric, **tiny.PAPER)
     # These initializers read weights that stay packed. Later versions of transformers mend all but one case.
-    is_at_floor = Version(transformers.__version__) < Version("5.4")
-    if (name == "t5" and symmetric) or (is_at_floor and name in ("vit", "albert", "t5")):
+    if (name == "t5" and symmetric) or (tiny.IS_OLDEST_TRANSFORMERS and name in ("vit", "albert", "t5")):
         with pytest.raises(OBCError, match="transformers cannot load a"):
             compressor.save_pretrained(tmp_path, "compressed-tensors")
         return

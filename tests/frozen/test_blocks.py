@@ -22,6 +22,8 @@ from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import EmbeddingTable, all_layers
 from optimum_obc.runtimes.stand_ins import install_stand_in
 
+from .. import tiny
+
 CODES, INT8 = Level(bits=8), Level(bits=7, symmetric=True, activation_bits=8, activation_scheme="dynamic")
 SIZES = {"hidden_size": 32, "num_attention_heads": 2, "num_hidden_layers": 2, "intermediate_size": 48, "vocab_size": 64}
 SPECIAL = {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2, "decoder_start_token_id": 1}
@@ -186,7 +188,8 @@ def test_generating(family, monkeypatch):
     cases = [(one, {}), (padded, {}), (one, banning), (padded, {"num_beams": 2}), (one, {"max_new_tokens": 75})]
     for inputs, options in [*cases, (padded, {"cache_implementation": "static"})]:
         assert_close(generated(frozen, inputs, **options), generated(model, inputs, **options))
-    assert sum(x is not None for x in replayed) > 50 or family == "t5" or not is_faster()
+    has_no_tape = family == "t5" or (family == "bart" and tiny.IS_OLDEST_TRANSFORMERS)  # it reads the source's length
+    assert sum(x is not None for x in replayed) > 50 or has_no_tape or not is_faster()
 
 
 def test_a_model_whose_cache_holds_no_keys_generates():

@@ -9,7 +9,7 @@ import torch
 import transformers as hf
 from safetensors.torch import load_file
 
-from optimum_obc import Budget, Compressor, OBCConfig, load
+from optimum_obc import Budget, Compressor, OBCConfig, OBCError, load
 
 from .. import tiny
 from . import models
@@ -21,6 +21,10 @@ ROUNDING = 1e-2  # an activation may round the other way on another processor
 
 @pytest.mark.parametrize("path", [*(STORED / x for x in ("bert", "convnet")), *(SECOND / x for x in CHECKPOINTS)])
 def test_checkpoints(path):
+    if path.name == "vit" and tiny.IS_OLDEST_TRANSFORMERS:  # it ignores the size of a head in the config
+        with pytest.raises(OBCError, match="saved with transformers 5.27.1, and you have 5.3"):
+            load(path)
+        return
     example = load_file(path / "example.safetensors")
     expected = example.pop("output")
     actual = tiny.output(load(path, tiny.fresh(path.name)), example.get("x", example))
