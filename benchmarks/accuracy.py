@@ -50,15 +50,16 @@ class Bench:
             torch.manual_seed(0)
             return self.task.score(brecq(self.task.dense, self.task.calibration, settings["bits"]))
         solver = (BASELINES | BY_LAYER)[column]
-        collect = partialmethod(partial(self._collected_once, InputCollector.from_dense_model))
+        collect = partialmethod(partial(self._collected_once, InputCollector._from_dense_model))
         with mock.patch.object(layer, "solve", lambda problem, _: solver(problem)):
-            with mock.patch.object(InputCollector, "from_dense_model", collect):
+            with mock.patch.object(InputCollector, "_from_dense_model", collect):
                 return self.task.score(self.task.compressed(**PAPER, **settings)[0].model)
 
-    def _collected_once(self, collect, collector, wanted):
-        if any(x.name not in self._observed for x in wanted):
-            self._observed |= {x.name: observed for x, observed in collect(collector, wanted).items()}
-        return {x: replace(self._observed[x.name], curvatures={}) for x in wanted}
+    def _collected_once(self, collect, collector, groups, *more):
+        leaders = [group[0] for group in groups]
+        if any(x.name not in self._observed for x in leaders):
+            self._observed |= {x.name: observed for x, observed in collect(collector, groups, *more).items()}
+        return {x: replace(self._observed[x.name], curvatures={}) for x in leaders}
 
 
 def table(cells, columns):
