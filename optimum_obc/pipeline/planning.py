@@ -114,7 +114,7 @@ def _with_objective(run: Run, layers: list[Layer]) -> Run:
             warn(f'The model has no usable gradients, since {obstacle}. So objective="layer" is used.')
             return run
     run = replace(run, objective="model", survey=_with_skips(run, layers))
-    return replace(run, survey=_with_gradient_maps(run, layers)) if run.depth is Depth.DEEP else run
+    return replace(run, survey=_with_gradient_maps(run, layers)) if run.depth is not Depth.FINE else run
 
 
 def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> CalibrationData:
@@ -153,10 +153,13 @@ def _with_skips(run: Run, layers: list[Layer]) -> Survey:
 
 
 def _with_gradient_maps(run: Run, layers: list[Layer]) -> Survey:
-    uses = run.survey.uses
+    """Only a deep fit has the samples to mind each image's mean."""
+    uses = dict(run.survey.uses)
     convolutions: list[Layer] = [x for x in layers if isinstance(x, Convolution) and uses[x].calls == 1]
-    found = gradient_maps(run.model, run.data.trial, convolutions, run.loss, run.resources)
-    return replace(run.survey, uses=uses | {x: replace(uses[x], **own._asdict()) for x, own in found.items()})
+    for layer, found in gradient_maps(run.model, run.data.trial, convolutions, run.loss, run.resources).items():
+        coherence = found.coherence if run.depth is Depth.DEEP else 1.0
+        uses[layer] = replace(uses[layer], coherence=coherence, open_share=found.open_share)
+    return replace(run.survey, uses=uses)
 
 
 def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditLog) -> Menus:
