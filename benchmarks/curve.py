@@ -13,7 +13,7 @@ from .race import PEERS, RACES, convert, opened, race, runners_of
 
 MODELS = ("squad", "resnet50")
 OURS = ("int8", "2×", "3×")
-DEEPEST_DROP = 4  # points of score that the plot shows
+MARGIN = 1.8  # points of score that the plot shows at least, to either side of the original's
 STYLES = dict(zip(PEERS, [("s", "#d9763c"), ("^", "#3f9e6e"), ("D", "#8b6cc1")], strict=True))
 
 
@@ -45,17 +45,17 @@ def draw(axes, name, cell):
     axes.plot(1, cell["original"], "o", color="#555555", label="The original")
     for setting in OURS:
         speed, score = points[setting]
-        height = max(score, cell["original"] - DEEPEST_DROP)
-        marker, text = ("o", setting) if height == score else ("v", f"{setting}, ruined: {score:.0f}")
-        axes.plot(speed, height, marker, color="#3b82c4", markersize=8, label="optimum-obc, by what was asked")
-        axes.annotate(text, (speed, height), xytext=(0, 8), textcoords="offset points", ha="center", color="#3b82c4")
+        axes.plot(speed, score, "o", color="#3b82c4", markersize=8, label="optimum-obc, by what was asked")
+        offset = (20, 0) if setting == "int8" else (0, 8)
+        axes.annotate(setting, (speed, score), xytext=offset, textcoords="offset points", ha="center", color="#3b82c4")
     for peer in filter(points.__contains__, PEERS):
         marker, colour = STYLES[peer]
         axes.plot(*points[peer], marker, color=colour, label=f"{peer}, int8")
     axes.set(title=RACES[name][0], ylabel=PRETRAINED[name].metric)
     axes.set_xlabel(f"Speed, against float32 torch\n({cell['processor']})")
     axes.xaxis.set_major_formatter("{x:g}×")
-    axes.set_ylim(cell["original"] - DEEPEST_DROP - 0.4, cell["original"] + 1.8)
+    lowest = min(cell["original"] - MARGIN, *(score - 0.4 for _, score in points.values()))
+    axes.set_ylim(lowest, cell["original"] + MARGIN)
     axes.margins(x=0.12)
     axes.spines[["top", "right"]].set_visible(False)
 

@@ -3,7 +3,8 @@
 from .common import publish
 from .pretrained import PRETRAINED
 
-HEADLINE = {"squad": "3×", "sst2": "3×", "ner": "2×", "minilm": "2×", "resnet50": "2×", "vit": "2×"}  # or else int8
+# The setting that the README shows for each model, or else int8.
+HEADLINE = dict.fromkeys(("squad", "sst2", "ner", "resnet50", "vit"), "3×") | {"minilm": "2×", "whisper": "2×"}
 CLOSENESSES = ("0.99", "0.97")
 
 
@@ -84,7 +85,7 @@ def costs(found, _):
 
 def dagger(cell):
     """VNNI changes what int8 gains, so the tables mark the cells that had it."""
-    return " †" * ("VNNI" in cell["processor"])
+    return " †" * ("VNNI" in cell.get("processor", ""))
 
 
 def linked(task):

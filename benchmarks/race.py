@@ -6,6 +6,7 @@ import time
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
+from statistics import median
 
 import torch
 
@@ -16,6 +17,8 @@ from optimum_obc.frozen.modules import Frozen
 from optimum_obc.stopwatch import Ratio, time_in_turns
 
 from .common import Results, arguments, publish, seconds
+from .model_tables import dagger
+from .models import processor
 from .pretrained import PRETRAINED
 
 PEERS = {"CTranslate2": "with_ctranslate2", "OpenVINO with NNCF": "with_openvino", "onnxruntime": "with_onnxruntime"}
@@ -88,7 +91,8 @@ def race(name, task, folders, threads):
     speeds = {runner: Ratio.of(times["torch"], times[runner]).median for runner in folders}
     best = max(PEERS.keys() & folders, key=speeds.get)
     lead = Ratio.of(times[best], times["int8"]).median
-    return {"speeds": speeds, "lead": lead, "milliseconds": 1000 * sorted(times["torch"])[len(times["torch"]) // 2]}
+    milliseconds = 1000 * median(times["torch"])
+    return {"speeds": speeds, "lead": lead, "milliseconds": milliseconds, "processor": processor()}
 
 
 def slowest_layer(task, model):
@@ -110,10 +114,14 @@ def slowest_layer(task, model):
     return min(speeds)
 
 
+def marked(name, cells):
+    return PRETRAINED[name].name + dagger(cells.get(f"{name} on 2", {}))
+
+
 def layer_table(cells):
     found = {name: cell for name in PRETRAINED if (cell := cells.get(f"{name} slowest layer"))}
     rows = [
-        [PRETRAINED[name].name, f"`{x}`", " × ".join(map(str, shape)), f"{speed:.2f}×"]
+        [marked(name, cells), f"`{x}`", " × ".join(map(str, shape)), f"{speed:.2f}×"]
         for name, (speed, x, shape) in found.items()
     ]
     return [["Model", "Its slowest frozen layer", "Input", "Against its float one"], *rows]
@@ -126,7 +134,7 @@ def speed_table(cells):
             if cell := cells.get(f"{name} on {threads}"):
                 speeds = [f"{cell['speeds'][x]:.2f}×" if x in cell["speeds"] else "" for x in ("int8", *PEERS)]
                 dense, lead = f"{cell['milliseconds']:.0f} ms", f"{cell['lead']:.2f}×"
-                rows.append([title * (threads == 1), threads, dense, *speeds, lead])
+                rows.append([(title + dagger(cell)) * (threads == 1), threads, dense, *speeds, lead])
     return rows
 
 
@@ -137,9 +145,7 @@ def score_table(cells, originals):
             (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in ("int8", *PEERS)
         ]
         original = f"{originals[f'{name} original']['score']:.2f} {PRETRAINED[name].metric}"
-        rows.append(
-            [PRETRAINED[name].name, original, *("{:.2f}, {:.0f} s".format(*x) if all(x) else "" for x in found)]
-        )
+        rows.append([marked(name, cells), original, *("{:.2f}, {:.0f} s".format(*x) if all(x) else "" for x in found)])
     return rows
 
 
