@@ -30,5 +30,10 @@ WORK_SETTINGS = {
     "budget": {"budget": {"metric": "flops", "reduction": 2}},
     "int8": {"bits": 7, "symmetric": True, "activation_bits": 8},
     "shapes": {"budget": {"metric": "flops", "reduction": 2, "levels": "structured"}},
+    "closeness": {"budget": {"metric": "size", "closeness": 0.99}},
 }
-STORED_WORK = {1: ["paper", "defaults", "neurons", "budget"], 2: ["defaults", "neurons", "budget", "int8", "shapes"]}
+STORED_WORK = {
+    1: ["paper", "defaults", "neurons", "budget"],
+    2: ["defaults", "neurons", "budget", "int8", "shapes"],
+    3: ["defaults", "int8", "shapes", "closeness"],
+}

@@ -14,12 +14,16 @@ from optimum_obc import Budget, Compressor, OBCConfig, OBCError, load
 from .. import tiny
 from . import models
 
-STORED, SECOND = (Path(__file__).parent / f"version-{number}" for number in (1, 2))
-CHECKPOINTS = "bert", "convnet", "t5", "vit"
+STORED, SECOND, THIRD = (Path(__file__).parent / f"version-{number}" for number in (1, 2, 3))
+CHECKPOINTS = {
+    STORED: ["bert", "convnet"],
+    SECOND: ["bert", "convnet", "t5", "vit"],
+    THIRD: ["bert", "llama", "resnet"],
+}
 ROUNDING = 1e-2  # an activation may round the other way on another processor
 
 
-@pytest.mark.parametrize("path", [*(STORED / x for x in ("bert", "convnet")), *(SECOND / x for x in CHECKPOINTS)])
+@pytest.mark.parametrize("path", [folder / name for folder, names in CHECKPOINTS.items() for name in names])
 def test_checkpoints(path):
     if path.name == "vit" and tiny.IS_OLDEST_TRANSFORMERS:  # it ignores the size of a head in the config
         with pytest.raises(OBCError, match="saved with transformers 5.27.1, and you have 5.3"):
@@ -70,6 +74,22 @@ def test_whole_frozen_models_run_and_save_again(name, tmp_path):
     torch.testing.assert_close(tiny.output(reloaded, inputs), stored["output"], atol=5 * ROUNDING, rtol=0)
 
 
+@pytest.mark.parametrize("name", CHECKPOINTS[THIRD])
+def test_whole_frozen_models_with_plans_and_tapes(name, tmp_path):
+    stored = torch.load(THIRD / "whole" / f"frozen-{name}.pt", weights_only=False)
+    model, inputs = stored["model"], stored["input"]
+    real = inputs.get("attention_mask", torch.ones(8)).bool()
+    for _ in range(4):
+        torch.testing.assert_close(tiny.output(model, inputs)[real], stored["output"][real], atol=5 * ROUNDING, rtol=0)
+    assert "95% confidence" in str(stored["report"]) and stored["config"].activation_scheme == "auto"
+    model.save_pretrained(tmp_path)
+    torch.testing.assert_close(tiny.output(load(tmp_path), inputs), stored["output"], atol=5 * ROUNDING, rtol=0)
+
+
+def test_a_cache_that_a_tape_has_grown():
+    assert torch.load(THIRD / "whole" / "cache.pt", weights_only=False).get_seq_length() == 9
+
+
 @pytest.mark.parametrize("version, name", [(x, name) for x, names in models.STORED_WORK.items() for name in names])
 def test_a_work_directory_is_resumed_and_nothing_is_solved_again(version, name, tmp_path):
     work = shutil.copytree(STORED.with_name(f"version-{version}") / "work", tmp_path / "work")
@@ -77,7 +97,7 @@ def test_a_work_directory_is_resumed_and_nothing_is_solved_again(version, name, 
     before = set(work.rglob("*.safetensors"))
     config = OBCConfig.from_dict({"version": version, **models.WORK_SETTINGS[name]})
     compressor = Compressor(models.tagger(), config, processor=tiny.tokenizer(), work_dir=work)
-    options = {"num_samples": 48} if version == 1 else {}
+    options = {"num_samples": 48} if version == 1 or (version, name) == (3, "defaults") else {}
     assert compressor.compress(tmp_path / "texts.txt", progress=False, **options).layers
     assert set(work.rglob("*.safetensors")) == before
 
@@ -86,6 +106,11 @@ def test_configs_of_the_second_version():
     config = OBCConfig.from_dict(json.loads((SECOND / "config.json").read_text()))
     assert config == torch.load(SECOND / "whole" / "config.pt", weights_only=False) and config.objective == "auto"
     assert config.budget == Budget("latency", 2, runtime="frozen", levels=["structured", "int8"])
+
+
+def test_configs_of_the_third_version():
+    config = OBCConfig.from_dict(json.loads((THIRD / "config.json").read_text()))
+    assert config.budget == Budget("latency", closeness=0.99, runtime="frozen") and config.activation_scheme == "auto"
 
 
 def test_configs_and_timings():
