@@ -10,17 +10,21 @@ import torch
 from torch import nn
 
 from .calibration.closeness import Loss
+from .calibration.judge import Reference
+from .calibration.pooling import readout_of
 from .checkpoint import hub, pretrained
+from .checkpoint.adapters import forget_source
 from .checkpoint.companions import Companions
 from .checkpoint.history import History, config_of, history_of
-from .checkpoint.model_methods import mark_compressed
+from .checkpoint.model_methods import companions_of, mark_compressed
 from .checkpoint.origin import companions_to_save, read_origin
 from .checkpoint.processors import load_processor
-from .checkpoint.save import MOST_EXAMPLES, Checkpoint, plain_copy, read_examples, save
+from .checkpoint.save import MOST_EXAMPLES, Checkpoint, plain_copy, read_examples, rejection, save
 from .config import OBCConfig
 from .config.options import Options
 from .data.batch import Batch
 from .data.calibration import spaced
+from .distributed import ProcessGroup
 from .errors import OBCError, check_keys, first_line, warn
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer
 from .pipeline import stages
@@ -65,7 +69,9 @@ class Compressor:
         self._origin: tuple[Companions, dict[str, str]] | None = None
         self._device = None if device is None else _usable(device)
         self._work_dir = None if work_dir is None else user_path(work_dir)
+        self._rejected_in = self._work_dir  # where a result that misses its budget is kept
         self._examples: list[Batch] = []
+        self._reference: Reference | None = None
 
     @classmethod
     def from_pretrained(cls, name_or_path: PathLike, config: OBCConfig, **kwargs: Any) -> "Compressor":
@@ -98,8 +104,11 @@ class Compressor:
         loss: Loss | None = None,
         memory_limit: float | None = None,
         progress: bool = True,
+        force: bool = False,
     ) -> Report:
         """Compress `.model` in place. After an error or Ctrl-C, it is as it was.
+
+        A run that misses its budget fails, and the error names a folder that keeps its result.
 
         Args:
             data: Texts, conversations, images, sounds or model inputs, in a list, a dataset, a
@@ -116,19 +125,28 @@ class Compressor:
             loss: `loss(outputs, dense_outputs)`, which says what matters in the model's outputs.
             memory_limit: The bytes that the run may take. By default, all that is free.
             progress: Whether to show the estimate and a progress bar.
+            force: Whether to accept a result that misses its budget, or is far from the original.
         """
         options = Options(num_samples, batch_size, max_length, columns, augment, seed, loss, memory_limit, progress)
         with self._opened(data, options) as job:
-            run, original_config = job.run, config_of(job.run.model)
-            report = stages.compress(job)
-            companions, licence = self._origin or read_origin(run.model)
-            history = History.after(run.model, run.config, report, licence, original_config)
+            run, (companions, licence) = job.run, self._read_origin()
+            earlier, original_config = History.before(run.model, licence), config_of(run.model)
+            report, is_missed, reference = stages.compress(job)
+            history = replace(earlier.after(run.model, run.config, report, original_config), needs_force=not force)
             mark_compressed(run.model, history, companions, run.edits, self.processor)
-        self._examples = spaced(run.data.unpadded, MOST_EXAMPLES)
+            forget_source(run.model, run.edits)
+            if is_missed and not force:
+                with run.observation.undone():
+                    missed = self._checkpoint(None, "5GB", force)
+                    raise OBCError(ProcessGroup.launched().on_main(lambda: rejection(missed, self._rejected_in)))
+            if report.warning:
+                warn(report.warning)
+        self._examples, self._reference = spaced(run.data.unpadded, MOST_EXAMPLES), reference
         return report
 
     def estimate(self, data: Any = None, **options: Any) -> str:
         """Return the plan, with its time and memory, for the arguments of `compress`. The model does not change."""
+        options.pop("force", None)
         check_keys(options, Options.__dataclass_fields__, "option")
         with self._opened(data, Options(**options)) as job:
             return describe_plan(job)
@@ -142,6 +160,7 @@ class Compressor:
         max_shard_size: int | str = "5GB",
         overwrite: bool = False,
         data: Any = None,
+        force: bool = False,
     ) -> None:
         """Write the model, its processor and its manifest. If that fails, the folder is as it was.
 
@@ -152,8 +171,9 @@ class Compressor:
             max_shard_size: A transformers model is split into files of at most this size.
             overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
             data: Samples to trace an export with. By default those of `compress`, or else made-up ones.
+            force: Whether to save a result that is far from the original. If not, it is kept in a folder of its own.
         """
-        checkpoint = self._checkpoint(scores, max_shard_size)
+        checkpoint = self._checkpoint(scores, max_shard_size, force)
         if data is not None:
             checkpoint = replace(checkpoint, examples=read_examples(data, checkpoint.model, self.processor))
         save(checkpoint, user_path(directory), format, overwrite)
@@ -171,14 +191,16 @@ class Compressor:
         scores: Mapping[str, float] | None = None,
         max_shard_size: int | str = "5GB",
         overwrite: bool = False,
+        force: bool = False,
     ) -> str:
         """Upload what `save_pretrained` writes, with a model card, and return the commit's URL.
 
         A `revision` is a branch, and is created if need be. If the upload fails, the files are kept
-        in a folder that the error names. The repository's own card keeps all but our section, unless `overwrite`.
+        in a folder that the error names. Unless `overwrite`, a repository that holds another model is refused,
+        and its card keeps all but our section.
         """
         target = hub.HubTarget(repo_id, private, revision, token, commit_message, create_pr, overwrite=overwrite)
-        return hub.push(self._checkpoint(scores, max_shard_size), format, target)
+        return hub.push(self._checkpoint(scores, max_shard_size, force), format, target)
 
     def _opened(self, data: Any, options: Options) -> AbstractContextManager[Job]:
         data = self.config.dataset if data is None else data
@@ -186,14 +208,24 @@ class Compressor:
             raise OBCError(
                 "There is no calibration data. Pass a few hundred samples like those that the model will see."
             )
-        return opened(bare_model(self.model), self.processor, self.config, data, options, self._device, self._work_dir)
+        model, files = bare_model(self.model), companions_to_save(self.model, self._read_origin()[0])
+        return opened(
+            model, self.processor, self.config, data, options, self._device, self._work_dir, readout_of(model, files)
+        )
 
-    def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str) -> Checkpoint:
+    def _read_origin(self) -> tuple[Companions, dict[str, str]]:
+        self._origin = self._origin or read_origin(bare_model(self.model))
+        return self._origin
+
+    def _checkpoint(self, scores: Mapping[str, float] | None, max_shard_size: int | str, force: bool) -> Checkpoint:
         model = plain_copy(bare_model(self.model))
         check_has_no_adapters(model)
         if history_of(model) is None:
             raise OBCError("The model has not been compressed yet. Call compress(data) first.")
-        return Checkpoint(model, self.processor, companions_to_save(self.model), self._examples, scores, max_shard_size)
+        companions = companions_to_save(self.model, companions_of(model))
+        return Checkpoint(
+            model, self.processor, companions, self._examples, scores, max_shard_size, None, self._reference, force
+        )
 
 
 def _check_config(config: OBCConfig) -> None:

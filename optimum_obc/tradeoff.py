@@ -1,10 +1,9 @@
 """`sweep`: several budgets in one call, and a plot of what each costs in accuracy."""
 
 import copy
-import itertools
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from torch import nn
 from .calibration.closeness import Loss, divergence
 from .compressor import Compressor
 from .data.batch import Batch
+from .data.sources.source import Remembered
 from .distributed import ProcessGroup
 from .errors import OBCError
 from .layers.calls import observable
@@ -73,8 +73,7 @@ def sweep(
         if Path(plot).suffix != ".svg":
             raise OBCError(f"The plot is an SVG file, so {plot} should end in .svg.")
         check_writable(user_path(plot).parent, "the plot")
-    if isinstance(data, Iterator):
-        data = _Remembered(data)
+    data, options["force"] = Remembered.of(data), True  # a poor point belongs to the curve
 
     points = []
     with tempfile.TemporaryDirectory(prefix="optimum-obc-") as scratch:
@@ -104,14 +103,3 @@ def _divergence(model: nn.Module, dense: nn.Module, batches: list[Batch], loss: 
     with observable(model), observable(dense):
         total = sum(float((loss or divergence)(batch.run(model), batch.run(dense))) * batch.size for batch in batches)
     return total / sum(batch.size for batch in batches)
-
-
-class _Remembered:
-    """A generator that can be read more than once."""
-
-    def __init__(self, items: Iterator[Any]) -> None:
-        self._items = items
-
-    def __iter__(self) -> Iterator[Any]:
-        self._items, fresh = itertools.tee(self._items)
-        return fresh

@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import subprocess
 import sys
@@ -17,6 +18,7 @@ os.environ["CI"] = "true"  # or OpenVINO would report its use
 import pytest  # noqa: E402
 import torch  # noqa: E402
 
+from optimum_obc import cores  # noqa: E402
 from optimum_obc.solvers import admm  # noqa: E402
 
 from . import tiny  # noqa: E402
@@ -27,6 +29,12 @@ from .clock import clock  # noqa: E402, F401
 def seeded():
     torch.manual_seed(0)
     torch.set_num_threads(1)  # tiny tensors are faster so
+
+
+@pytest.fixture(autouse=True)
+def quiet_machine(monkeypatch):
+    """The other workers take cores, and no test may depend on that."""
+    monkeypatch.setattr(cores, "_WINDOW", math.inf)
 
 
 @pytest.fixture(autouse=True)

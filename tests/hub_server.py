@@ -29,9 +29,14 @@ class Handler(BaseHTTPRequestHandler):
         hub, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
         hub.requests.append((self.path, self.headers.get("Authorization"), body))
         if "forbidden" in self.path:
-            self.reply({"error": "No write access"}, 403)
+            self.reply({"error": "Private storage quota exceeded"}, 403)
+        elif match := re.match(r"/api/models/(.+)/branch/(.+)", self.path):
+            hub.branches.add(match.groups())
+            self.reply({})
         elif self.path == "/api/repos/create":
             request = json.loads(body)
+            hub.repos.setdefault(name := f"{request['organization']}/{request['name']}", {})
+            hub.private |= {name} if b"private" in body else set()
             self.reply({"url": f"{hub.url}/{request['organization']}/{request['name']}"})
         elif match := re.match(r"/api/\w+/(.+)/paths-info/", self.path):
             paths = json.loads(body)["paths"] if body.startswith(b"{") else parse_qs(body.decode())["paths"]
@@ -52,7 +57,10 @@ class Handler(BaseHTTPRequestHandler):
                     files[line["value"]["path"]] = base64.b64decode(line["value"]["content"])
                 elif line["key"] == "deletedFile":
                     del files[line["value"]["path"]]
-            self.reply({"commitUrl": f"{hub.url}/{match[1]}/commit/{SHA}", "commitOid": SHA})
+            home = f"{hub.url}/{match[1]}"
+            self.reply(
+                {"commitUrl": f"{home}/commit/{SHA}", "commitOid": SHA, "pullRequestUrl": f"{home}/discussions/1"}
+            )
         else:
             self.reply({})
 
@@ -61,7 +69,12 @@ class Handler(BaseHTTPRequestHandler):
         match = re.match(r"(?:/api/models|/api/datasets|/datasets)?/([^/]+/[^/]+)(?:/(\w+)/[^/]+/?(.*))?", path)
         repo, action, name = match.groups() if match else ("", None, None)
         files = self.server.repos.get(repo, {})
-        if action == "resolve" and name in files:
+        revision = re.search(r"/tree/([^/]+)", path)
+        if repo not in self.server.repos:
+            self.reply({"error": "Repository not found"}, 404, **{"X-Error-Code": "RepoNotFound"})
+        elif revision and revision[1] not in ("main", SHA) and (repo, revision[1]) not in self.server.branches:
+            self.reply({"error": "Invalid rev id"}, 404, **{"X-Error-Code": "RevisionNotFound"})
+        elif action == "resolve" and name in files and (repo, name) not in self.server.lost:
             self.send_file(name, files[name])
         elif (
             action == "tree"
@@ -72,7 +85,8 @@ class Handler(BaseHTTPRequestHandler):
         elif action == "resolve" or name:
             self.reply({}, 404, **{"X-Error-Code": "EntryNotFound"})
         else:
-            self.reply({"id": repo, "sha": SHA, "siblings": [{"rfilename": key} for key in files]})
+            siblings = [{"rfilename": key} for key in files]
+            self.reply({"id": repo, "sha": SHA, "private": repo in self.server.private, "siblings": siblings})
 
     do_HEAD = do_GET
 
@@ -101,7 +115,8 @@ def serving(home):
     """The server has `repos`, `requests`, the bytes `sent` of each file, and an `env` for a new process."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as hub:
         hub.repos, hub.requests, hub.url = {}, [], f"http://127.0.0.1:{hub.server_port}"
-        hub.sent = Counter()
+        hub.sent, hub.private, hub.branches = Counter(), set(), set()
+        hub.lost = set()  # files that are listed, and cannot be fetched
         hub.env = {
             "HF_ENDPOINT": hub.url,
             "HF_HOME": str(home),

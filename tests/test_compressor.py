@@ -16,8 +16,13 @@ from optimum_obc.layers.kinds import EmbeddingTable, all_layers
 from . import tiny
 from .solvers.test_methods import draw_settings, holds_grid, holds_pattern
 
+pytestmark = tiny.may_warn(
+    tiny.RUINED, tiny.MOSTLY_UNCHANGED, tiny.FEW_SAMPLES, "cannot describe its new shapes", "The chosen layers form no"
+)
+
 
 @pytest.mark.parametrize("name", tiny.ARCHITECTURES)
+@tiny.may_warn("cannot take the pattern", "inputs of fused experts")
 def test_compress_save_load_and_save_again(name, tmp_path):
     model, data = tiny.build(name)
     compressor, report = tiny.compressed(model, data, sparsity="2:4", bits=4, activation_bits=8, embedding_bits=8)
@@ -61,13 +66,14 @@ def draw_config(seed):
 
 
 @pytest.mark.parametrize("seed", range(48))
+@tiny.may_warn("cannot be cut", "cannot take the pattern", "in its manifest alone", "stored as floats")
 def test_any_combination_holds_its_level_and_round_trips_or_is_refused_early(seed, tmp_path, monkeypatch):
     name, config = list(tiny.ARCHITECTURES)[seed % len(tiny.ARCHITECTURES)], draw_config(seed)
     (model, data), solved = tiny.build(name), []
     monkeypatch.setattr(loop, "solve_one", lambda *args, real=loop.solve_one: solved.append(1) or real(*args))
     compressor = Compressor(copy.deepcopy(model), config)
     try:
-        report = compressor.compress(data[:3], progress=False)
+        report = compressor.compress(data[:3], progress=False, force=True)
     except OBCError:
         assert not solved and tiny.same_weights(compressor.model, model)
         return

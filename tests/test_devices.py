@@ -16,6 +16,8 @@ from optimum_obc.cli.devices import place
 from . import tiny
 from .devices import emulated
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES)
+
 GPU = torch.device("cuda:0")
 SETTINGS = {
     "sparsity": "2:4",
@@ -56,7 +58,7 @@ def test_the_pipeline_wherever_the_model_is(name, home, device, settings, tmp_pa
     moved = copy.deepcopy(model)
     with emulated():
         compressor = Compressor(moved.to(home), OBCConfig(**settings), device=device)
-        compressor.compress(data, progress=False)
+        compressor.compress(data, progress=False, force=True)
         assert {weight.device.type for weight in moved.parameters()} == {home}
         moved.cpu()
     compressor.save_pretrained(tmp_path)

@@ -6,6 +6,8 @@ import pytest
 
 from . import tiny, two_ranks
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 LOOPBACK = {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "MASTER_ADDR": "127.0.0.1", "CUDA_VISIBLE_DEVICES": ""}
 
 

@@ -8,6 +8,8 @@ import pytest
 from . import tiny
 from .hub_server import serving
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 
 @pytest.mark.parametrize(
     "line, expected",

@@ -10,10 +10,12 @@ from optimum_obc.budget import measured
 
 from . import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
+
 # A module may import only from those after it. docs/architecture.md shows the same order.
 ORDER = """__init__ cli integrations tradeoff compressor pipeline evaluation checkpoint budget
 runtimes onnx frozen fitting structure calibration data layers report storage solvers
-stopwatch distributed config errors""".split()
+stopwatch cores distributed config errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {
@@ -21,12 +23,12 @@ PUBLIC = {
     "Compressor": "model config * processor=None device=None work_dir=None",
     "Compressor.from_pretrained": "name_or_path config **kwargs",
     "Compressor.compress": "self data=None * num_samples=None batch_size=None max_length=None columns=None augment=0 "
-    "seed=0 loss=None memory_limit=None progress=True",
+    "seed=0 loss=None memory_limit=None progress=True force=False",
     "Compressor.estimate": "self data=None **options",
     "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB' "
-    "overwrite=False data=None",
+    "overwrite=False data=None force=False",
     "Compressor.push_to_hub": "self repo_id format='packed' * private=None revision=None token=None "
-    "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False",
+    "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False force=False",
     "OBCConfig.__init__": "self * sparsity=None block_size=1 bits=None symmetric=False group_size=None "
     "activation_bits=None activation_scheme='auto' "
     "embedding_bits=None head_sparsity=None ffn_sparsity=None channel_sparsity=None "
@@ -37,8 +39,8 @@ PUBLIC = {
     "Report.summary": "self",
     "Report.to_dict": "self",
     "Report.save_html": "self path * overwrite=False",
-    "freeze": "model skip_padding=True",
-    "load": "name_or_path model=None * frozen=False **kwargs",
+    "freeze": "model skip_padding=None",
+    "load": "name_or_path model=None * frozen=False skip_padding=None **kwargs",
     "release_zeros": "model",
     "solve_layer": "weight hessian config",
     "sweep": "compressor data reductions * evaluate=None plot=None overwrite=False **options",

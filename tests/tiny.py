@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 import transformers as hf
 from packaging.version import Version
@@ -31,6 +32,13 @@ _TEXT = {
     "intermediate_size": 32,
     "initializer_range": 0.2,
 }
+# Small data and random weights bring these about.
+RUINED, FEW_SAMPLES, MOSTLY_UNCHANGED = "The result is far from", "Too few calibration samples", "Most of the model's"
+
+
+def may_warn(*phrases):
+    """Mark tests for which an `OBCWarning` with one of these is beside the point. Any other is an error."""
+    return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(phrases)}):optimum_obc.errors.OBCWarning")
 
 
 def bert(kind=hf.BertForQuestionAnswering, layers=2, **more):
@@ -183,10 +191,10 @@ def fresh(name):
 
 
 def compressed(model, data, options=None, **settings):
-    """A compressor that has compressed a copy of the model, and its report."""
+    """A compressor that has compressed a copy of the model, and its report. Random weights are easily ruined."""
     own = {key: settings.pop(key, None) for key in ("processor", "work_dir", "device")}
     compressor = Compressor(copy.deepcopy(model), OBCConfig(**settings), **own)
-    return compressor, compressor.compress(data, progress=False, **options or {})
+    return compressor, compressor.compress(data, progress=False, **{"force": True} | (options or {}))
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ import torch
 from ..config import OBCConfig
 from ..config.level import Level
 from ..config.settings import has_runtime_menu, wants_shapes_by_budget
+from ..cores import undisturbed
 from ..data.batch import Batch
 from ..errors import ONNX_MODULES, require
 from ..fitting.run import Run
@@ -43,7 +44,7 @@ def latency_prices(
             return Latency(table, menus, {}), menus
 
     blocks, batch, store = list(structure.counts), timed[len(timed) // 2], _store(run, menus, structure, timed)
-    measure = partial(_measure, run, runtime, batch, menus, tables, blocks)
+    measure = partial(undisturbed, partial(_measure, run, runtime, batch, menus, tables, blocks))
     with run.progress.task("prices", "timing the layers"), run.progress.timed("timing"):
         entry = store.read_or(lambda: Entry({}, run.resources.processes.on_main(measure)._asdict()))
     table, between = Timings(**entry.facts)

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..calibration.closeness import DivergenceMeter
+from ..calibration.fixed_ranges import MOST_HARM
 from ..calibration.inputs import ObservedInputs, Wanted
 from ..calibration.replay import Replay
 from ..config.level import Level, families
@@ -29,7 +30,7 @@ from ..layers.kinds import Layer
 from ..storage.work import Entry, WorkStore
 from ..structure.block import Block
 from .database import LevelDatabase, stored_ranking
-from .menus import Menus, has_choices, wanted_for_menu
+from .menus import Menus, harmless_among, has_choices, wanted_for_menu
 from .search import Scores
 from .shapes import LevelScores
 
@@ -44,6 +45,7 @@ def measure_scores(run: Run, menus: Menus, offers: Mapping[Block, list[int]]) ->
     harms = score_levels(run, menus) if has_choices(menus) else {layer: [0.0] for layer in menus}
     levels = {layer: LevelScores.of(menu, harms[layer], layer.parameter.numel()) for layer, menu in menus.items()}
     scores = Scores(levels, score_shapes(run, offers) if offers else {})
+    scores = replace(scores, harmless=harmless_among(menus, harms, MOST_HARM / 3))
     if run.config.sequential or offers:  # then the layers will be solved for other problems than were ranked here
         return scores
     stored = Guidance(ranking_for=lambda x, level: stored_ranking(run.work, x, level, run.resources.device_for(x)))

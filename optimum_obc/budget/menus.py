@@ -1,5 +1,6 @@
 """The levels that each layer may choose from."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..calibration.inputs import Wanted
@@ -34,6 +35,12 @@ def has_choices(menus: Menus) -> bool:
     return any(len(menu) > 1 for menu in menus.values())
 
 
+def harmless_among(menus: Menus, harms: Mapping[Layer, Sequence[float]], most: float) -> frozenset[Layer]:
+    """Return the layers that have a fine grid on their menu, with at most this harm."""
+    options = ((layer, *pair) for layer, own in harms.items() for pair in zip(menus[layer], own, strict=True))
+    return frozenset(layer for layer, level, harm in options if level.is_fine_alone and harm <= most)
+
+
 def wanted_for_menu(menu: list[Level]) -> Wanted:
     """Return what scoring has to find out about a layer with this menu."""
     return Wanted(frozenset(x.input_format for x in menu if x.input_format), output_hessian=True)
@@ -52,7 +59,5 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     for entry in [entries] if isinstance(entries, str) else entries:
         choices += MENUS.get(entry, []) if isinstance(entry, str) else [entry]
     levels = [layer.supported(level_for(config, layer.name, choice)) for choice in choices or [{}]]
-    if budget.runtime:
-        levels = list(map(RUNTIMES[budget.runtime].supported, levels))
     fitting = [level for level in dict.fromkeys(levels) if not level.misfit(layer.shape[2])]
     return fitting or [Level()]

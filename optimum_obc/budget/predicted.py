@@ -29,12 +29,13 @@ from ..solvers.smoothing import per_column
 from ..storage.spill import CachedTensor
 from ..storage.work import Entry, WorkStore
 from ..structure.block import Block
-from .menus import Menus, has_choices, wanted_for_menu
+from .menus import Menus, harmless_among, has_choices, wanted_for_menu
 from .search import Scores
 from .shapes import LevelScores
 
 Offers = Mapping[Block, list[int]]
 _NEGLIGIBLE = 1e-9
+_HARMLESS_SHARE = 2e-3
 
 
 def can_predict(run: Run, menus: Menus) -> bool:
@@ -86,7 +87,8 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
         {block: dict(zip(counts, harms(block.consumer, "sizes"), strict=True)) for block, counts in offers.items()},
         {block: _selections(counts, entries[block.consumer]) for block, counts in offers.items()},
         Guidance(output_hessians=shelf.take),
-        {layer: x for layer, entry in entries.items() if (x := entry.facts["sensitivity"])},
+        {x: own / run.survey.uses[x].open_share for x, entry in entries.items() if (own := entry.facts["sensitivity"])},
+        harmless_among(menus, {layer: entry.facts["levels"] for layer, entry in entries.items()}, _HARMLESS_SHARE),
     )
 
 

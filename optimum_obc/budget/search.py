@@ -32,6 +32,7 @@ class Scores:
     selections: dict[Block, dict[int, Selection]] = field(default_factory=dict)  # at each size, if scoring chose them
     guidance: Guidance = Guidance()
     sensitivities: dict[Layer, float] = field(default_factory=dict)  # the harm of unit noise on each output, if known
+    harmless: frozenset[Layer] = frozenset()  # to which a fine grid does next to no harm
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,19 @@ class SearchSpace:
         harm = sum(own[option] for own, option in zip(harms, options, strict=True))
         harm += sum(scores.sizes[block][count] for block, count in counts.items())
         return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"), float(harm))
+
+    def after_harmless_steps(self, scores: Scores) -> tuple["SearchSpace", Scores]:
+        """Return both without the choice of leaving a layer in floats, wherever a harmless level is cheaper."""
+        menus, levels = dict(self.menus), dict(scores.levels)
+        with self.edits.trial():
+            self.apply_shapes({})
+            prices = self._prices()
+        for layer in scores.harmless:
+            options = list(zip(menus[layer], prices[layer], strict=True))
+            fine = min(price for level, price in options if level.is_fine_alone)
+            kept = [place for place, (level, price) in enumerate(options) if not (level.is_dense and price > fine)]
+            menus[layer], levels[layer] = [menus[layer][place] for place in kept], levels[layer].only(kept)
+        return replace(self, menus=menus), replace(scores, levels=levels)
 
     def _prices(self) -> dict[Layer, list[float]]:
         costs = self.costs()

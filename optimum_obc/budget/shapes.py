@@ -53,6 +53,9 @@ class LevelScores:
         # Zeros cannot mend what rounding spoils, whatever a noisy measurement says.
         return cls(rounding, np.maximum(np.array(scores) - rounding, 0), size)
 
+    def only(self, places: list[int]) -> "LevelScores":
+        return LevelScores(self.rounding[places], self.pruning[places], self.size)
+
     def at(self, share: float) -> np.ndarray:
         """Return the harms once only this share of the matrix is left.
 

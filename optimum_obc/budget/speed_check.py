@@ -4,7 +4,7 @@ A draft has a choice's shapes and levels, with weights that were never solved. I
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from ..config.level import Level
+from ..cores import undisturbed
 from ..data.batch import Batch
 from ..data.calibration import spaced
 from ..errors import OBCError
@@ -29,6 +30,7 @@ MOST_ATTEMPTS = 3
 DRAFT_SECONDS = speed.SECONDS / 3
 _DOUBTFUL_SECONDS = 3 * speed.SECONDS  # a narrow miss may be noise, and a longer timing costs less than solving again
 _MARGIN, _TOLERANCE = 1.05, 0.03  # the aim lies this far above the budget, and a draft may miss it by so much
+_FAR_BEYOND = 1.3  # times the aim: then the drafts have misled, and harm was done for nothing
 _SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
 _NEAR = 0.1  # the times of costs this close to each other differ mostly by noise, and are averaged
 Point = tuple[float, float]  # a model's predicted cost, and its measured speed-up
@@ -42,6 +44,7 @@ class SpeedCheck:
         assert budget and budget.runtime
         self.wanted = budget.reduction or 0.0
         self._run, self._space, self._batches, self._runtime = run, space, batches, RUNTIMES[budget.runtime]
+        self._dense: dict[int, nn.Module] = {}  # for each number of threads, which a runtime's session keeps
 
     def rehearsed_limit(self, scores: Scores, tables: Mapping[Layer, Level]) -> float:
         """Time a few drafts, each steered by those before it. A speed that the smallest draft misses is refused."""
@@ -70,8 +73,19 @@ class SpeedCheck:
             is_doubtful = timing["speed_up"] < self.wanted <= timing["speed_up"] * _MARGIN
             return self._measure(_DOUBTFUL_SECONDS) if is_doubtful else timing
 
+    def is_far_beyond(self, timing: Mapping[str, Any]) -> bool:
+        return bool(timing["low"] > self.wanted * _MARGIN * _FAR_BEYOND)
+
+    def shortfall(self, timing: Mapping[str, Any]) -> str:
+        """Say that the model is too slow, unless the stopwatch's noise explains the difference."""
+        reached, wanted = timing["speed_up"], self.wanted or 1.0
+        if max(timing["high"], reached * _MARGIN) >= wanted:
+            return ""
+        asked = f"and not the {wanted:g}x asked for" if self.wanted else "which is slower than the original"
+        return f"The model is {reached:.2f}x as fast in {timing['runtime']}, {asked}."
+
     def next_limit(self, points: Sequence[Point]) -> float:
-        limit = cost_for(self.wanted * _MARGIN, points)
+        limit = cost_for(self.wanted * _MARGIN, [(max(cost, 1e-9), speed_up) for cost, speed_up in points])
         return min(max(self._space.floor, limit), self._space.costs().dense)
 
     def _time_draft(self, choice: Choice, tables: Mapping[Layer, Level]) -> dict[str, Any]:
@@ -83,10 +97,10 @@ class SpeedCheck:
             return self._measure(DRAFT_SECONDS)
 
     def _measure(self, seconds: float) -> dict[str, Any]:
-        return self._run.resources.processes.on_main(partial(self._measure_here, seconds))
+        return self._run.resources.processes.on_main(lambda: undisturbed(partial(self._measure_here, seconds)))
 
     def _measure_here(self, seconds: float) -> dict[str, Any]:
-        dense, model = self._dense, self._as_served(self._runtime)
+        dense, model = self._original(), self._as_served(self._runtime)
         was_enabled = torch.backends.mha.get_fastpath_enabled()
         torch.backends.mha.set_fastpath_enabled(True)
         try:
@@ -94,10 +108,12 @@ class SpeedCheck:
         finally:
             torch.backends.mha.set_fastpath_enabled(was_enabled)
 
-    @cached_property
-    def _dense(self) -> nn.Module:
-        with self._run.edits.undone():
-            return self._as_served(self._runtime.baseline)
+    def _original(self) -> nn.Module:
+        threads = torch.get_num_threads()
+        if threads not in self._dense:
+            with self._run.edits.undone():
+                self._dense = {threads: self._as_served(self._runtime.baseline)}
+        return self._dense[threads]
 
     def _as_served(self, runtime: Runtime) -> nn.Module:
         """Return a float32 copy of the model as it is now, in the runtime."""

@@ -80,6 +80,11 @@ def held_count(survey: Survey, total: int, needed: float | None, is_searching: b
     return math.ceil(min(samples_to_hold(survey, is_searching), max(spare, least)))
 
 
+def fewest_held(total: int) -> int:
+    """Return how many samples a closeness needs in any case. The predictions of one window go wrong together."""
+    return min(_LEAST_HELD, total // 4)
+
+
 def rationed(survey: Survey, depth: Depth) -> Survey:
     """Return the survey with the samples that are enough for each layer."""
 

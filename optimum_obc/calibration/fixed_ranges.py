@@ -32,7 +32,7 @@ def harmed_by_fixed_ranges(model: nn.Module, layers: Collection[Layer], batches:
     def harm(groups: list[list[Layer]]) -> float:
         with edits.trial():
             for layer in (layer for group in groups for layer in group):
-                set_state(layer, states[layer].with_fixed_range(), edits)
+                set_state(layer, states[layer], edits)
             pairs = zip(batches, unrounded, strict=True)
             return fmean(float(divergence(batch.run(model), outputs)) for batch, outputs in pairs)
 

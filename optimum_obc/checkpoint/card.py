@@ -4,11 +4,10 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import yaml
-
 from ..config import OBCConfig
 from ..config.settings import changed_fields
 from ..report.units import describe_gains
+from .front_matter import declared_in, extended, split_card
 from .manifest import GRAPH_FORMATS, Manifest
 
 _START, _END = "<!-- optimum-obc: start -->", "<!-- optimum-obc: end -->"
@@ -27,11 +26,8 @@ def model_card(
     manifest: Manifest, repo_id: str, library: str | None, more_tags: Iterable[str] = (), earlier: str = ""
 ) -> str:
     """Return the card. Of an `earlier` one, everything stays but our own section."""
-    match = re.match(
-        r"\s*---[ \t]*\r?\n(.*?)^---[ \t]*(?:\r?\n|\Z)", earlier.lstrip("\ufeff"), re.DOTALL | re.MULTILINE
-    )
-    text = earlier.lstrip("\ufeff")[match.end() :] if match else earlier
-    header = _header(manifest, repo_id, library, more_tags, match[1] if match else "")
+    front_matter, text = split_card(earlier)
+    header = _header(manifest, repo_id, library, more_tags, front_matter)
     section = f"{_START}\n{_section(manifest, repo_id, library is not None)}\n{_END}"
     if _START in text and _END in text.partition(_START)[2]:
         before, _, rest = text.partition(_START)
@@ -42,22 +38,15 @@ def model_card(
 
 def _header(manifest: Manifest, repo_id: str, library: str | None, more_tags: Iterable[str], earlier: str) -> str:
     """Return the card's metadata. What the owner has declared counts before what we would."""
-    try:
-        declared = dict(yaml.safe_load(earlier) or {})
-    except (yaml.YAMLError, TypeError, ValueError):
-        return earlier
+    declared = declared_in(earlier) or {}
     layers, tags = manifest["layers"].values(), ["optimum-obc"]
     tags += [tag for tag, key in (("pruned", "sparsity"), ("quantized", "bits")) if any(x[key] for x in layers)]
-    own_tags = declared.get("tags") or []
-    own_tags = own_tags if isinstance(own_tags, list) else [own_tags]
     ours: dict[str, Any] = {} if "license" in declared else dict(manifest["licence"])
     if library and manifest["format"] not in GRAPH_FORMATS:
         ours["library_name"] = library
     if manifest["base_model"] and "base_model" not in declared and manifest["base_model"] != repo_id:
         ours |= {"base_model": manifest["base_model"], "base_model_relation": "quantized"}
-    values = declared | {key: value for key, value in ours.items() if key not in declared}
-    values["tags"] = own_tags + [tag for tag in dict.fromkeys([*tags, *more_tags]) if tag not in own_tags]
-    return str(yaml.safe_dump(values, sort_keys=False, allow_unicode=True, width=1000))
+    return extended(earlier, ours, [*tags, *more_tags])
 
 
 def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:

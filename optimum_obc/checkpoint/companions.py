@@ -12,10 +12,12 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import ModelCard, snapshot_download, try_to_load_from_cache
+from huggingface_hub import snapshot_download
 
-from ..errors import first_line, warn
+from ..errors import OBCError, first_line
 from ..storage.atomic import files_in
+from .front_matter import declared_in, split_card
+from .history import is_hub_id
 from .manifest import is_relative_path
 
 _LEGAL = ("[Ll][Ii][Cc][Ee][Nn][CcSs][Ee]*", "NOTICE*", "COPYING*", "USE_POLICY*", "*_LICENSE*")
@@ -36,11 +38,7 @@ def source_folder(model: Any, **hub_options: Any) -> Path | None:
     subfolder = hub_options.pop("subfolder", None) or ""
     if not name or os.path.isdir(name):
         return Path(name, subfolder) if name else None
-    place: dict[str, Any] = {key: hub_options.get(key) for key in ("revision", "cache_dir")}
-    cached = None
-    with suppress(ValueError):
-        cached = try_to_load_from_cache(name, Path(subfolder, "config.json").as_posix(), **place)
-    if not isinstance(cached, str):  # it was not loaded from the Hub
+    if not is_hub_id(name):  # a folder that is gone
         return None
 
     def fetch(patterns: Iterable[str]) -> Path:
@@ -50,12 +48,14 @@ def source_folder(model: Any, **hub_options: Any) -> Path | None:
     try:
         folder = fetch([_CARD, *_LEGAL, *_SETTINGS, *_SENTENCE_TRANSFORMERS, *PROCESSOR])
         modules = [f"{path}/*" for path in _module_folders(folder)]
-        return fetch(modules) if modules else folder
+        folder = fetch(modules) if modules else folder
     except Exception as error:  # from the client, its HTTP library, or the operating system
-        warn(
-            f"The licence and other small files of {name} cannot be fetched ({first_line(error)}), so they stay behind."
-        )
-        return None
+        raise OBCError(
+            f"The licence and other small files of {name} cannot be fetched ({first_line(error)}), and the result "
+            "would lack them. Try again, give Compressor.from_pretrained your token and cache_dir, or load the model "
+            'from a folder. To do without them, set model.name_or_path = "".'
+        ) from error
+    return folder
 
 
 def read_companions(folder: Path | None) -> Companions:
@@ -72,11 +72,9 @@ def read_licence(folder: Path | None) -> dict[str, str]:
     """Return the licence that the folder's model card declares."""
     if folder is None or not (folder / _CARD).is_file():
         return {}
-    try:
-        declared = ModelCard((folder / _CARD).read_text(encoding="utf-8"), ignore_metadata_errors=True).data.to_dict()
-    except Exception as error:  # YAML's errors, among others
-        warn(f"The licence in {folder / _CARD} cannot be read ({first_line(error)}). Add it to the new card by hand.")
-        return {}
+    declared = declared_in(split_card((folder / _CARD).read_text("utf-8", "replace"))[0])
+    if declared is None:
+        raise OBCError(f"The licence in {folder / _CARD} cannot be read. Mend the YAML at its top.")
     return {key: declared[key] for key in _LICENCE_KEYS if isinstance(declared.get(key), str)}
 
 

@@ -34,7 +34,7 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
     _check(states, held)
 
     tensors, targets = tensors_of(model), defaultdict(list)
-    has_smoothing = any(state.header.smoothing for state in held.values())
+    has_smoothing = is_rounded_again(model)
     for layer, state in held.items():
         matrix, header = matrix_of(layer, state), state.header
         if has_smoothing and header.activation:
@@ -64,18 +64,24 @@ def convert(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, Any]]:
     }
 
 
-def check_loads(model: nn.Module, folder: Path) -> None:
-    """Load the export once, since only trying tells whether transformers reads it for this architecture."""
+def is_rounded_again(model: nn.Module) -> bool:
+    """Return whether the export has other weights than the model. The format has no place for a smoothing."""
+    return any(state.header.smoothing for state in compressed_layers(model).values())
+
+
+def reloaded(model: nn.Module, folder: Path) -> nn.Module:
+    """Load the export, since only trying tells whether transformers reads it for this architecture."""
     kind: Any = type(model)
     try:
         with torch.random.fork_rng(devices=[]):
-            missing = kind.from_pretrained(folder, output_loading_info=True)[1]["missing_keys"]
-        if missing:
-            raise KeyError(listed(sorted(missing)))
+            loaded, info = kind.from_pretrained(folder, output_loading_info=True)
+        if info["missing_keys"]:
+            raise KeyError(listed(sorted(info["missing_keys"])))
     except (RuntimeError, AttributeError, KeyError, ValueError) as error:
         raise OBCError(
             f"transformers cannot load a {kind.__name__} from compressed-tensors ({first_line(error)}). {_REMEDY}"
         ) from error
+    return loaded
 
 
 def check_config(config: OBCConfig) -> None:
@@ -104,11 +110,6 @@ def _check(states: dict[Layer, State], held: dict[Layer, State]) -> None:
         raise OBCError(f"{limits}, and only 8-bit activations. It would lose those of {listed(lost)}. {_REMEDY}")
     if floats := [layer.name for layer in states if layer not in held]:
         warn(f"{limits}. These keep their values, but are stored as floats: {listed(floats)}.")
-    if smoothed := [layer.name for layer, state in held.items() if state.header.smoothing]:
-        warn(
-            f"compressed-tensors has no place for the smoothing of {listed(smoothed, 3)}. Their weights are rounded "
-            "again without it, to 8 bits, so the export is a little further from the original than the report says."
-        )
 
 
 def _without_smoothing(matrix: CompressedMatrix, header: Header) -> tuple[CompressedMatrix, Header]:

@@ -17,8 +17,10 @@ from transformers import PreTrainedModel
 from ..data.batch import Batch
 from ..data.signature import parameters_of
 from ..errors import OBCError, first_line, warn
+from ..layers.state import compressed_layers
 from ..onnx import export
 from ..onnx.session import convert_to_openvino
+from ..runtimes import RUNTIMES, GraphRuntime
 from ..structure.shapes import changes_of
 
 _SEGMENTS = "token_type_ids"
@@ -29,6 +31,17 @@ def write(model: nn.Module, processor: Any, examples: Sequence[Batch], folder: P
     (_write_onnx if format == "onnx" else _write_openvino)(model, examples, folder)
     _write_special_tokens(getattr(processor, "tokenizer", processor), folder)
     _warn_of_head_width(model)
+
+
+def rounds_more(model: nn.Module) -> bool:
+    """Return whether a runtime may round inputs or outputs otherwise than the model does. Its integer kernels do."""
+    return any(state.header.bits or state.header.activation for state in compressed_layers(model).values())
+
+
+def reopened(model: nn.Module, folder: Path, format: str) -> nn.Module:
+    runtime = RUNTIMES["onnxruntime" if format == "onnx" else "openvino"]
+    assert isinstance(runtime, GraphRuntime)
+    return runtime.open(folder, getattr(model, "config", None), format)
 
 
 def _write_onnx(model: nn.Module, examples: Sequence[Batch], folder: Path) -> None:

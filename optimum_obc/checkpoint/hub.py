@@ -2,23 +2,26 @@
 
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from huggingface_hub import HfApi
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.utils import validate_repo_id
 from transformers import PreTrainedModel
 
 from ..distributed import ProcessGroup
-from ..errors import OBCError, OBCWarning, first_line, warn
-from . import manifest, replacing
+from ..errors import OBCError, OBCWarning, first_line, listed
+from ..storage.atomic import files_in
+from . import replacing
 from .card import model_card
 from .companions import is_legal
-from .manifest import Manifest
+from .history import History
+from .manifest import GRAPH_FORMATS, Manifest
+from .repository import CARD, Repository, look_into
 from .save import Checkpoint, write
-
-_CARD = "README.md"
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,21 @@ class HubTarget:
     create_pr: bool = False
     commit_description: str | None = None
     tags: tuple[str, ...] = ()
-    overwrite: bool = False  # the repository's card and licence
+    overwrite: bool = False  # the repository's model, card and licence
 
     def __post_init__(self) -> None:
         try:
             validate_repo_id(self.repo_id)
         except ValueError as error:
             raise OBCError(f"{self.repo_id!r} is not a Hub id. It looks like user/model-name.") from error
+
+
+def check_target(target: HubTarget, history: History, format: str) -> None:
+    """Refuse, before the work, a repository that this model could not be pushed to. Nothing is created."""
+    with _explained(target, ""), _repository(HfApi(token=target.token), target) as repository:
+        files = repository.files
+        in_the_way = replacing.superseded(files, format) if format in GRAPH_FORMATS else replacing.weights_among(files)
+        _check(repository, target, history.original, history.base_model, in_the_way)
 
 
 def push(checkpoint: Checkpoint, format: str, target: HubTarget) -> str:
@@ -49,52 +60,84 @@ def upload(checkpoint: Checkpoint, format: str, target: HubTarget) -> str:
     try:
         description = write(checkpoint, folder, format)
     except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)
+        if not any(folder.iterdir()):  # or else the error names a result that is kept there
+            folder.rmdir()
         raise
-    try:
+    with _explained(target, f" Nothing is lost: the checkpoint is in {folder}."):
         url = _commit(folder, description, _library(checkpoint), target)
-    except OBCWarning:  # where warnings are errors
-        raise
-    except Exception as error:  # from the client, its HTTP library, or the operating system
-        reason = first_line(error).replace(target.token, "…") if isinstance(target.token, str) else first_line(error)
-        raise OBCError(
-            f"The upload to {target.repo_id} failed ({reason}). Nothing is lost: the checkpoint is in {folder}. "
-            "Check the network and your token (hf auth login), then push again."
-        ) from error
     shutil.rmtree(folder, ignore_errors=True)
     return url
 
 
 def _commit(folder: Path, description: Manifest, library: str | None, target: HubTarget) -> str:
-    api = HfApi(token=target.token)
-    repo_id = api.create_repo(target.repo_id, private=target.private, exist_ok=True).repo_id
-    if target.revision not in (None, "main") and not str(target.revision).startswith("refs/pr/"):
-        api.create_branch(repo_id, branch=str(target.revision), exist_ok=True)
-    present = api.list_repo_files(repo_id, revision=target.revision)
-    with tempfile.TemporaryDirectory(prefix="optimum-obc-") as earlier:
-        for name in {_CARD, replacing.CONFIG, manifest.NAME} & set(present):
-            api.hf_hub_download(repo_id, name, revision=target.revision, local_dir=earlier)
-        card = Path(earlier, _CARD).read_bytes() if _CARD in present and not target.overwrite else b""
-        if not replacing.keep_loadable(folder, description, Path(earlier), present):
-            warn(f"The safetensors in {repo_id} are of another model. Their config.json is now only in its history.")
-    text = model_card(description, repo_id, library, target.tags, card.decode(errors="surrogateescape"))
-    (folder / _CARD).write_bytes(text.encode(errors="surrogateescape"))
-    if not target.overwrite:  # a repository's own licence counts before the base model's
-        for name in present:
-            if is_legal(name):
-                (folder / name).unlink(missing_ok=True)
+    api, format = HfApi(token=target.token), description["format"]
+    with _repository(api, target) as repository:
+        present, outdated = repository.files, replacing.superseded(repository.files, format)
+        is_beside = format in GRAPH_FORMATS and replacing.shares_config(folder, repository.folder)
+        in_the_way = outdated if is_beside else replacing.weights_among(present)
+        _check(repository, target, description["original"], description["base_model"], in_the_way)
+        replacing.keep_loadable(folder, description, repository.folder, present)
+        card = b"" if target.overwrite else repository.card
+    text = model_card(description, repository.name, library, target.tags, card.decode(errors="surrogateescape"))
+    (folder / CARD).write_bytes(text.encode(errors="surrogateescape"))
+    # A repository's own licence counts before the base model's.
+    names = [name for name in files_in(folder) if target.overwrite or not (is_legal(name) and name in present)]
 
-    commit = api.upload_folder(
-        repo_id=repo_id,
-        folder_path=folder,
+    if not repository.exists:
+        api.create_repo(repository.name, private=target.private, exist_ok=True)
+    if repository.lacks_revision:
+        api.create_branch(repository.name, branch=str(target.revision), exist_ok=True)
+    deletions = [CommitOperationDelete(name) for name in outdated if name not in names]
+    commit = api.create_commit(
+        repository.name,
+        [*deletions, *(CommitOperationAdd(name, folder / name) for name in names)],
         revision=target.revision,
         create_pr=target.create_pr,
         commit_message=target.commit_message or "Upload a model compressed with optimum-obc",
         commit_description=target.commit_description,
-        delete_patterns=replacing.superseded(present, description["format"]) or None,
     )
-    replacing.warn_of_stale(present, description["format"], repo_id)
+    replacing.warn_of_stale(present, format, repository.name)
     return str(commit.commit_url)
+
+
+def _check(repository: Repository, target: HubTarget, original: str, base: str | None, in_the_way: list[str]) -> None:
+    """A new branch or a pull request takes nothing away from a repository."""
+    if target.private and repository.exists and not repository.is_private:
+        raise OBCError(
+            f"{repository.name} is public, and a private push would be published there. "
+            "Make it private in its settings, or choose another repository."
+        )
+    may_replace = target.overwrite or target.create_pr or repository.lacks_revision
+    if not may_replace and (foreign := repository.of_other_models(in_the_way, original, base)):
+        raise OBCError(
+            f"{repository.name} holds another model, in {listed(foreign, 3)}. Choose another repository or a new "
+            "revision. To replace that model, pass overwrite=True, or --overwrite."
+        )
+
+
+@contextmanager
+def _repository(api: HfApi, target: HubTarget) -> Iterator[Repository]:
+    with tempfile.TemporaryDirectory(prefix="optimum-obc-") as folder:
+        yield look_into(api, target.repo_id, target.revision, Path(folder))
+
+
+@contextmanager
+def _explained(target: HubTarget, comfort: str) -> Iterator[None]:
+    """Pass on the Hub's own reason, whole and without the token."""
+    try:
+        yield
+    except OBCWarning:  # where warnings are errors
+        raise
+    except OBCError as error:
+        raise OBCError(f"{error}{comfort}") from error
+    except Exception as error:  # from the client, its HTTP library, or the operating system
+        reason = " ".join(str(getattr(error, "server_message", None) or first_line(error)).split())
+        reason = reason.replace(target.token, "…") if isinstance(target.token, str) else reason
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        advice = {None: " Check the network, then push again.", 401: " Check your token: hf auth login."}.get(
+            status, ""
+        )
+        raise OBCError(f"Cannot push to {target.repo_id} ({reason}).{comfort}{advice}") from error
 
 
 def _library(checkpoint: Checkpoint) -> str | None:

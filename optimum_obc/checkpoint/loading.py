@@ -21,9 +21,10 @@ from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Experts, all_layers
 from ..layers.state import compressed_layers, connect, install, mark_as_floats, set_state
 from ..layers.wrappers import bare_model, outermost_transformers, uncompiled
+from ..storage.atomic import set_aside_by_killed_saves
 from ..structure.shapes import apply_shapes, note_shapes, set_tensor
 from . import manifest as manifests
-from . import pretrained
+from . import pretrained, replacing
 from .companions import read_companions
 from .manifest import Manifest
 from .model_methods import mark_compressed
@@ -35,7 +36,12 @@ _AGAIN = "Download or save the checkpoint again."
 
 
 def load(
-    name_or_path: str | os.PathLike[str], model: nn.Module | None = None, *, frozen: bool = False, **kwargs: Any
+    name_or_path: str | os.PathLike[str],
+    model: nn.Module | None = None,
+    *,
+    frozen: bool = False,
+    skip_padding: bool | None = None,
+    **kwargs: Any,
 ) -> Any:
     """Load a compressed model from a folder or the Hub, in evaluation mode.
 
@@ -43,10 +49,13 @@ def load(
         name_or_path: What `save_pretrained` or `push_to_hub` wrote.
         model: A fresh instance to load into. A plain `nn.Module` needs one, having no `config.json`.
         frozen: Whether to keep the weights packed, as `freeze` does. A transformers model then never has its floats.
+        skip_padding: As for `freeze`.
         **kwargs: Such as `revision`, `subfolder`, `token` or `dtype`, for the Hub and for transformers.
     """
     if not isinstance(model, nn.Module | None):
         raise OBCError(f"model must be an instance of nn.Module, such as Net(), not {model!r}.")
+    if skip_padding and not frozen:
+        raise OBCError("Only a frozen model skips padding. Pass frozen=True too.")
     options = {key: kwargs.pop(key) for key in (*pretrained.HUB_OPTIONS, "subfolder") if key in kwargs}
     folder = locate(name_or_path, **options)
     if pretrained.is_adapter(folder) and model is None and not frozen:
@@ -70,7 +79,7 @@ def load(
         has_own_names = manifest["format_version"] == 1 and not outermost_transformers(model)  # even of a wrapper
         with uncompiled(model):
             _load(folder, manifest, model if has_own_names else bare_model(model), kwargs)
-    model = freeze(model) if frozen else model.eval()
+    model = freeze(model, skip_padding) if frozen else model.eval()
     release_threads()
     return model
 
@@ -79,6 +88,8 @@ def _load(folder: Path, manifest: Manifest, model: nn.Module | None, kwargs: dic
     check_format(manifest["format"])
 
     is_plain = not (folder / "config.json").exists() or not isinstance(model, PreTrainedModel | None)
+    if is_plain or manifest["format"] != "packed":  # or else the quantizer does it
+        check_weights(folder, manifest)
     if is_plain and manifest["files"] == [SINGLE_FILE]:
         if model is None:
             raise OBCError(
@@ -129,7 +140,10 @@ def read_folder(folder: Path) -> Manifest:
     manifest = _loadable(manifests.read(folder / manifests.NAME))
     missing = [name for name in manifest["files"] if not (folder / name).is_file()]
     if missing:
-        raise OBCError(f"{folder} lacks {listed(missing)}. {_AGAIN}")
+        killed = [
+            f" A save was killed there, and has set files aside in {x}." for x in set_aside_by_killed_saves(folder)
+        ]
+        raise OBCError(f"{folder} lacks {listed(missing)}.{''.join(killed)} {_AGAIN}")
     path = folder / f"{SINGLE_FILE}.index.json"
     if path.exists() and manifest["format"] not in manifests.GRAPH_FORMATS:
         index = manifests.read_json(path)
@@ -137,6 +151,15 @@ def read_folder(folder: Path) -> Manifest:
         if not isinstance(shards, dict) or not all(name in manifest["files"] for name in shards.values()):
             raise OBCError(f"{path} names files that are not part of the checkpoint. {_AGAIN}")
     return manifest
+
+
+def check_weights(folder: Path, manifest: Manifest) -> None:
+    """Refuse weights that are not the very ones that the manifest was saved with. Version 1 noted no checksums."""
+    for name in manifest["files"]:
+        if name in manifest["written"] and replacing.checksum(folder / name) != manifest["written"][name]:
+            raise OBCError(
+                f"{folder / name} does not match its checksum, so it is damaged or comes from another save. {_AGAIN}"
+            )
 
 
 def _loadable(manifest: Manifest) -> Manifest:

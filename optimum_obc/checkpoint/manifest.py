@@ -42,6 +42,8 @@ _ADDED_SINCE_VERSION_1: Manifest = {
     "shapes": {},
     **_NOT_MEASURED,
     "dense_config": {},
+    "original": "",
+    "measured": "",
 }
 
 
@@ -105,9 +107,7 @@ def activation_in(entry: Mapping[str, Any], layer: Layer) -> ActivationGrid:
 
 def history_in(manifest: Manifest) -> History:
     losses = {name: entry["relative_loss"] for name, entry in manifest["layers"].items() if "relative_loss" in entry}
-    return History(
-        losses=losses, **{item.name: manifest[item.name] for item in fields(History) if item.name != "losses"}
-    )
+    return History(losses=losses, **{item.name: manifest[item.name] for item in fields(History) if item.name in _RULES})
 
 
 def write(manifest: Manifest, folder: Path) -> None:
@@ -248,6 +248,8 @@ _RULES: dict[str, Callable[[Any], bool]] = {
     "closeness_interval": lambda ends: isinstance(ends, list) and len(ends) in (0, 2) and all(map(is_score, ends)),
     "warning": lambda text: isinstance(text, str),
     "dense_config": lambda values: isinstance(values, dict),
+    "original": lambda digest: isinstance(digest, str),
+    "measured": lambda digest: isinstance(digest, str),
     "correction": lambda name: isinstance(name, str),
     "tuned": lambda flag: isinstance(flag, bool),
     "scores": _each(is_score),

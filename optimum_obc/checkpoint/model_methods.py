@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,6 +19,7 @@ from ..layers.state import compressed_layers, current_header, install
 from ..layers.wrappers import check_has_no_adapters
 from ..storage.atomic import user_path
 from . import hub, replacing
+from .adapters import has_own_adapter, with_base_saved
 from .companions import Companions
 from .history import ATTRIBUTE, History
 from .renamed import tensors_in_memory
@@ -56,11 +56,17 @@ def _save_pretrained(
     variant: str | None = None,
     overwrite: bool = False,
     format: str | None = None,
+    force: bool = False,
     **kwargs: Any,
 ) -> None:
     """Save a checkpoint. As in transformers, only the first process writes, and others need not call."""
     folder = user_path(save_directory)
-    if _has_own_adapter(model):
+    if has_own_adapter(model):
+        if push_to_hub:
+            _check_base_is_saved(model)
+        model = with_base_saved(
+            model, folder, lambda base, path: _save_pretrained(base, processor, path, is_main_process, force=True)
+        )
         type(model).save_pretrained(model, folder, is_main_process, state_dict, push_to_hub=push_to_hub, **kwargs)
         return
     if variant:
@@ -68,7 +74,7 @@ def _save_pretrained(
     if not _is_writer(model, is_main_process):
         return
     checkpoint, default = _checkpoint_of(model, processor, max_shard_size, state_dict)
-    format = format or default
+    checkpoint, format = replace(checkpoint, force=force), format or default
     # A caller such as sentence-transformers may just have written its own version of a companion.
     earlier = replacing.earlier_manifest(folder)
     theirs = [x for x in checkpoint.companions if (folder / x).is_file() and not replacing.is_ours(folder, earlier, x)]
@@ -80,14 +86,30 @@ def _save_pretrained(
 
 
 def _push_to_hub(
-    model: PreTrainedModel, processor: Any, repo_id: str, *, max_shard_size: int | str = "50GB", **options: Any
+    model: PreTrainedModel,
+    processor: Any,
+    repo_id: str,
+    *,
+    max_shard_size: int | str = "50GB",
+    force: bool = False,
+    **options: Any,
 ) -> str | None:
-    if _has_own_adapter(model):
+    if has_own_adapter(model):
+        _check_base_is_saved(model)
         return str(type(model).push_to_hub(model, repo_id, **options))
     target = _target(model, repo_id, **options)
     if not _is_writer(model, True):
         return None
-    return hub.upload(*_checkpoint_of(model, processor, max_shard_size, None), target)
+    checkpoint, format = _checkpoint_of(model, processor, max_shard_size, None)
+    return hub.upload(replace(checkpoint, force=force), format, target)
+
+
+def _check_base_is_saved(model: PreTrainedModel) -> None:
+    if not model.name_or_path:
+        raise OBCError(
+            "The adapter's base is a compressed model that no repository holds. Use save_pretrained, which saves both. "
+            "Or push the compressed model and load it, before you add an adapter."
+        )
 
 
 def _load_state_dict(model: PreTrainedModel, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
@@ -131,19 +153,6 @@ def _is_own(state_dict: Mapping[str, Tensor], model: nn.Module) -> bool:
     if own.keys() != state_dict.keys() or any(type(tensor) is not Tensor for tensor in own.values()):
         return False
     return all(x.dtype == own[key].dtype and x.cpu().equal(own[key].cpu()) for key, x in state_dict.items())
-
-
-def _has_own_adapter(model: PreTrainedModel) -> bool:
-    """Return whether `add_adapter` was called. transformers then saves the adapter alone."""
-    if not getattr(model, "_hf_peft_config_loaded", False):
-        return False
-    base = Path(model.name_or_path or "")
-    if not model.name_or_path or (base.is_dir() and replacing.earlier_manifest(base) is None):
-        warn(
-            "Only the adapter is saved, and the base model that it names is not the compressed one. "
-            "Save and load the compressed model before you add an adapter."
-        )
-    return True
 
 
 def _is_writer(model: PreTrainedModel, is_main_process: bool) -> bool:

@@ -22,10 +22,9 @@ def read_origin(model: nn.Module, **hub_options: Any) -> tuple[Companions, dict[
     return read_companions(folder), read_licence(folder)
 
 
-def companions_to_save(model: Any) -> Companions:
-    """Return the model's companions. A `SentenceTransformer` describes its own modules, as they are now."""
+def companions_to_save(model: Any, companions: Companions) -> Companions:
+    """Return the companions up to date. A `SentenceTransformer` describes its own modules, as they are now."""
     bare = bare_model(model)
-    companions = companions_of(bare)
     wrapper: Any = next((module for module in model.modules() if is_sentence_transformer(module)), None)
     if wrapper is None:
         return companions

@@ -14,9 +14,11 @@ from transformers.utils import find_adapter_config_file
 
 from ..errors import OBCError, first_line, listed, warn
 from .absent_weights import lacks_its_head, silence
+from .history import is_hub_id
 
 HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 ADAPTER_FILES = ("adapter_config.json", "adapter_model.safetensors")
+ADAPTERS_BASE = "obc-base"  # the folder inside an adapter's that holds a base model which is saved nowhere else
 # An adapter for one of these tasks may bring a head that its base model lacks.
 _ADAPTER_TASKS = {
     "SEQ_CLS": "AutoModelForSequenceClassification",
@@ -29,7 +31,7 @@ _SOURCE_OPTIONS = (*HUB_OPTIONS, "subfolder", "trust_remote_code", "gguf_file")
 def checked_source(name_or_path: str | os.PathLike[str]) -> str:
     """Return a folder's path, with `~` expanded, or a Hub id."""
     name = os.path.expanduser(name_or_path)
-    if not os.path.isdir(name) and (os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name)):
+    if not os.path.isdir(name) and not is_hub_id(name):
         raise OBCError(f"There is no folder {name}. Pass the folder that holds the model, or a Hub id.")
     return name
 
@@ -40,6 +42,8 @@ def is_adapter(folder: Path) -> bool:
 
 
 def base_of_adapter(folder: Path) -> str:
+    if (folder / ADAPTERS_BASE).is_dir():
+        return str(folder / ADAPTERS_BASE)
     try:
         base = json.loads((folder / ADAPTER_FILES[0]).read_bytes())["base_model_name_or_path"]
     except (ValueError, KeyError, TypeError) as error:

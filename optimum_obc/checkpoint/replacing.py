@@ -12,19 +12,19 @@ from ..storage.atomic import files_in
 from . import manifest as manifests
 from .manifest import Manifest
 
-CONFIG = "config.json"
+CONFIG, CHECKSUM_DIGITS = "config.json", 16
 SAFETENSORS = re.compile(r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?")
 _GRAPH = "(encoder_|decoder_|decoder_with_past_)?model"
 _GRAPHS = {
     "onnx": re.compile(rf"(onnx/)?{_GRAPH}\.onnx([._]data)?"),
     "openvino": re.compile(rf"openvino_{_GRAPH}\.(xml|bin)"),
 }
-_ANY_WEIGHTS = re.compile(r"(.+/)?(model|pytorch_model|tf_model|flax_model|adapter_model|openvino_model).*|.*\.gguf")
+_ANY_WEIGHTS = re.compile(r"(model|pytorch_model|tf_model|flax_model|adapter_model|openvino_model).*|.*\.gguf")
 _WEIGHT_SUFFIXES = (".safetensors", ".bin", ".onnx", ".h5", ".msgpack", ".gguf")
 
 
 def checksums(folder: Path) -> dict[str, str]:
-    return {name: _checksum(folder / name) for name in files_in(folder)}
+    return {name: checksum(folder / name) for name in files_in(folder)}
 
 
 def earlier_manifest(folder: Path) -> Manifest | None:
@@ -38,7 +38,7 @@ def is_ours(folder: Path, earlier: Manifest | None, name: str) -> bool:
     if earlier is None or name == manifests.NAME:
         return earlier is not None
     written = (earlier.get("beside") or {}).get("written", {}) | earlier["written"]
-    return name in written and written[name] == _checksum(folder / name)
+    return name in written and written[name] == checksum(folder / name)
 
 
 def superseded(present: Collection[str], format: str) -> list[str]:
@@ -46,9 +46,14 @@ def superseded(present: Collection[str], format: str) -> list[str]:
     return [name for name in present if _GRAPHS.get(format, SAFETENSORS).fullmatch(name)]
 
 
+def weights_among(present: Collection[str]) -> list[str]:
+    """Return the files that hold a model in any format, apart from those in folders of their own."""
+    others = [x for x in present if _ANY_WEIGHTS.fullmatch(x) and x.endswith(_WEIGHT_SUFFIXES) and "/" not in x]
+    return sorted({*others, *(name for format in ("packed", *_GRAPHS) for name in superseded(present, format))})
+
+
 def warn_of_stale(present: Collection[str], format: str, place: object) -> None:
-    weights = [name for name in present if _ANY_WEIGHTS.fullmatch(name) and name.endswith(_WEIGHT_SUFFIXES)]
-    stale = sorted(set(weights) - set(superseded(present, format)))
+    stale = [name for name in weights_among(present) if name not in superseded(present, format)]
     if stale:
         warn(f"{place} also holds {listed(stale)}, from before this save. They stay, and may be out of date.")
 
@@ -61,7 +66,7 @@ def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Col
     if description["format"] not in _GRAPHS or not any(map(SAFETENSORS.fullmatch, present)):
         return True
     if (stage / CONFIG).exists() and (folder / CONFIG).is_file():
-        if _architecture(stage / CONFIG) != _architecture(folder / CONFIG):
+        if not shares_config(stage, folder):
             return False
         (stage / CONFIG).unlink()
         del description["written"][CONFIG]
@@ -72,6 +77,12 @@ def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Col
     return True
 
 
+def shares_config(stage: Path, folder: Path) -> bool:
+    """Return whether the new config describes the model that is there, as far as both have one."""
+    has_both = (stage / CONFIG).is_file() and (folder / CONFIG).is_file()
+    return not has_both or _architecture(stage / CONFIG) == _architecture(folder / CONFIG)
+
+
 def _architecture(config: Path) -> object:
     with suppress(ValueError, AttributeError):
         values = json.loads(config.read_bytes())
@@ -80,6 +91,6 @@ def _architecture(config: Path) -> object:
     return None
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        return hashlib.file_digest(file, "sha256").hexdigest()[:CHECKSUM_DIGITS]

@@ -3,12 +3,14 @@
 import json
 import sys
 from argparse import Namespace
+from typing import Any
 
 import torch
 from torch import nn
 
 from ..checkpoint.processors import load_processor
 from ..config.options import DataOptions
+from ..cores import undisturbed
 from ..data.batch import Batch
 from ..data.calibration import read_calibration_data, spaced
 from ..data.made_up import made_up_batch
@@ -32,14 +34,7 @@ def run(args: Namespace) -> str:
     dense = ModelSource(args.dense).model(dtype=torch.float32) if args.dense else source.dense_architecture()
     batches, examples = _batches(args, options, dense)
 
-    print("Preparing the models.", file=sys.stderr)
-    models = {runtime: graph for runtime in runtimes if (graph := source.graph_in(runtime))}
-    if others := [runtime for runtime in runtimes if runtime not in models]:
-        models |= _built(source.model().float(), others, examples)
-    originals, results = _built(dense, runtimes, examples), []
-    for runtime in runtimes:
-        print(f"Timing {runtime.name}.", file=sys.stderr)
-        results.append(speed.measure_speed(originals[runtime], models[runtime], batches, runtime.name, speed.SECONDS))
+    results = undisturbed(lambda: _timed(source, dense, runtimes, batches, examples))
     if args.json:
         return json.dumps(results)
 
@@ -49,6 +44,20 @@ def run(args: Namespace) -> str:
         f"Against {original}, in float32 and in the same runtime (torch for frozen), {describe_stopwatch(results[0])}."
     )
     return "\n".join([*table([["runtime", "speed-up", "usually"], *rows]), "", note])
+
+
+def _timed(
+    source: ModelSource, dense: nn.Module, runtimes: list[Runtime], batches: list[Batch], examples: list[Batch]
+) -> list[dict[str, Any]]:
+    print("Preparing the models.", file=sys.stderr)
+    models = {runtime: graph for runtime in runtimes if (graph := source.graph_in(runtime))}
+    if others := [runtime for runtime in runtimes if runtime not in models]:
+        models |= _built(source.model().float(), others, examples)
+    originals, results = _built(dense, runtimes, examples), []
+    for runtime in runtimes:
+        print(f"Timing {runtime.name}.", file=sys.stderr)
+        results.append(speed.measure_speed(originals[runtime], models[runtime], batches, runtime.name, speed.SECONDS))
+    return results
 
 
 def _built(model: nn.Module, runtimes: list[Runtime], examples: list[Batch]) -> dict[Runtime, nn.Module]:

@@ -8,10 +8,12 @@ from typing import Any
 
 from ..checkpoint import hub
 from ..checkpoint.compressed_tensors_format import check_config
+from ..checkpoint.history import History
 from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
 from ..data.sources import open_source
+from ..distributed import ProcessGroup
 from ..errors import OBCError
 from ..report.units import table
 from ..runtimes import RUNTIMES
@@ -42,13 +44,23 @@ def run(args: Namespace) -> str:
     if args.dry_run:
         return compressor.estimate(data, **options)
 
-    report = compressor.compress(data, **options)
-    lines = [str(report)]
+    if args.push_to_hub:
+        target = hub.HubTarget(args.push_to_hub, args.private or None, overwrite=args.overwrite)
+        history = History.before(compressor.model, {})
+        ProcessGroup.launched().on_main(partial(hub.check_target, target, history, args.format))
+
     if args.output:
-        _save(compressor, args.output, args.format, args.overwrite)
-        lines.append(f"Saved to {args.output}.")
-    if args.report:
-        report.save_html(args.report, overwrite=args.overwrite)
+        compressor._rejected_in = user_path(args.output)
+    report = compressor.compress(data, **options, force=args.force)
+    lines = [str(report)]
+    try:
+        if args.output:
+            is_rejected = report.warning and not args.force  # and so not worth an export
+            _save(compressor, args.output, "packed" if is_rejected else args.format, args.overwrite)
+            lines.append(f"Saved to {args.output}.")
+    finally:
+        if args.report:
+            report.save_html(args.report, overwrite=args.overwrite)
     if args.push_to_hub:
         private = args.private or None
         url = compressor.push_to_hub(args.push_to_hub, args.format, private=private, overwrite=args.overwrite)

@@ -27,7 +27,7 @@ def config_from(args: Namespace, reduction: float | None) -> OBCConfig:
     if "runtime" in flags:
         budget |= {"metric": flags.get("budget", "latency"), "runtime": args.runtime}
     if "levels" in flags:
-        budget["levels"] = args.levels if args.levels.isalpha() else _parsed(args.levels, "--levels")
+        budget["levels"] = _parsed(args.levels, "--levels") if set(args.levels) & set('[{"') else args.levels
     if given := {key: value for key, value in budget.items() if value is not None}:
         values["budget"] = (values["budget"] if isinstance(values.get("budget"), dict) else {}) | given
         if values["budget"].keys() == {"closeness"}:

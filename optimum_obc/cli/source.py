@@ -8,7 +8,7 @@ import transformers
 from torch import nn
 
 from ..checkpoint import manifest, pretrained
-from ..checkpoint.loading import fetch, load
+from ..checkpoint.loading import check_weights, fetch, load
 from ..errors import OBCError
 from ..runtimes import RUNTIMES, GraphRuntime, Runtime
 
@@ -34,7 +34,9 @@ class ModelSource:
     def graph_in(self, runtime: Runtime) -> nn.Module | None:
         """Return the export in this runtime, if there is one and the runtime opens such."""
         if runtime in self.graph_runtimes and isinstance(runtime, GraphRuntime):
-            return runtime.open(fetch(self.name, self.manifest["files"]), self.config, self.manifest["format"])
+            folder = fetch(self.name, self.manifest["files"])
+            check_weights(folder, self.manifest)
+            return runtime.open(folder, self.config, self.manifest["format"])
         return None
 
     def model(self, frozen: bool = False, **options: Any) -> nn.Module:

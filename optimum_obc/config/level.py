@@ -17,7 +17,7 @@ STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
 RUNTIME_NAMES = ("torch", "frozen", "onnxruntime", "openvino")
 OBJECTIVES = ("auto", "layer", "model")
 CORRECTIONS = ("auto", "match", "batchnorm", "none")
-ACTIVATION_SCHEMES = ("auto", "static", "dynamic")
+ACTIVATION_SCHEMES = ("auto", "static", "smoothed", "dynamic")
 Choices = list[dict[str, Any]]  # the settings of some levels
 INT8 = {"bits": 7, "symmetric": True, "activation_bits": 8}  # without VNNI, the fastest kernels overflow on eight bits
 
@@ -34,8 +34,7 @@ class InputFormat(NamedTuple):
 class Level:
     """The per-layer fields of `OBCConfig`, after overrides and budgets have had their say.
 
-    `activation_scheme` is then `"static"`, `"dynamic"`, or `"smoothed"`: the fixed range that stands in for dynamic
-    ones where those would be slow.
+    `activation_scheme` is then no longer `"auto"`.
     """
 
     sparsity: float | str | None = None
@@ -91,6 +90,11 @@ class Level:
     def has_fine_grid(self) -> bool:
         """Whether its weights' rounding matters so little, or so little beside its inputs', that any solver will do."""
         return bool(self.bits and self.bits >= (7 if self.activation_bits else 8))
+
+    @property
+    def is_fine_alone(self) -> bool:
+        """Whether it does nothing but round to a fine grid, as int8 does."""
+        return self.has_fine_grid and not self.sparsity
 
     @property
     def input_format(self) -> InputFormat | None:

@@ -48,8 +48,7 @@ class Budget:
         metric: `"flops"`, `"bops"`, `"size"` or `"latency"`.
         reduction: 4 means at most a quarter of the dense model's cost.
         closeness: 0.99 asks for the greatest reduction at which 99% of the predictions agree with the original's on
-            unseen samples, or at which the outputs' cosine is 0.99. With a `reduction` too, that is met, and a
-            warning says if the closeness is not.
+            unseen samples, or at which the outputs' cosine is 0.99. With a `reduction` too, both must be met.
         levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
             `"gpu"`, `"cpu"`, `"size"`, `"int8"` or `"onnxruntime"`. Each metric has a default.
             With `"structured"`, the budget chooses each block's heads, neurons and channels. A list
@@ -124,8 +123,9 @@ class OBCConfig(QuantizationConfigMixin):
         group_size: Inputs that share a scale. `None` is one scale per output channel.
         activation_bits: Quantize each compressed layer's input, on an asymmetric grid.
         activation_scheme: `"static"` is one range for a layer's input, fixed beforehand. `"dynamic"` is a range for
-            each token, found as the model runs, after the channels have been smoothed. Convolutions then get a fixed,
-            smoothed range. `"auto"` is `"dynamic"`, except in the paper's setting.
+            each token, found as the model runs, after the channels have been smoothed. `"smoothed"` is one fixed
+            range after that, which convolutions take in its place. `"auto"` is `"dynamic"`, except in the
+            paper's setting.
         embedding_bits: Round embedding tables, with one scale per row.
         head_sparsity: The share of attention heads to remove, so that the matrices shrink.
         ffn_sparsity: The same for feed-forward neurons.

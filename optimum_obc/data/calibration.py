@@ -39,7 +39,7 @@ class CalibrationData:
     held_out: list[Batch] = field(default_factory=list)  # without padding. Nothing is fitted to these.
     read: list[Batch] = field(default_factory=list)  # the samples, before they were batched
     is_rationed: bool = False  # whether its amount was left to us, so that a layer may take only what it needs
-    confirming: list[Batch] = field(default_factory=list)  # held out too. Nothing is even chosen by these.
+    confirming: list[Batch] = field(default_factory=list)  # held out too, by a search for a closeness
     long_texts: list[Batch] = field(default_factory=list)  # joined from the samples, for the statistics alone
 
     @property
@@ -54,7 +54,7 @@ class CalibrationData:
     @property
     def unseen(self) -> list[Batch]:
         """What the result is judged on."""
-        return self.confirming or self.held_out
+        return self.held_out + self.confirming
 
     @property
     def typical(self) -> Batch:

@@ -136,10 +136,14 @@ def _text_columns(columns: dict[str, _Column], signature: Signature, media: list
     if chosen:
         unread = [name for name in prose if name not in chosen and not _restates(language[name], columns[chosen[0]])]
         unread = [name for name in unread if not names.plain(name).startswith("answer")]
+        is_conversation = columns[chosen[0]].content == Content.CONVERSATION
+        length = sum(columns[name].length for name in chosen)
+        if not is_conversation and (longer := [name for name in unread if language[name].length > length]):
+            raise _refusal(f"{_quoted(chosen)} has an input's name, but {_quoted(longer)} holds longer texts", columns)
+        if chosen[-1] == "text_pair" and columns[chosen[0]].is_prose and not columns["text_pair"].is_prose:
+            raise _refusal("The second text of each pair looks like a label", columns)
         if unread:
             warn(f"{_quoted(chosen)} is read as the input, but {_quoted(unread)} holds text too. {_REMEDY}")
-        elif chosen[-1] == "text_pair" and columns[chosen[0]].is_prose and not columns["text_pair"].is_prose:
-            warn('The second text of each pair looks like a label. If it is one, pass columns=["text"].')
         return chosen
 
     title = find_column(language, "title")
@@ -160,7 +164,7 @@ def _text_columns(columns: dict[str, _Column], signature: Signature, media: list
     words = [name for name in candidates if language[name].content != Content.TEXT or not _is_numeric(language[name])]
     if not prose and len(words) == 1 and not is_nested and not media:
         if len(columns) > 1:
-            warn(f"{_quoted(words)} is read as the input, though it looks more like labels. {_REMEDY}")
+            raise _refusal(f"Only {_quoted(words)} could be the input, and it looks more like labels", columns)
         return words
     if not prose and _media_columns(columns, None):
         return []

@@ -1,5 +1,6 @@
 """Step 3: rows as samples, which are model inputs. Raw rows go through the model's processor."""
 
+import copy
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,7 +32,8 @@ class SampleEncoder:
         self, model: nn.Module, processor: Any, reading: Reading, max_length: int | None, folder: Path
     ) -> None:
         """`folder` is where relative paths start."""
-        self._signature, self._processor, self._reading, self._folder = Signature(model), processor, reading, folder
+        self._signature, self._reading, self._folder = Signature(model), reading, folder
+        self._processor = private_copy(processor)
         usual = QUESTION_LENGTH if self._signature.answers_questions else TEXT_LENGTH
         self._length = min(max_length or usual, length_limit(model, getattr(processor, "tokenizer", processor)))
         self._has_warned = False
@@ -149,6 +151,12 @@ class SampleEncoder:
                 f"{type(tool).__name__} cannot process this data ({first_line(error)}). "
                 f"It needs {_TOOLS[part]}: check that the data suits the model."
             ) from error
+
+
+def private_copy(processor: Any) -> Any:
+    """A fast tokenizer remembers the truncation and padding of its last call, and saves them. So we call a copy."""
+    is_fast = hasattr(getattr(processor, "tokenizer", processor), "backend_tokenizer")
+    return copy.deepcopy(processor) if is_fast else processor
 
 
 def has_tokenizer(processor: Any) -> bool:

@@ -85,7 +85,7 @@ def layer_stores(
 
 def _forgives(level: Level, is_rationed: bool) -> bool:
     """Return whether too few inputs are no cause for a warning, since we chose to take few for such a level."""
-    return is_rationed and level.has_fine_grid and not level.sparsity
+    return is_rationed and level.is_fine_alone
 
 
 def _warn_of_few_inputs(facts: Mapping[Layer, dict[str, Any]]) -> None:

@@ -9,6 +9,7 @@ from ..calibration.amounts import Depth
 from ..calibration.closeness import DivergenceMeter, Loss
 from ..calibration.gradients import GradientCollector, probed_batches
 from ..calibration.inputs import InputCollector, OutputHessians, Reference
+from ..calibration.predictions import Readout
 from ..calibration.resources import Resources
 from ..calibration.survey import Survey
 from ..config import OBCConfig
@@ -36,6 +37,7 @@ class Run:
     resources: Resources
     progress: Progress
     depth: Depth
+    readout: Readout
     objective: str = "layer"  # the config's, once "auto" is settled
     loss_signature: str = ""  # what a work directory knows the loss by
 

@@ -13,7 +13,7 @@ from transformers.quantizers.auto import register_quantization_config, register_
 from ..checkpoint import manifest
 from ..checkpoint.companions import read_companions
 from ..checkpoint.history import History
-from ..checkpoint.loading import check_layers, read_folder
+from ..checkpoint.loading import check_layers, check_weights, read_folder
 from ..checkpoint.model_methods import mark_compressed
 from ..checkpoint.processors import load_processor
 from ..checkpoint.renamed import shapes_for
@@ -56,6 +56,8 @@ class OBCQuantizer(HfQuantizer):
             raise OBCError('A packed checkpoint cannot be offloaded to disk as it loads. Save it with format="dense".')
         # From the Hub, transformers fetches no manifest. The weights do not need it.
         self._manifest = read_folder(self._folder) if self._folder and (self._folder / manifest.NAME).exists() else None
+        if self._folder and self._manifest:
+            check_weights(self._folder, self._manifest)
         if self.quantization_config.stored_shapes is not None:
             apply_shapes(model, shapes_for(model, self.quantization_config.stored_shapes), EditLog())
         self._is_same_class = type(model).__name__ in (model.config.architectures or ())

@@ -69,7 +69,7 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
         layers += (own := layers_in(name, module))
         if not own and any(weight.ndim > 1 and weight.shape[0] > 1 for weight in module.parameters(recurse=False)):
             plan.skipped[name] = f"{type(module).__name__} is not a supported kind of layer"
-    _check_patterns(config, [layer.name for layer in layers] + list(plan.skipped))
+    _check_patterns(config, model, [layer.name for layer in layers] + list(plan.skipped))
 
     owners = Counter(id(weight) for module in model.modules() for weight in module.parameters(recurse=False))
     head, taken = _task_head(model), dict[int, str]()
@@ -153,17 +153,16 @@ def _unusable(layer: Layer) -> str | None:
     return None
 
 
-def _check_patterns(config: OBCConfig, names: list[str]) -> None:
-    """Name patterns that match nothing. Refuse only if no target matches, since a config may serve many models."""
-    examples = f"Patterns match whole module names, such as {listed(map(repr, names), 3)}; * stands for anything."
-    for setting in ("targets", "ignore", "overrides"):
-        patterns = list(getattr(config, setting) or ())
-        unmatched = [pattern for pattern in patterns if not any(matches(name, pattern) for name in names)]
+def _check_patterns(config: OBCConfig, model: nn.Module, names: list[str]) -> None:
+    """Refuse a pattern that matches nothing. To ignore a module that would stay anyway, such as a norm, is no slip."""
+    modules = [name for name, _ in model.named_modules()]
+    for setting, known in (("targets", names), ("ignore", names + modules), ("overrides", names)):
+        unmatched = [x for x in getattr(config, setting) or () if not any(matches(name, x) for name in known)]
         if unmatched:
-            message = f"In {setting}, {listed(map(repr, unmatched))} matches no layer. {examples}"
-            if setting == "targets" and unmatched == patterns:
-                raise OBCError(message)
-            warn(message)
+            raise OBCError(
+                f"In {setting}, {listed(map(repr, unmatched))} matches no layer. "
+                f"Patterns match whole module names, such as {listed(map(repr, names), 3)}; * stands for anything."
+            )
 
 
 def _task_head(model: nn.Module) -> set[nn.Module]:

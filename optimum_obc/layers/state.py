@@ -29,11 +29,6 @@ class State(NamedTuple):
     codes: Tensor | None  # the packed matrix, if it is quantized
     arguments: tuple[int, ...]
 
-    def with_fixed_range(self) -> "State":
-        """Return it for a trial or an export. Its codes still say what they said."""
-        grid = self.header.activation and replace(self.header.activation, per_token=False)
-        return self._replace(header=replace(self.header, activation=grid))
-
 
 def state_of(layer: Layer) -> State | None:
     state: State | None = vars(layer.module).get(_STATE, {}).get(layer.attribute)

@@ -11,14 +11,12 @@ import torch
 from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
-from ..calibration.fixed_ranges import few_samples, harmed_by_fixed_ranges
 from ..data.batch import Batch
 from ..data.made_up import made_up_batch
 from ..errors import OBCError, listed, warn
 from ..layers.calls import observable
-from ..layers.edits import EditLog
 from ..layers.kinds import EmbeddingTable, Layer, all_layers
-from ..layers.state import compressed_layers, matrix_of, set_state
+from ..layers.state import compressed_layers, matrix_of
 from .check import Inputs, difference_of
 from .flat import FlatModel, flattened
 from .graph import in_float32, to_graph
@@ -39,10 +37,9 @@ def write(
 
     `with_parts` adds an encoder-decoder's graphs for generating.
     """
-    model, edits = in_float32(model), EditLog()
-    with observable(model), edits.trial():
+    model = in_float32(model)
+    with observable(model):
         own, examples = examples, examples or [made_up_batch(model, 2, 16), made_up_batch(model, 3, 11)]
-        _fix_ranges(model, examples if is_checked else (), edits)
         specs = _with_output_ranges(model, _specs_of(model), own)
         example = examples[len(examples) // 2]
         flats = {"model": flattened(model, example), **(parts_of(model, example) if with_parts else {})}
@@ -58,26 +55,8 @@ def _write_graph(flat: FlatModel, graph: Any, checks: list[Inputs], specs: list[
     if difference.excess > _TOLERANCE and use_float_products(graph):
         _save(graph, path)
         difference = check()
-    if difference.excess <= _TOLERANCE:
-        return
-    if not (difference.excess <= _WITH_ROUNDED_OUTPUTS and any(spec.output_range for spec in specs)):
+    if difference.excess > (_WITH_ROUNDED_OUTPUTS if any(spec.output_range for spec in specs) else _TOLERANCE):
         raise OBCError(f"In onnxruntime, the export differs from torch: {difference.description}. Use another format.")
-    warn(f"ONNX's integer convolutions round their outputs too. So in onnxruntime, {difference.description}.")
-
-
-def _fix_ranges(model: nn.Module, examples: Sequence[Batch], edits: EditLog) -> None:
-    """The runtimes' fastest kernels take one range. So each layer gets its fixed one, unless the examples show harm."""
-    states = compressed_layers(model)
-    dynamic = [layer for layer, (header, *_) in states.items() if header.activation and header.activation.per_token]
-    harmed = harmed_by_fixed_ranges(model, dynamic, few_samples(examples)) if examples else []
-    if harmed:
-        warn(
-            f"A fixed range would harm the inputs of {listed(layer.name for layer in harmed)}. In ONNX, the runtime "
-            "finds their ranges as it goes or leaves them in floats, which is slower."
-        )
-    for layer in dynamic:
-        if layer not in harmed:
-            set_state(layer, states[layer].with_fixed_range(), edits)
 
 
 def _specs_of(model: nn.Module) -> list[LayerSpec]:

@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -39,8 +38,11 @@ def in_onnxruntime(graph: bytes | str) -> Session:
 
 def import_openvino() -> ModuleType:
     """Import OpenVINO without its report of usage, which it sends on import unless it believes that it is in CI."""
-    with mock.patch.dict(os.environ, CI="true"):
+    before, os.environ["CI"] = os.environ.get("CI"), "true"
+    try:
         return require("openvino", "openvino")
+    finally:
+        os.environ.pop("CI") if before is None else os.environ.update(CI=before)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The last stage: how close the result is to the original, and a warning if that is not close enough."""
+"""The last stage: whether the result is close enough to the original, and what is to blame if it is not."""
 
 import math
 from collections.abc import Iterable
@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from ..calibration.agreement import Closeness, Predictions, Tally
+from ..calibration.agreement import Closeness, Tally
 from ..calibration.fixed_ranges import few_samples
+from ..calibration.judge import Judge
 from ..data.batch import Batch
 from ..data.calibration import spaced
-from ..data.holding_out import passages_in
-from ..errors import warn
 from ..fitting.correction import MOST_HELD
 from ..fitting.run import Run
 from ..layers.state import compressed_layers
@@ -25,55 +24,45 @@ _MOST_BLAMED, _LEAST_BLAME = 3, 0.1  # parts that are named, each with at least 
 class Verdict:
     closeness: Closeness
     warning: str = ""
+    is_missed: bool = False  # whether the run has failed to give what was asked for
 
 
-def judge(run: Run, cut: Iterable[Block]) -> Verdict:
-    """Compare on the samples held out, or else on some calibration samples. `cut` are the blocks that have shrunk."""
+def judge_for(run: Run) -> Judge:
+    """It takes the samples that were held out, or else some calibration samples."""
     batches = run.data.unseen or spaced(run.data.divided()[1] or run.data.unpadded, MOST_HELD)
+    return Judge(run.model, run.edits, run.readout, batches, run.resources)
+
+
+def closeness_now(run: Run, judge: Judge) -> Closeness:
     with run.progress.task("closeness", "comparing with the original"), run.progress.timed("closeness"):
-        closeness = _closeness(run, batches)
-        problem = _problem(run, closeness)
-        if not problem:
-            return Verdict(closeness)
-        blamed = run.resources.processes.on_main(lambda: _most_to_blame(run, cut, batches))
-    verdict = Verdict(closeness, " ".join([problem, *_advice(run, blamed)]))
-    warn(verdict.warning)
-    return verdict
+        return judge.closeness()
 
 
-def _closeness(run: Run, batches: list[Batch]) -> Closeness:
-    """Both models take each batch in turn, so no outputs are kept."""
-    processes, tallies = run.resources.processes, []
-    for batch, passages in processes.share_of(list(zip(batches, passages_in(batches), strict=True))):
-        with run.edits.undone():
-            dense = Predictions.of(batch.run(run.model))
-        tallies.append(Tally.of(Predictions.of(batch.run(run.model)), dense, passages))
-    return Closeness.of([tally for own in processes.gather(tallies) for tally in own])
-
-
-def _problem(run: Run, closeness: Closeness) -> str | None:
-    """A search has failed only if the samples that did not steer it rule its closeness out."""
-    budget = run.config.budget
-    if not closeness.measures:
-        return None
+def verdict_on(run: Run, judge: Judge, closeness: Closeness, cut: Iterable[Block], too_slow: str) -> Verdict:
+    """`cut` are the blocks that have shrunk, and `too_slow` is what the stopwatch has to say, if anything."""
+    wanted = run.config.budget and run.config.budget.closeness
+    is_missed = bool(wanted and closeness.value < wanted)
+    if not (is_missed or closeness.value < closeness.least_safe):
+        return Verdict(closeness, too_slow, bool(too_slow))
+    problem = f"misses the closeness of {wanted:g} that was asked for" if is_missed else "is far from the original"
     found = describe_value(next(iter(closeness.measures)), closeness.value)
-    if budget and budget.closeness:
-        if (closeness.value if budget.reduction else closeness.interval[1]) < budget.closeness:
-            return f"The result misses the closeness of {budget.closeness:g} that was asked for: {found}."
-    return f"The result is far from the original: {found}." if closeness.value < closeness.least_safe else None
+    with run.progress.timed("closeness"):
+        blamed = run.resources.processes.on_main(lambda: _most_to_blame(run, cut, judge.batches))
+    sentences = filter(None, [too_slow, f"The result {problem}: {found}.", *_advice(run, blamed)])
+    return Verdict(closeness, " ".join(sentences), is_missed or bool(too_slow))
 
 
 def _most_to_blame(run: Run, cut: Iterable[Block], batches: list[Batch]) -> list[str]:
     """Put changed parts into the dense model, and follow the half of them that moves its outputs more, down to one."""
     batches, parts = few_samples(batches), _changed_parts(run.model, cut)
     with run.edits.undone():
-        dense = [Predictions.of(batch.run(run.model)) for batch in batches]
+        dense = [run.readout(batch.run(run.model)) for batch in batches]
 
     def harm(names: list[str]) -> float:
         with run.edits.undone(needless={id(module) for name in names for module in parts[name]}):
-            ours = [Predictions.of(batch.run(run.model)) for batch in batches]
-        measures = Closeness.of([Tally.of(*pair, [0]) for pair in zip(ours, dense, strict=True)]).measures
-        return measures.get("kl", 1 - measures.get("cosine", -math.inf))
+            ours = [run.readout(batch.run(run.model)) for batch in batches]
+        closeness = Closeness.of([Tally.of(*pair, [0]) for pair in zip(ours, dense, strict=True)])
+        return closeness.measures.get("kl", 1 - closeness.value if closeness.measures else math.inf)
 
     suspects, blamed = [(harm(list(parts)), list(parts))] if parts else [], dict[str, float]()
     for _ in range(_MOST_BLAMED):
@@ -104,8 +93,12 @@ def _changed_parts(model: nn.Module, cut: Iterable[Block]) -> dict[str, set[nn.M
 def _advice(run: Run, blamed: list[str]) -> list[str]:
     states = compressed_layers(run.model).values()
     if run.config.budget:
-        remedy = "Ask for a lower reduction" if run.config.budget.reduction else "Pass more data, or a higher closeness"
-    elif run.config.activation_scheme == "static" and any(state.header.activation for state in states):
+        remedy = (
+            "Ask for a lower reduction"
+            if run.config.budget.reduction
+            else "Pass more data, or ask for a lower closeness"
+        )
+    elif run.config.activation_scheme in ("static", "smoothed") and any(state.header.activation for state in states):
         remedy = 'Set activation_scheme="dynamic"'
     else:
         remedy = "Choose milder settings, let a Budget with a closeness choose them"

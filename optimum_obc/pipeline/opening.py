@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,11 @@ import torch
 from torch import nn
 
 from ..calibration.closeness import divergence
+from ..calibration.predictions import Readout
 from ..calibration.resources import Resources, free_memory
 from ..config import OBCConfig
 from ..config.options import Options
-from ..data.calibration import USUAL_SAMPLES
+from ..data.sources.source import Remembered
 from ..distributed import ProcessGroup
 from ..errors import OBCError
 from ..fitting.run import Run
@@ -31,6 +31,7 @@ from ..storage.work import WorkStore
 from ..structure.shapes import connect_attention
 from .planning import Job, planned
 from .reading import depth_of, read_and_survey
+from .resuming import resumed
 
 _MOST_ACTIVATIONS, _MOST_ORIGINALS = 1 << 30, 512 << 20
 _MOST_SHELVED = 128 << 20
@@ -45,6 +46,7 @@ def opened(
     options: Options,
     device: torch.device | None,
     work_dir: Path | None,
+    readout: Readout,
 ) -> Iterator[Job]:
     """Read the data, watch the model and make the plan. Whatever goes wrong inside, the model is put back."""
     _check_can_start(model, config)
@@ -59,18 +61,32 @@ def opened(
     edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
     try:
         with observable(model) as observation, edits.all_or_nothing():
-            work, resources = WorkStore.open(work_dir, processes), Resources(processes, cache, memory, device, shelf)
-            if work.version == 1:
-                progress.say(f"An earlier release began {work_dir}, so the run goes on with the defaults of that one.")
-                config, options = _as_in_version_1(config, options)
-            plan = make_plan(model, config)
-            calibration, seen = read_and_survey(
-                model, processor, config, plan, data, options, progress, work.version == 1
-            )
-            loss = options.loss or divergence
-            depth = depth_of(config, plan)
-            run = Run(model, config, calibration, seen, loss, edits, observation, work, resources, progress, depth)
-            yield planned(run, plan, options)
+            work, resources = WorkStore(work_dir, processes), Resources(processes, cache, memory, device, shelf)
+            data, loss = Remembered.of(data) if work_dir else data, options.loss or divergence
+
+            def job_for(config: OBCConfig, options: Options, work: WorkStore, may_hold_few: bool) -> Job:
+                plan = make_plan(model, config)
+                calibration, seen = read_and_survey(model, processor, config, plan, data, options, work.version == 1)
+                depth = depth_of(config, plan)
+                run = Run(
+                    model,
+                    config,
+                    calibration,
+                    seen,
+                    loss,
+                    edits,
+                    observation,
+                    work,
+                    resources,
+                    progress,
+                    depth,
+                    readout,
+                )
+                return planned(run, plan, options, may_hold_few)
+
+            job = job_for(config, options, work, False)
+            progress.say(str(job.run.data.summary))
+            yield resumed(job, options, work, job_for)
         with uncompiled(model):
             connect_attention(model, edits)
             connect(model, edits)
@@ -84,12 +100,6 @@ def opened(
     finally:
         for resource in (progress, cache, originals, shelf):
             resource.close()
-
-
-def _as_in_version_1(config: OBCConfig, options: Options) -> tuple[OBCConfig, Options]:
-    """Return the settings under which the work in such a directory is found again."""
-    scheme = config.activation_scheme.replace("auto", "static")
-    return replace(config, activation_scheme=scheme), replace(options, num_samples=options.num_samples or USUAL_SAMPLES)
 
 
 def _check_can_start(model: nn.Module, config: OBCConfig) -> None:

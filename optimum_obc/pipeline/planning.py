@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
-from ..calibration.amounts import Depth, held_count, samples_needed
+from ..calibration.amounts import Depth, fewest_held, held_count, samples_needed
 from ..calibration.closeness import check_loss, divergence, signature_of
 from ..calibration.gradients import gradient_maps, has_output_hessian, read_positions, why_no_gradients
 from ..calibration.resources import Resources
@@ -48,7 +48,8 @@ class Job:
     timed: list[Batch]  # what a latency budget runs the model on
 
 
-def planned(run: Run, plan: Plan, options: Options) -> Job:
+def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) -> Job:
+    """A run `may_hold_few` samples out if it goes on with work that was begun so."""
     config, uses = run.config, run.survey.uses
     plan = plan.without(_unfit(plan, run.survey, config, run.resources))
     plan.check_not_empty()
@@ -57,7 +58,7 @@ def planned(run: Run, plan: Plan, options: Options) -> Job:
     if run.loss is not divergence or config.budget or config.tuning_steps:
         check_loss(run.loss, run.model, run.data.trial)
     run = _with_objective(run, list(plan.levels))
-    run = replace(run, data=_with_samples_held_out(run, plan, options.batch_size))
+    run = replace(run, data=_with_samples_held_out(run, plan, options.batch_size, may_hold_few))
     if run.objective == "model" and not run.is_fine and run.work.version > 1:
         texts = long_texts(run.model, run.data.unpadded, options.max_length)
         run = replace(run, data=replace(run.data, long_texts=texts))
@@ -117,7 +118,7 @@ def _with_objective(run: Run, layers: list[Layer]) -> Run:
     return replace(run, survey=_with_gradient_maps(run, layers)) if run.depth is not Depth.FINE else run
 
 
-def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> CalibrationData:
+def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None, may_hold_few: bool) -> CalibrationData:
     """The layers' own objective uses every sample, as the paper does, unless a closeness is searched for."""
     data, is_searching = run.data, searches_for_closeness(run.config)
     if run.objective == "layer" and not is_searching:
@@ -125,6 +126,8 @@ def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None) -> Cali
     uses = {layer: run.survey.uses[layer] for layer in plan.levels}
     needed = samples_needed(uses, run.depth) if data.is_rationed else None
     count = held_count(run.survey, data.samples, needed, is_searching)
+    if not (is_searching or may_hold_few):
+        count = max(count, fewest_held(data.samples))
     was_padded = any(batch.masks for batch in data.full)
     data = data.holding_out(run.model, batch_size, count, count * is_searching, by_passage=run.work.version > 1)
     if any((x.isnan() | x.isposinf()).any() for batch in (*data.held_out, *data.confirming) for x in batch.tensors()):

@@ -16,7 +16,6 @@ from ..data.calibration import CalibrationData, read_calibration_data
 from ..fitting.problem import needs_output_hessian
 from ..layers.kinds import Experts
 from ..layers.plan import Plan
-from ..report.progress import Progress
 
 
 def read_and_survey(
@@ -26,7 +25,6 @@ def read_and_survey(
     plan: Plan,
     data: Any,
     options: Options,
-    progress: Progress,
     echoes: bool,
 ) -> tuple[CalibrationData, Survey]:
     """A decoder that `echoes` reads its source text again, and not what the model generates."""
@@ -41,7 +39,6 @@ def read_and_survey(
     calibration = read_calibration_data(data, model, processor, options, rationing, echoes)
     if any(isinstance(layer, Experts) for layer in plan.levels):
         calibration = calibration.without_padding()  # a router would hand it to the experts
-    progress.say(str(calibration.summary))
     seen = survey(model, plan.counted, _trials(calibration))
     return calibration, rationed(seen, depth) if calibration.is_rationed else seen
 

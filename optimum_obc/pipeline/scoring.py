@@ -25,12 +25,15 @@ def priced_at_once(job: Job) -> SearchSpace | None:
 
 
 def scored(job: Job, space: SearchSpace) -> Scores:
+    """Only a budget for time takes harmless steps beyond what it needs. Any other is asked for a size or a count."""
     run = _scoring_run(job)
     with run.progress.timed("budget"), run.edits.trial():
         if _is_predicted(run, space):
-            return predicted.predict_scores(run, space.menus, _offers(job, space))
-        space.apply_shapes({})
-        return measured.measure_scores(run, space.menus, space.counts)
+            scores = predicted.predict_scores(run, space.menus, _offers(job, space))
+        else:
+            space.apply_shapes({})
+            scores = measured.measure_scores(run, space.menus, space.counts)
+    return scores if job.timed else replace(scores, harmless=frozenset())
 
 
 def unscored(job: Job, space: SearchSpace) -> list[Layer]:

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..budget.closeness_search import ClosenessSearch
+from ..budget.closeness_search import MOST_FITS, ClosenessSearch
 from ..budget.search import Choice, Scores, SearchSpace
 from ..budget.speed_check import MOST_ATTEMPTS, SpeedCheck
+from ..calibration.agreement import Closeness
+from ..calibration.judge import Judge, Reference
 from ..config.settings import searches_for_closeness
-from ..errors import warn
 from ..fitting.correction import correct
 from ..fitting.loop import Guidance, solve_layers
 from ..fitting.removal import Cuts, cut_at_once, remove_units
@@ -20,29 +21,48 @@ from ..fitting.tuning.loop import tune
 from ..layers.kinds import Layer
 from ..report import Report
 from .estimate import Rates, announce, expect_fitting
-from .judging import judge
+from .judging import closeness_now, judge_for, verdict_on
 from .planning import Job
 from .reporting import Fitted, report_of
 from .scoring import priced, priced_at_once, scored
 
 
-def compress(job: Job) -> Report:
-    space = priced_at_once(job)
+class Outcome(NamedTuple):
+    report: Report
+    is_missed: bool  # whether it is not what was asked for. The report's warning then says how.
+    reference: Reference
+
+
+class _Attempt(NamedTuple):
+    """The last attempt at a model, with what was measured on it."""
+
+    fitted: Fitted
+    speed: dict[str, Any] = {}
+    too_slow: str = ""
+    closeness: Closeness | None = None
+
+
+def compress(job: Job) -> Outcome:
+    run, budget, space = job.run, job.run.config.budget, priced_at_once(job)
     rates = announce(job, space)
     space = space or priced(job)
-    cuts = None if job.structure.free else remove_units(job.run, job.structure)  # a budget scores what they leave
+    cuts = None if job.structure.free else remove_units(run, job.structure)  # a budget scores what they leave
     scores = scored(job, space) if space else Scores({}, {})
-    fit, speed = partial(_fit, job, rates, cuts, scores), dict[str, Any]()
-    if space is None:
-        fitted = fit(Choice({}, job.plan.levels))
-    elif searches_for_closeness(job.run.config):
-        fitted, speed = _fit_to_a_closeness(job, fit, space, scores)
-    elif job.run.config.budget and job.run.config.budget.runtime:
-        fitted, speed = _fit_to_the_stopwatch(job, fit, space, scores)
+    fit, judge = partial(_fit, job, rates, cuts, scores), judge_for(run)
+    if space is None or budget is None:
+        last = _Attempt(fit(Choice({}, job.plan.levels)))
+    elif searches_for_closeness(run.config):
+        last = _fit_to_a_closeness(job, fit, space, scores, judge)
+    elif budget.runtime:
+        last = _fit_to_the_stopwatch(job, fit, *space.after_harmless_steps(scores))
     else:
-        fitted = fit(space.choose(scores, space.limit))
-    counts = job.structure.with_counts(fitted.choice.counts).counts
-    return report_of(job, fitted, speed, judge(job.run, [block for block, n in counts.items() if n < block.count]))
+        space, scores = space.after_harmless_steps(scores)
+        last = _Attempt(fit(space.choose(scores, space.limit)))
+
+    counts = job.structure.with_counts(last.fitted.choice.counts).counts
+    cut = [block for block, count in counts.items() if count < block.count]
+    verdict = verdict_on(run, judge, last.closeness or closeness_now(run, judge), cut, last.too_slow)
+    return Outcome(report_of(job, last.fitted, last.speed, verdict), verdict.is_missed, judge.reference())
 
 
 def _fit(job: Job, rates: Rates, cuts: Cuts | None, scores: Scores, choice: Choice) -> Fitted:
@@ -82,42 +102,44 @@ def _guidance(cuts: Cuts, scores: Scores) -> Guidance:
     return replace(cuts.guidance, output_hessians=narrowed)
 
 
-def _fit_to_the_stopwatch(
-    job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores
-) -> tuple[Fitted, dict[str, Any]]:
-    """Fit the model and time it. One that is slower than its budget asks is fitted again, under a tighter limit."""
+def _fit_to_the_stopwatch(job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores) -> _Attempt:
+    """Fit the model and time it. One that is too slow is fitted again, and so is a first one that is far too fast."""
     run, check = job.run, SpeedCheck(job.run, space, job.timed)
-    limit, unfitted = check.rehearsed_limit(scores, job.plan.tables), len(run.edits)
-    for attempts_left in reversed(range(MOST_ATTEMPTS)):
-        fitted = fit(space.choose(scores, limit))
-        speed = check.time_result()
+    choice, unfitted = space.choose(scores, check.rehearsed_limit(scores, job.plan.tables)), len(run.edits)
+    for attempt in range(1, MOST_ATTEMPTS + 1):
+        fitted, speed = fit(choice), check.time_result()
         reached = speed["speed_up"]
-        if reached >= check.wanted:
+        is_off = reached < check.wanted or (attempt == 1 and check.is_far_beyond(speed))
+        if not is_off or attempt == MOST_ATTEMPTS:
             break
-        if not attempts_left or limit <= space.floor:
-            warn(f"The model is {reached:.2f}x as fast in {speed['runtime']}, and not the {check.wanted:g}x asked for.")
+        with run.edits.undone(unfitted):
+            choice = space.choose(scores, check.next_limit([(fitted.choice.cost, reached)]))
+        if choice == fitted.choice:
             break
-        run.progress.say(f"That is only {reached:.2f}x as fast, so the budget is tightened.")
+        run.progress.say(f"That is {reached:.2f}x as fast, so the model is fitted again, nearer to {check.wanted:g}x.")
         run.edits.rollback(unfitted)
-        limit = check.next_limit([(fitted.choice.cost, reached)])
-    return fitted, speed
+    return _Attempt(fitted, speed, check.shortfall(speed))
 
 
 def _fit_to_a_closeness(
-    job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores
-) -> tuple[Fitted, dict[str, Any]]:
+    job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores, judge: Judge
+) -> _Attempt:
     """Fit the model and compare it. Only the first may give way to a smaller one, so that a search stays short."""
-    run, search = job.run, ClosenessSearch(job.run, space, scores)
-    unfitted = len(run.edits)
-    fitted = fit(search.first_choice())
-    for attempt in range(1, MOST_ATTEMPTS):
-        choice = search.after(fitted.choice, may_grow=attempt == 1)
-        if choice is None:
-            break
-        run.progress.say(
-            f"For that closeness, {choice.reduction:.2f}x fits better than {fitted.choice.reduction:.2f}x."
-        )
+    run, search = job.run, ClosenessSearch(job.run, space, scores, judge)
+    choice: Choice | None = search.first_choice()
+    unfitted, fits = len(run.edits), 0
+    while choice:
         run.edits.rollback(unfitted)
-        fitted = fit(choice)
-    is_timed = run.config.budget and run.config.budget.runtime
-    return fitted, SpeedCheck(run, space, job.timed).time_result() if is_timed else {}
+        fitted, fits = fit(choice), fits + 1
+        closeness = closeness_now(run, judge)
+        choice = search.after(fitted.choice, closeness, may_grow=fits == 1) if fits < MOST_FITS else None
+        if choice:
+            run.progress.say(
+                f"{fitted.choice.reduction:.2f}x has a closeness of {closeness.value:.4f}, "
+                f"so {choice.reduction:.2f}x is fitted instead."
+            )
+    if not (run.config.budget and run.config.budget.runtime):
+        return _Attempt(fitted, closeness=closeness)
+    check = SpeedCheck(run, space, job.timed)
+    speed = check.time_result()
+    return _Attempt(fitted, speed, check.shortfall(speed), closeness)

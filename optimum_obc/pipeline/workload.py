@@ -33,7 +33,7 @@ _RANGES = 1.3  # for the grids of activations
 _TRIED_RANGES = 30.0  # of the trial batch, to find the layers that a fixed range harms
 _REPLAYED = 2.0  # both models, through the layers that a work directory holds
 _BACKWARD = 2.3  # there and back, without gradients for the weights
-_SEARCH = 5.0  # the dense model, one with noise, and one or two that were fitted
+_SEARCH = 3.0  # the dense model, and one or two with noise
 _CORRECTION, _TUNING_STEP = 4.0, 4.5
 _WITH_ZEROS = 0.4  # the share of layers that a budget gives a stronger level than the mildest, beside its cuts
 _FREEZING = 6000.0  # flops for each weight, to make a draft and lay it out for a runtime
@@ -213,7 +213,7 @@ def _timing(job: Job, space: SearchSpace | None) -> Tasks:
 
 def _finishing(job: Job) -> Tasks:
     run, tasks = job.run, Tasks()
-    held = sum(batch.size for batch in run.data.held_out) or run.data.samples / 8
+    held = sum(batch.size for batch in run.data.unseen) or run.data.samples / 8
     if run.config.correction != "none":
         tried = sum(batch.size for batch in batches_to_try(run)) if run.config.correction == "auto" else _samples(run)
         judged = sum(batch.size for batch in spaced(run.data.divided()[1], MOST_HELD))

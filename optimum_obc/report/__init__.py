@@ -35,7 +35,8 @@ class Report:
         batches: How many forward passes they made.
         objective: Whose error the solvers minimized: the `"model"`'s or the `"layer"`'s.
         closeness: How close the outputs are to the dense model's: the share of predictions in
-            `"agreement"` and the `"kl"` divergence for logits, and otherwise the `"cosine"`.
+            `"agreement"` and the `"kl"` divergence for logits, the `"rank_correlation"` for scores, and
+            otherwise the `"cosine"`.
         shapes: For each block that was cut, by the name of its last layer: its `"unit"`, and how many
             of those it had `"before"` and `"after"`.
         held_out: On how many unseen samples that was measured. With 0, it was on calibration samples.
@@ -43,8 +44,8 @@ class Report:
             and `"high"`, the `"runtime"`, the `"processor"`, its `"threads"`, and the shapes of the `"batches"`.
         model: The model's name and class.
         settings: The config, as text.
-        closeness_interval: The ends of the 95% confidence interval of the cosine, or else of the agreement.
-        warning: If the result is far from the original: the layers most to blame, and a remedy.
+        closeness_interval: The ends of the 95% confidence interval of the main measure.
+        warning: If the result is far from the original or misses its budget: how, and a remedy.
     """
 
     layers: dict[str, LayerReport] = field(default_factory=dict)

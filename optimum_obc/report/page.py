@@ -62,8 +62,8 @@ def _gains(report: "Report") -> Iterator[tuple[str, str, str]]:
     else:
         yield "Speed", "Not measured", "to time the saved model, run optimum-cli obc benchmark"
     if closeness := report.closeness:
-        figures = {"agreement": "{:.1%} agree", "cosine": "Cosine {:.3f}", "kl": "KL {:.3g}"}
-        figure = next(form.format(closeness[name]) for name, form in figures.items() if name in closeness)
+        figures = {"agreement": "{:.1%} agree", "cosine": "Cosine {:.3f}", "rank_correlation": "Order {:.3f}"}
+        figure = next((form.format(closeness[name]) for name, form in figures.items() if name in closeness), "Unknown")
         yield "Closeness", figure, describe_closeness(closeness, report.closeness_interval, report.held_out)
     if report.warning:
         yield "Warning", "Check this model", report.warning.removesuffix(".")

@@ -57,8 +57,13 @@ def describe_stopwatch(speed: Mapping[str, Any]) -> str:
 _MEASURES = {  # how each is worded, and how its value is written
     "agreement": ("{} of the predictions agree", ".1%"),
     "cosine": ("the outputs' cosine is {}", ".4f"),
+    "rank_correlation": ("the scores' order has a rank correlation of {}", ".4f"),
     "kl": ("the KL divergence is {}", ".2g"),
 }
+
+
+def main_measure(closeness: Mapping[str, float]) -> str | None:
+    return next((name for name in ("cosine", "rank_correlation", "agreement") if name in closeness), None)
 
 
 def describe_value(measure: str, value: float) -> str:
@@ -67,9 +72,9 @@ def describe_value(measure: str, value: float) -> str:
 
 
 def describe_closeness(closeness: Mapping[str, float], interval: Sequence[float], held_out: int) -> str:
-    """The interval is that of the cosine, if there is one, and otherwise that of the agreement."""
+    """The interval is that of the main measure."""
     found = {name: describe_value(name, closeness[name]) for name in _MEASURES if name in closeness}
-    if interval and (main := "cosine" if "cosine" in found else "agreement") in found:
+    if interval and (main := main_measure(closeness)):
         found[main] += " (95% confidence: {} to {})".format(*(format(x, _MEASURES[main][1]) for x in interval))
     samples = f"{held_out} unseen sample{'s' * (held_out > 1)}" if held_out else "calibration samples"
     return f"against the original model, on {samples}, {', and '.join(found.values())}"

@@ -25,10 +25,6 @@ class Runtime(ABC):
         """Refuse if a package that it needs is missing."""
         return
 
-    def supported(self, level: Level) -> Level:
-        """Return the level in the form that is fast here."""
-        return level
-
     @property
     def baseline(self) -> "Runtime":
         """The runtime in which the original model is timed."""

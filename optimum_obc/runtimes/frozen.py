@@ -28,6 +28,13 @@ from .plain import Torch
 from .stand_ins import stand_in_module
 
 
+class _TorchOnTheHost(Torch):
+    """The kernels are for a CPU, so the original is timed there too, wherever it is being compressed."""
+
+    def build_for_timing(self, model: nn.Module, examples: Sequence[Batch]) -> nn.Module:
+        return twin_of(model).cpu()
+
+
 class Frozen(Runtime):
     name = "frozen"
     levels: Choices = [
@@ -39,7 +46,7 @@ class Frozen(Runtime):
 
     @property
     def baseline(self) -> Runtime:
-        return Torch()
+        return _TorchOnTheHost()
 
     def build(self, model: nn.Module, examples: Sequence[Batch] = ()) -> nn.Module:
         return freeze(twin_of(model)) if compressed_layers(model) and not is_frozen(model) else model

@@ -39,9 +39,6 @@ class GraphRuntime(Runtime):
         for module in ONNX_MODULES:
             require(module, self.extra)
 
-    def supported(self, level: Level) -> Level:
-        return level.with_fixed_range()
-
     def open(self, folder: Path, config: object = None, format: str = "onnx") -> nn.Module:
         """Return the model that was exported to this folder."""
         self.check_installed()
@@ -67,7 +64,7 @@ class GraphRuntime(Runtime):
         from ..onnx.graph import layer_graph
         from ..onnx.nodes import LayerSpec
 
-        matrix, header = stand_in(layer, self.supported(level))
+        matrix, header = stand_in(layer, level)
         spec = LayerSpec(layer, matrix, header.activation)
         if spec.is_integer_convolution:
             bound = torch.ones(layer.shape[0] * layer.shape[1])

@@ -11,11 +11,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from filelock import FileLock, Timeout
 from safetensors import SafetensorError
 
 from ..errors import OBCError, first_line, listed, warn
 
 BACKUP = "obc-backup"
+_SCRATCH, _LOCK = ".obc-", "lock"
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Stage:
 
     path: Path
     outdated: list[str] = field(default_factory=list)  # files that have to go, though no new one has their name
+    vital: list[str] = field(default_factory=list)  # new files that nothing loads without, such as the weights
     may_destroy: Callable[[str], bool] = lambda name: False  # any other file in the way is moved aside
 
 
@@ -52,11 +55,13 @@ def staged(folder: Path, what: str) -> Iterator[Stage]:
     check_writable(folder, what)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".obc-", dir=folder, ignore_cleanup_errors=True) as scratch:
-            stage = Stage(Path(scratch, "new"))
+        with _scratch_in(folder) as scratch:
+            stage = Stage(scratch / "new")
             stage.path.mkdir()
             yield stage
-            moved = _swap_in(stage, folder, Path(scratch, "old"))
+            _settle(stage.path)
+            moved = _swap_in(stage, folder, scratch / "old")
+        _sweep(folder, is_replaced=bool(stage.vital))
     except (OSError, SafetensorError) as error:
         raise OBCError(
             f"Cannot write {what} to {folder} ({first_line(error)}). What was there is unchanged. "
@@ -68,6 +73,11 @@ def staged(folder: Path, what: str) -> Iterator[Stage]:
             f"{'it is' if len(moved[1]) == 1 else 'they are'} now in {moved[0]}. To skip that, pass overwrite=True, "
             "or --overwrite."
         )
+
+
+def set_aside_by_killed_saves(folder: Path) -> list[Path]:
+    """Return the folders in which saves that never ended have left the files that they were replacing."""
+    return sorted(folder.glob(f"{_SCRATCH}*/old"))
 
 
 def write_page(path: Path, text: str, what: str, overwrite: bool = False) -> None:
@@ -85,12 +95,40 @@ def write_page(path: Path, text: str, what: str, overwrite: bool = False) -> Non
         stage.may_destroy = lambda name: overwrite or is_ours(name)
 
 
-def _swap_in(stage: Stage, folder: Path, scratch: Path) -> tuple[Path, list[str]] | None:
-    """Move the staged files into place. Return where other people's files went, and their names, if any did."""
-    fresh = files_in(stage.path)
-    for name in fresh:
-        with open(stage.path / name, "rb+") as file:
+@contextmanager
+def _scratch_in(folder: Path) -> Iterator[Path]:
+    """Yield a temporary folder. Its lock tells other processes that it is in use, and ends when this one dies."""
+    with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder, ignore_cleanup_errors=True) as scratch:
+        with FileLock(Path(scratch, _LOCK)):
+            yield Path(scratch)
+
+
+def _sweep(folder: Path, is_replaced: bool) -> None:
+    """Delete what killed saves have left. The files that they set aside stay until a whole model `is_replaced`."""
+    for scratch in (path.parent for path in folder.glob(f"{_SCRATCH}*/new")):
+        if is_replaced or not (scratch / "old").exists():
+            with suppress(Timeout, OSError):
+                with FileLock(scratch / _LOCK, blocking=False):
+                    pass
+                shutil.rmtree(scratch)
+
+
+def _settle(stage: Path) -> None:
+    """Put the files on the disk, with the rights that the umask gives. safetensors makes its own private."""
+    mode = stage.stat().st_mode & 0o666
+    for name in files_in(stage):
+        with open(stage / name, "rb+") as file:
             os.fsync(file.fileno())
+        with suppress(OSError):  # not every file system has rights
+            (stage / name).chmod(mode)
+
+
+def _swap_in(stage: Stage, folder: Path, scratch: Path) -> tuple[Path, list[str]] | None:
+    """Move the staged files into place. Return where other people's files went, and their names, if any did.
+
+    The old weights go first and the new ones come last. So wherever a kill strikes, no loader finds a mix.
+    """
+    fresh = sorted(files_in(stage.path), key=lambda name: name in stage.vital)
     names = [*fresh, *(name for name in stage.outdated if name not in fresh and (folder / name).is_file())]
     present = [name for name in names if (folder / name).exists()]
     same = [name for name in present if name in fresh and filecmp.cmp(folder / name, stage.path / name, shallow=False)]
@@ -102,15 +140,16 @@ def _swap_in(stage: Stage, folder: Path, scratch: Path) -> tuple[Path, list[str]
     try:
         for name, backup in backups.items():
             _back_up(folder / name, backup)
-        for name in names:
-            touched.append(name)
-            if name in fresh:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                os.replace(stage.path / name, folder / name)
-            else:
+        for name in present:
+            if name in stage.vital or name in stage.outdated:
+                touched.append(name)
                 (folder / name).unlink()
+        for name in fresh:
+            touched.append(name)
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            os.replace(stage.path / name, folder / name)
     except BaseException:
-        for name in touched:
+        for name in sorted(set(touched), key=lambda name: name in stage.vital or name in stage.outdated):
             if name in backups:
                 shutil.move(backups[name], folder / name)
             else:
@@ -122,7 +161,7 @@ def _swap_in(stage: Stage, folder: Path, scratch: Path) -> tuple[Path, list[str]
 
 
 def _back_up(path: Path, backup: Path) -> None:
-    """Give the file a second link, so that it is never absent from its place."""
+    """Give the file a second link, which takes no room."""
     backup.parent.mkdir(parents=True, exist_ok=True)
     try:
         os.link(path.resolve(), backup)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,19 +46,21 @@ class WorkStore:
     processes: ProcessGroup = SINGLE_PROCESS
     scope: str = ""
     version: int = WORK_VERSION
+    found: set[str] = field(default_factory=set, compare=False)  # the scopes that were asked for and exist
 
-    @classmethod
-    def open(cls, folder: Path | None, processes: ProcessGroup) -> "WorkStore":
-        """A folder that an earlier release began goes on in its version, so that the work in it is found again."""
-        is_earlier = folder is not None and processes.on_main((folder / "v1").is_dir)
-        return cls(folder, processes, version=1 if is_earlier else WORK_VERSION)
+    def has_files(self) -> bool:
+        """Return whether the folder holds work in this version, of whichever run."""
+        return self.folder is not None and self.processes.on_main(self._path.parent.is_dir)
 
     def under(self, *conditions: Any) -> "WorkStore":
         """Return the part of the store for work that depends on these conditions too."""
         return replace(self, scope=fingerprint([self.scope, *conditions]))
 
     def exists(self) -> bool:
-        return self.folder is not None and self.processes.on_main(self._path.exists)
+        if self.folder is not None and self.processes.on_main(self._path.exists):
+            self.found.add(self.scope)
+            return True
+        return False
 
     def read(self) -> Entry | None:
         return self.processes.on_main(self._read) if self.folder else None

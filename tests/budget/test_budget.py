@@ -12,6 +12,8 @@ from optimum_obc.solvers import exact
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_knapsack_against_brute_force(seed):

@@ -14,6 +14,8 @@ from optimum_obc.runtimes.timings import measure_timings
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 INT8, WITH_ZEROS = Level(None, 1, 7, True, None, 8), Level(0.6, 4, 7, True, None, 8)
 IMAGES = torch.randn(32, 16, 6, 6, generator=torch.Generator().manual_seed(0))
 

@@ -12,6 +12,8 @@ from optimum_obc.pipeline import stages
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 MIXED = ["structured", {}, {"bits": 3}, {"sparsity": 0.5}]
 
 

@@ -24,6 +24,8 @@ from optimum_obc.runtimes.timings import measure_timings
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 IMAGES = torch.randn(32, 4, 6, 6, generator=torch.Generator().manual_seed(0))
 IN_BLOCKS = [Level(share / 10, 4, 7, True, None, 8) for share in range(2, 10)]
 
@@ -133,8 +135,8 @@ def test_a_result_that_falls_short_is_solved_again_from_the_dense_model(clock, f
     assert tiny.same_weights(compressor.model, at_once.model)
 
     fits.clear()
-    clock.surcharge = lambda x: 400 * bool(fits) * (getattr(x, "out_features", 0) == 8 and x.in_features < 128)
     monkeypatch.setattr(stages, "MOST_ATTEMPTS", 1)
+    clock.surcharge = lambda x: 1500 * bool(fits) * (getattr(x, "out_features", 0) == 8 and x.in_features < 128)
     with pytest.warns(OBCWarning, match="and not the 2x asked for"):
         assert tiny.compressed(model, data, budget=budget)[1].reduction["latency"] < 2
 

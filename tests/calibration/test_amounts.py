@@ -31,6 +31,7 @@ def test_a_wider_layer_takes_more_and_a_fine_grid_less():
     assert widest > 4 * 2048 > usual and 2048 < fine < widest / 2
 
 
+@tiny.may_warn("No matrix can shrink")
 def test_overlapping_patches_take_more_images_unless_the_weights_move_little():
     def images(stride, side, **settings):
         model = torch.nn.Sequential(torch.nn.Conv2d(16, 8, 3, stride))  # with 144 columns, and 4 × 4 positions

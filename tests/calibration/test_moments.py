@@ -8,6 +8,8 @@ from optimum_obc.distributed import SINGLE_PROCESS
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.FEW_SAMPLES)
+
 
 def test_too_few_samples_warn_and_raise_the_damping():
     with pytest.warns(OBCWarning, match="Too few calibration samples"):
@@ -37,6 +39,7 @@ def test_the_scale_of_the_inputs_changes_no_mask(sequential):
 
 
 @pytest.mark.parametrize("count", [1, 7, 333])
+@tiny.may_warn("nearly all alike")
 def test_a_constant_input_is_taken_up_by_the_bias(count):
     model, data = nn.Linear(16, 8), [torch.rand(1, 16).repeat(count, 1)]
     assert tiny.error(tiny.compressed(model, data, sparsity=0.5, bits=2)[0].model, model, data) < 1e-10

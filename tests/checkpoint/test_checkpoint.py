@@ -16,6 +16,8 @@ from optimum_obc.checkpoint import manifest
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 
 @pytest.fixture(scope="module", params=["sequential", "bert"])
 def saved(request, tmp_path_factory):
@@ -40,7 +42,9 @@ def test_files_are_really_packed(settings, bits_per_weight, tmp_path):
     compressor, report = tiny.compressed(nn.Linear(256, 256), tiny.vectors(256, 16), **settings, **tiny.PAPER)
     compressor.save_pretrained(tmp_path)
     ideal = 256 * 256 * bits_per_weight / 8 + 256 * 4 + 256 * 4.5 * ("bits" in settings)
-    assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 1.05 * ideal
+    assert (tmp_path / "model.safetensors").stat().st_size < 1.02 * ideal and (
+        tmp_path / "obc.json"
+    ).stat().st_size < 2000
     assert report.size["packed"] == pytest.approx((tmp_path / "model.safetensors").stat().st_size, rel=0.01)
     assert tiny.same_weights(load(tmp_path, nn.Linear(256, 256)), compressor.model)
 

@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 from optimum_obc import Compressor, OBCConfig, OBCWarning, load
+from optimum_obc.checkpoint import graph_formats
 from optimum_obc.onnx import export
 
 from .. import tiny
@@ -31,9 +32,11 @@ def quick_export(monkeypatch):
     monkeypatch.setattr(
         export, "write", lambda model, examples, folder, **_: (folder / "model.onnx").write_text("graph")
     )
+    monkeypatch.setattr(graph_formats, "rounds_more", lambda model: False)
 
 
 @pytest.mark.parametrize("seed", range(12))
+@tiny.may_warn("also holds", "did not come from optimum-obc")
 def test_every_foreign_byte_survives_any_run_of_saves(compressor, seed, tmp_path):
     draw, foreign = random.Random(seed), {}
     for format in draw.sample(FORMATS, 4):
@@ -74,6 +77,7 @@ def test_an_export_beside_safetensors_leaves_them_loadable(compressor, tmp_path)
     assert (tmp_path / "model.onnx").exists() and not list(tmp_path.glob("obc-backup*"))
 
 
+@tiny.may_warn("did not come from optimum-obc")
 def test_a_report_replaces_only_a_report(tmp_path):
     (tmp_path / "page.html").write_text("mine")
     for bits in (4, 3):

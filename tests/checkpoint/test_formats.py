@@ -16,6 +16,8 @@ from optimum_obc.onnx.graph import layer_graph
 from .. import tiny
 from ..layers.test_kinds import CONVOLUTIONS
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 STOCK = """
 import sys, torch, transformers
 ids = torch.arange(5, 25)[None]
@@ -128,6 +130,7 @@ def test_a_wrong_export_is_not_saved(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize("name", ["bert", "albert", "distilbert", "mpnet", "vit", "swin", "convnext", "t5", "whisper"])
+@tiny.may_warn("stored as floats")
 def test_compressed_tensors_across_architectures(name, symmetric, tmp_path):
     model, data = tiny.build(name)
     compressor, _ = tiny.compressed(model, data, bits=4, embedding_bits=8, symmetric=symmetric, **tiny.PAPER)

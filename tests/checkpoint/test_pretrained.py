@@ -14,6 +14,8 @@ from optimum_obc.checkpoint.pretrained import task_class
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED)
+
 
 def edit_config(folder, **fields):
     (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | fields))
@@ -49,6 +51,7 @@ def test_a_missing_weight_that_the_outputs_depend_on_is_refused(tmp_path):
         Compressor.from_pretrained(tmp_path, OBCConfig(bits=4))
 
 
+@tiny.may_warn("checkpoint lacks", "generates only one token")
 def test_a_model_of_two_halves_gets_a_processor_for_its_images(tmp_path):
     sizes = {"d_model": 16, "decoder_layers": 1, "decoder_attention_heads": 2, "decoder_ffn_dim": 32}
     decoder = hf.TrOCRForCausalLM(hf.TrOCRConfig(vocab_size=40, **sizes))

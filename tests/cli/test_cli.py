@@ -11,6 +11,8 @@ from optimum_obc.cli.source import ModelSource
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, "misses the closeness")
+
 
 @pytest.fixture
 def obc(monkeypatch, capsys, folders):
@@ -36,7 +38,7 @@ def obc(monkeypatch, capsys, folders):
 )
 def test_compress_inspect_and_evaluate(obc, tmp_path, model, data, keys):
     code, text, _ = obc(
-        f"compress --model {model} --dataset {data} --sparsity 2:4 --bits 4 -o",
+        f"compress --model {model} --dataset {data} --sparsity 2:4 --bits 4 --force -o",
         tmp_path,
         "--report",
         tmp_path / "r.html",
@@ -51,7 +53,7 @@ def test_compress_inspect_and_evaluate(obc, tmp_path, model, data, keys):
 def test_export_evaluate_and_benchmark_in_each_runtime(obc, tmp_path, monkeypatch):
     monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 2)
     packed, graph = tmp_path / "packed", tmp_path / "graph"
-    assert obc("compress -m lm -d texts.txt --bits 8 --ffn-sparsity 0.5 -o", packed)[0] == 0
+    assert obc("compress -m lm -d texts.txt --bits 8 --ffn-sparsity 0.5 --force -o", packed)[0] == 0
     assert obc("export -m", packed, "-o", graph)[0] == 0
     line = "evaluate -d texts.txt --json --runtime"
     places = {"torch": packed, "frozen": packed, "onnxruntime": graph, "openvino": graph}
@@ -72,6 +74,22 @@ def test_without_settings_it_looks_for_a_close_frozen_model_and_says_so(obc, clo
     assert code == 0 and "--runtime frozen --closeness 0.99" in said and "as fast when frozen" in text
     assert (budget["closeness"], budget["reduction"]) == (0.99, None)
     assert obc("compress --model lm --dataset texts.txt --budget size --closeness 0.9 --dry-run")[0] == 0
+
+
+def test_a_ruined_or_missed_result_fails_and_is_kept_beside_the_output(obc, tmp_path):
+    for name, flags in {
+        "ruined": "--sparsity 0.99",
+        "missed": "--budget flops --reduction 3 --closeness 0.999",
+    }.items():
+        line, folder = f"compress --model lm --dataset texts.txt {flags} -o", tmp_path / name
+        code, text, errors = obc(line, folder)
+        (kept,) = folder.iterdir()
+        assert code == 1 and not text and f"kept in {kept}" in errors and "--force" in errors
+        assert obc(line, folder, "--force")[0] == 0 and tiny.same_weights(load(folder), load(kept))
+
+
+def test_a_menu_is_named_without_quotes(obc):
+    assert obc("compress --model lm --dataset texts.txt --budget bops --reduction 2 --levels int8 --dry-run")[0] == 0
 
 
 def test_flags_override_a_config_file(obc, tmp_path):

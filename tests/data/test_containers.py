@@ -11,6 +11,8 @@ from optimum_obc import OBCError
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED)
+
 TEXTS = tiny.texts()
 
 

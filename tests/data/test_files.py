@@ -12,6 +12,8 @@ import pytest
 from optimum_obc import OBCError, OBCWarning
 from optimum_obc.data.sources import limits, open_source
 
+from .. import tiny
+
 
 def read_dataset(path, split="train"):
     return [{name.lower(): value for name, value in row.items()} for row in open_source(path, split)]
@@ -67,11 +69,13 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
+@tiny.may_warn("is not UTF-8", "taken for a title")
 def test_files_as_people_save_them(tmp_path, name):
     (tmp_path / name).write_bytes(FILES[name])
     assert read_dataset(tmp_path / name, "train") == ROWS
 
 
+@tiny.may_warn("To read those")
 def test_parquet_nested_squad_one_column_and_folders(tmp_path, folders):
     datasets.Dataset.from_list(ROWS).to_parquet(tmp_path / "train.parquet")
     question = {"id": "1", "question": "Who?", "answers": [{"text": "Me", "answer_start": 0}]}
@@ -177,6 +181,7 @@ def test_json_is_read_the_same_wherever_its_chunks_end(tmp_path, monkeypatch):
             assert read_dataset(written(tmp_path, {"rows.json": content})) == rows
 
 
+@tiny.may_warn("Of the sheets")
 def test_a_workbook(tmp_path):
     with pandas.ExcelWriter(tmp_path / "book.xlsx") as book:
         pandas.DataFrame(ROWS[:1]).to_excel(book, sheet_name="Test", index=False)
@@ -184,6 +189,7 @@ def test_a_workbook(tmp_path):
     assert read_dataset(tmp_path / "book.xlsx") == ROWS and read_dataset(tmp_path / "book.xlsx", "test") == ROWS[:1]
 
 
+@tiny.may_warn("is read as a class")
 def test_folders_of_documents_classes_and_splits(tmp_path):
     written(tmp_path / "documents", {"a.txt": "One.\nTwo.\n", "b.txt": "Three.", "README.md": "About"})
     assert read_dataset(tmp_path / "documents") == [{"text": "One.\nTwo."}, {"text": "Three."}]

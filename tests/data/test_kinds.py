@@ -33,6 +33,7 @@ def seen(data, model, processor, key="input_ids", **options):
     )
 
 
+@tiny.may_warn("is read as the input")
 def test_conversations_get_the_template_and_one_start_token(tmp_path):
     tokenizer = tiny.tokenizer()
     tokenizer.chat_template, tokenizer.bos_token = TEMPLATE, "[CLS]"
@@ -122,6 +123,7 @@ def test_a_transcript_feeds_the_decoder():
 
 
 @pytest.mark.parametrize("name", ["clip", "llava"])
+@tiny.may_warn("cannot be replayed")
 def test_an_image_with_its_caption(name, tmp_path):
     images, tokenizer = tiny.images(6), tiny.tokenizer()
     for index, image in enumerate(images):
@@ -206,8 +208,10 @@ def test_what_was_read_is_shown_first_and_kept_in_the_report(capsys):
     "rows, message",
     [
         ([{"note": "cat"}] * 9, "nearly all alike"),
-        ([{"text": a, "body": b} for a, b in zip(TEXTS, OTHERS, strict=True)], "'body' holds text too.*columns="),
-        ([(text, "red") for text in TEXTS], "looks like a label"),
+        (
+            [{"text": f"{a} {b}", "body": b} for a, b in zip(TEXTS, OTHERS, strict=True)],
+            "'body' holds text too.*columns=",
+        ),
         (["", None, " ", "cat"], "3 rows were skipped"),
     ],
 )

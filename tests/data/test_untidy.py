@@ -27,6 +27,7 @@ def texts_read(data):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@tiny.may_warn("is read as the input")
 def test_headlines_are_read_and_not_their_authors(tmp_path, encoding):
     pandas.DataFrame({"title": HEADLINES, "author": NAMES}).to_csv(tmp_path / "a.csv", index=False, encoding=encoding)
     rows = [json.dumps({"title": title, "date": "2024-03-01", "label": 1}) for title in HEADLINES]
@@ -87,6 +88,7 @@ def test_every_text_is_read_though_one_is_about_a_train(tmp_path, count):
     assert texts_read(tmp_path) == texts_read(TEXTS[:count])
 
 
+@tiny.may_warn("nearly all alike")
 def test_a_folder_gives_each_model_the_kind_that_it_takes(tmp_path):
     written(tmp_path, {"rows.csv": "\n".join(["text", *TEXTS])})
     for name in ("logo.png", "other.png"):
@@ -121,3 +123,26 @@ def test_errors_name_their_cause(tmp_path, name, content, message):
 def test_half_a_character_in_a_list():
     with pytest.raises(OBCError, match="lone surrogate"):
         read(["red cat \ud83d", *TEXTS], tiny.bert(hf.BertModel), tiny.tokenizer())
+
+
+@pytest.mark.parametrize(
+    "rows, message",
+    [
+        (
+            [{"text": x, "review_body": f"{x} {x} {x}"} for x in HEADLINES],
+            "'review_body' holds longer.*'text', 'review",
+        ),
+        ([{"id": i, "sentiment": ("good", "bad")[i % 2]} for i in range(20)], "like labels.*'id', 'sentiment'"),
+        ([[text, "good"] for text in HEADLINES], "looks like a label"),
+    ],
+)
+def test_a_column_that_may_be_the_wrong_one_is_not_guessed(rows, message):
+    with pytest.raises(OBCError, match=message):
+        texts_read(rows)
+
+
+@pytest.mark.parametrize("others", [[], ["lunch.txt"]])
+def test_notes_whose_names_happen_to_hold_splits_are_all_read(tmp_path, others):
+    notes = dict(zip(["train-delays.txt", "test-results.txt", *others], HEADLINES, strict=False))
+    written(tmp_path, notes)
+    assert sorted(row["text"] for row in read_dataset(tmp_path)) == sorted(notes.values())

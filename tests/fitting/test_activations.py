@@ -9,7 +9,7 @@ import torch
 import transformers as hf
 from torch import nn
 
-from optimum_obc import Budget, Compressor, OBCConfig, OBCError, OBCWarning, freeze, load
+from optimum_obc import Budget, Compressor, OBCConfig, OBCError, freeze, load
 from optimum_obc.calibration import fixed_ranges
 from optimum_obc.config.level import INT8, Level
 from optimum_obc.layers.state import compressed_layers
@@ -17,6 +17,8 @@ from optimum_obc.runtimes import RUNTIMES
 from optimum_obc.solvers.activations import ActivationGrid
 
 from .. import tiny
+
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED, "cannot describe its new shapes")
 
 
 def grids(model):
@@ -76,6 +78,7 @@ def test_stored_settings_stay_static():
 
 @pytest.mark.parametrize("more", [{}, {"ffn_sparsity": 0.25, "head_sparsity": 0.5}, {"tuning_steps": 3}])
 @pytest.mark.parametrize("format", ["packed", "dense"])
+@tiny.may_warn("in its manifest alone")
 def test_a_smoothed_model_reloads(format, more, tmp_path):
     data = tiny.tokens()
     compressor, report = compressed(with_outliers(), data, **INT8, **more)
@@ -86,6 +89,7 @@ def test_a_smoothed_model_reloads(format, more, tmp_path):
     assert tiny.error(freeze(copy.deepcopy(compressor.model)), compressor.model, data) < 1e-4
 
 
+@tiny.may_warn("in its manifest alone")
 def test_a_damaged_smoothing_is_refused(tmp_path):
     compressed(with_outliers(), tiny.tokens(), **INT8)[0].save_pretrained(tmp_path, "dense")
     manifest = json.loads((tmp_path / "obc.json").read_text())
@@ -109,24 +113,25 @@ def test_a_size_budget_counts_the_smoothing():
     assert compressed(with_outliers(), tiny.tokens(), budget=budget)[1].reduction["size"] >= 1.3
 
 
-def test_compressed_tensors_says_that_it_has_no_smoothing(tmp_path):
+def test_compressed_tensors_does_without_the_smoothing(tmp_path):
     dense, data = with_outliers(), tiny.tokens()
-    with pytest.warns(OBCWarning, match="no place for the smoothing"):
-        compressed(dense, data, **INT8)[0].save_pretrained(tmp_path, "compressed-tensors")
+    compressed(dense, data, **INT8)[0].save_pretrained(tmp_path, "compressed-tensors")
     (group,) = json.loads((tmp_path / "config.json").read_text())["quantization_config"]["config_groups"].values()
     assert group["input_activations"]["dynamic"] and tiny.error(load(tmp_path), dense, data) < 0.05
 
 
-@pytest.mark.parametrize("most_harm, kernel", [(1e9, "QuantizeLinear"), (0, "MatMulNBits")])
-def test_onnx_takes_fixed_ranges_unless_they_harm(most_harm, kernel, monkeypatch, tmp_path):
+@pytest.mark.parametrize("scheme, kernel", [("smoothed", "QuantizeLinear"), ("auto", "MatMulNBits")])
+def test_onnx_takes_fixed_ranges_only_on_request(scheme, kernel, monkeypatch, tmp_path):
     import onnx
 
-    monkeypatch.setattr(fixed_ranges, "MOST_HARM", most_harm)
+    monkeypatch.setattr(fixed_ranges, "MOST_HARM", 1e9)
     dense, data = with_outliers(), tiny.tokens()
-    compressor = compressed(dense, data, **INT8)[0]
+    compressor = compressed(dense, data, **INT8, activation_scheme=scheme)[0]
     compressor.save_pretrained(tmp_path, "onnx")
     kinds = {node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node}
-    assert kinds & {"QuantizeLinear", "MatMulNBits"} == {kernel} and all(x.per_token for x in grids(compressor.model))
+    assert kinds & {"QuantizeLinear", "MatMulNBits"} == {kernel}
+    if scheme == "auto":  # a text of one token is unlike the calibration's
+        data += tiny.tokens(1, 24, 1)
     for runtime in ("onnxruntime", "openvino"):
         assert tiny.error(RUNTIMES[runtime].open(tmp_path), dense, data) < 2e-3
 

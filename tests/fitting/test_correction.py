@@ -12,6 +12,8 @@ from optimum_obc.fitting.tuning import parameters as tunable
 from .. import tiny
 from ..solvers.test_methods import holds_grid, holds_pattern
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 NORMS = {  # how to build it, and the axis of its channels
     "batch": (lambda: nn.BatchNorm2d(6), 1),
     "group": (lambda: nn.GroupNorm(2, 6), 1),
@@ -93,6 +95,7 @@ class Deciding(nn.Sequential):
         return super().forward(x).argmax(1)
 
 
+@tiny.may_warn("no usable gradients")
 def test_outputs_that_cannot_be_compared_cost_no_work():
     model, data = Deciding(*tiny.convnet()), tiny.maps()
     with pytest.warns(OBCWarning, match="No correction was tried"):

@@ -15,6 +15,8 @@ from optimum_obc.solvers import kernel
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 
 @pytest.fixture
 def solves(monkeypatch):

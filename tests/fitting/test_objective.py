@@ -9,6 +9,8 @@ from optimum_obc.fitting import problem
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES)
+
 
 @pytest.mark.parametrize(
     "name, settings",
@@ -127,15 +129,15 @@ def test_without_gradients_auto_says_so_and_model_is_refused():
 def test_closeness_is_measured_on_samples_that_change_no_weight():
     model, data = tiny.bert(), tiny.tokens(8)
     compressor, report = tiny.compressed(model, data, bits=2, correction="none")
-    held = data[-1]["input_ids"]
+    held = torch.cat([batch["input_ids"] for batch in data[-2:]])
     with torch.no_grad():
         ours, dense = (torch.stack(m(held).to_tuple()).log_softmax(-1) for m in (compressor.model, model))
     spans = ((x[0, :, :, None] + x[1, :, None]).exp().triu().flatten(1).argmax(1) for x in (ours, dense))
     agreement = torch.eq(*spans).float().mean()
-    expected = {"agreement": float(agreement), "kl": float((dense.exp() * (dense - ours)).sum(-1).mean())}
-    assert report.held_out == 8 and report.samples == 64 and report.closeness == pytest.approx(expected, rel=1e-3)
-    assert f"on 8 unseen samples, {agreement:.1%} of the predictions agree" in str(report)
+    (low, high), kl = report.closeness_interval, float((dense.exp() * (dense - ours)).sum(-1).mean())
+    assert report.held_out == 16 and report.samples == 64 and report.closeness["kl"] == pytest.approx(kl, rel=1e-3)
+    assert low <= agreement <= high and f"on 16 unseen samples, {report.closeness['agreement']:.1%} of" in str(report)
     assert all(weight.grad is None and weight.requires_grad for weight in compressor.model.parameters())
 
-    held.copy_(tiny.tokens(1, 8)[0]["input_ids"])
+    data[-2:] = tiny.tokens(2)
     assert tiny.same_weights(tiny.compressed(model, data, bits=2, correction="none")[0].model, compressor.model)

@@ -17,6 +17,8 @@ from .. import tiny
 from ..calibration.test_gradients import Logits
 from ..layers.test_kinds import CONVOLUTIONS
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 
 def images(count):
     """Each has a faint colour of its own, under much noise."""

@@ -8,6 +8,8 @@ from optimum_obc.storage.spill import SpillCache
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED, tiny.FEW_SAMPLES)
+
 
 @pytest.mark.parametrize("outputs", [4, 24])
 @pytest.mark.parametrize("bias", [False, True])
@@ -58,6 +60,7 @@ class Tangled(nn.Module):
 
 @pytest.mark.filterwarnings("error:.*cannot be replayed")
 @pytest.mark.parametrize("name", [*tiny.ARCHITECTURES, "tangled"])
+@tiny.may_warn("found no normalization layer")
 def test_replay_changes_nothing(name, monkeypatch):
     model, data = (Tangled(), tiny.vectors()) if name == "tangled" else tiny.build(name)
     settings = {"sparsity": 0.5, "method": "exact", "correction": "match"}

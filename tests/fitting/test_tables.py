@@ -2,6 +2,8 @@ import torch
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED)
+
 
 def test_a_tied_table_keeps_its_errors_away_from_the_heads_huge_inputs():
     model, data = tiny.build("gpt2")

@@ -10,6 +10,8 @@ from optimum_obc.layers.kinds import all_layers
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
+
 
 def test_blocks_are_the_innermost_members_with_several_layers():
     pair, single = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4)), nn.Sequential(nn.Linear(4, 4))

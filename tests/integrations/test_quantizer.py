@@ -9,6 +9,8 @@ from optimum_obc import Compressor, OBCConfig, OBCError, load
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 
 @pytest.mark.parametrize(
     "name, auto, data, batch",
@@ -25,7 +27,7 @@ def test_from_pretrained_compresses_and_reloads(name, auto, data, batch, folders
     model = auto.from_pretrained(folders / name, quantization_config=OBCConfig(**settings, dataset=iter(data())))
     assert type(compressor.model) is type(model) and tiny.same_weights(model, compressor.model)
 
-    model.save_pretrained(tmp_path, max_shard_size="4KB")
+    model.save_pretrained(tmp_path, max_shard_size="4KB", force=True)
     assert len(list(tmp_path.glob("*.safetensors"))) > 1 and "dataset" not in (tmp_path / "config.json").read_text()
     for reloaded in (
         auto.from_pretrained(tmp_path),

@@ -10,6 +10,8 @@ from optimum_obc import Compressor, OBCConfig, load, release_zeros
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 FAST = {"method": "fast", "sequential": False, "correction": "none"}
 
 
@@ -71,6 +73,7 @@ def test_released_zeros_move_and_the_manifest_follows(format, tmp_path):
 
 
 @pytest.mark.parametrize("name, bits", [("classifier", None), ("classifier", 4), ("vit", None)])
+@tiny.may_warn("have changed since")
 def test_trainer_keeps_the_zeros_resumes_and_loads_its_best(name, bits, folders, tmp_path):
     batch = (tiny.pixels if name == "vit" else tiny.tokens)(1, 16)[0]
     rows = [{key: x[index] for key, x in batch.items()} | {"labels": index % 2} for index in range(16)]

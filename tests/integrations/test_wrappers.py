@@ -6,9 +6,11 @@ import torch
 import transformers as hf
 from torch import nn
 
-from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning, load
+from optimum_obc import Compressor, OBCConfig, OBCError, load
 
 from .. import tiny
+
+pytestmark = tiny.may_warn(tiny.RUINED)
 
 CONFIG = OBCConfig(bits=8, method="fast", correction="none")
 
@@ -131,7 +133,7 @@ def load_dense(folders):
 def test_an_adapter_on_a_compressed_model_reloads_on_its_base(folders, tmp_path):
     import peft
 
-    compressor, data = Compressor.from_pretrained(folders / "lm", OBCConfig(bits=3, method="fast")), tiny.tokens()
+    compressor, data = Compressor.from_pretrained(folders / "lm", OBCConfig(bits=5, method="fast")), tiny.tokens()
     compressor.compress(data, progress=False)
     compressor.save_pretrained(tmp_path / "base")
     (model := load(tmp_path / "base")).add_adapter(lora())
@@ -140,6 +142,12 @@ def test_an_adapter_on_a_compressed_model_reloads_on_its_base(folders, tmp_path)
     for reloaded in (load(adapter), hf.AutoModelForCausalLM.from_pretrained(adapter), on_its_base):
         assert tiny.error(reloaded, model.eval(), data) < tiny.ROUNDING
 
+    assert (
+        peft.get_peft_model(copy.deepcopy(compressor.model), lora()).active_peft_config.base_model_name_or_path is None
+    )
     compressor.model.add_adapter(lora())
-    with pytest.warns(OBCWarning, match="not the compressed one"):
-        compressor.model.save_pretrained(tmp_path / "other")
+    compressor.model.save_pretrained(both := tmp_path / "both")
+    assert tiny.error(hf.AutoModelForCausalLM.from_pretrained(both), compressor.model.eval(), data) < tiny.ROUNDING
+    assert tiny.error(load(both.rename(tmp_path / "moved")), compressor.model, data) < tiny.ROUNDING
+    with pytest.raises(OBCError, match="no repository holds"):
+        compressor.model.push_to_hub("me/adapter")

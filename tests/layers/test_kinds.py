@@ -9,6 +9,8 @@ from optimum_obc import OBCError, OBCWarning
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
+
 CONVOLUTIONS = [
     (nn.Conv1d, (4, 6, 3), {"stride": 2, "padding": 2, "dilation": 2}),
     (nn.Conv1d, (4, 6, 4), {"padding": "same", "padding_mode": "circular"}),
@@ -120,10 +122,9 @@ def test_targets_ignore_and_overrides():
         sorted(layer.bits for layer in report.layers.values()) == [3, 3, 3, 3, 3, 8] and "qa_outputs" in report.layers
     )
     assert "task head" in tiny.compressed(model, data, bits=3, **tiny.PAPER)[1].skipped["qa_outputs"]
-    with pytest.raises(OBCError, match="'nothing' matches no layer"):
-        tiny.compressed(model, data, bits=3, targets=["nothing"])
-    with pytest.warns(OBCWarning, match="'typo' matches no layer"):
-        tiny.compressed(model, data, bits=3, ignore=["typo"], **tiny.PAPER)
+    for slip in ({"targets": ["bert", "typo"]}, {"ignore": ["typo"]}, {"overrides": {"typo": {"bits": 8}}}):
+        with pytest.raises(OBCError, match="'typo' matches no layer"):
+            tiny.compressed(model, data, bits=3, **slip)
 
 
 class Twice(nn.Module):

@@ -13,6 +13,8 @@ from optimum_obc.runtimes import RUNTIMES
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED)
+
 
 def operators(folder):
     return [node.op_type for node in onnx.load(folder / "model.onnx").graph.node]

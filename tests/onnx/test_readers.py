@@ -17,6 +17,8 @@ from optimum_obc.structure.shapes import bypass, set_tensor
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED)
+
 READERS = os.environ.get("OPTIMUM_OBC_READERS")
 GREEDY = {"do_sample": False, "min_new_tokens": 3, "max_new_tokens": 3}
 
@@ -25,6 +27,7 @@ def files(folder):
     return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
 
 
+@tiny.may_warn("also holds")
 def test_a_bert_of_bare_ids_takes_segments_in_both_formats(tmp_path):
     compressor, _ = tiny.compressed(tiny.bert(layers=1), tiny.tokens(), sparsity=0.5, **tiny.PAPER)
     compressor.processor = tiny.tokenizer()

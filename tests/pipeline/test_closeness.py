@@ -9,7 +9,6 @@ import torch
 import transformers as hf
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, OBCWarning
-from optimum_obc.calibration.agreement import Closeness, Predictions, Tally
 from optimum_obc.checkpoint.card import model_card
 from optimum_obc.config.options import DataOptions
 from optimum_obc.data.batch import Sample
@@ -21,27 +20,6 @@ from .. import tiny
 
 def compress(model, data, **settings):
     return Compressor(model, OBCConfig(**settings)).compress(data, progress=False)
-
-
-@pytest.mark.parametrize("truth", [0.7, 0.97])
-def test_the_interval_holds_the_truth_although_passages_go_wrong_together(truth):
-    def holds_it():
-        values = (torch.rand(60) < truth).double().repeat_interleave(4)
-        low, high = Closeness.of([Tally([x // 4 for x in range(240)], {"agreement": values}, 1, 0)]).interval
-        return low <= truth <= high, high - low
-
-    hits, widths = zip(*(holds_it() for _ in range(300)), strict=True)
-    assert sum(hits) > (0.9 if truth < 0.9 else 0.8) * 300 and sum(widths) / 300 < 0.3
-
-
-def test_a_question_answerer_is_judged_on_its_best_span():
-    def best(start, end):
-        return max((start[i] + end[j], i, j) for i in range(50) for j in range(i, min(i + 30, 50)))[1:]
-
-    dense = {name: torch.randn(40, 50) for name in ("start_logits", "end_logits")}
-    ours = {name: x + 0.4 * torch.randn_like(x) for name, x in dense.items()}
-    spans = (map(best, *(x.tolist() for x in side.values())) for side in (ours, dense))
-    assert Predictions.of(ours).matches(Predictions.of(dense)).tolist() == list(map(tuple.__eq__, *spans))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -85,7 +63,7 @@ def test_a_ruined_model_gets_a_warning_that_names_the_layer(harm, tmp_path):
     compressor = Compressor(model, OBCConfig(bits=8, overrides=overrides))
     with pytest.warns(OBCWarning, match=f"far from the original.*blame: {culprit}. Choose milder"):
         report = compressor.compress(data, progress=False)
-    compressor.save_pretrained(tmp_path)
+    compressor.save_pretrained(tmp_path, force=True)
     card = model_card(json.loads((tmp_path / "obc.json").read_text()), "someone/model", "transformers")
     assert report.warning in report.summary() and "Warning: The result is far" in card and "95% confidence" in card
 
@@ -98,6 +76,7 @@ def test_a_search_meets_its_closeness_on_new_data_and_a_lower_one_buys_more(sett
         report = compress(model, data, budget=Budget("size" if not settings else "flops", closeness=wanted), **settings)
         agreement = (model(**unseen).logits.argmax(-1) == dense(**unseen).logits.argmax(-1)).float().mean()
         low, high = report.closeness_interval
+        assert report.closeness["agreement"] >= wanted
         assert wanted - 0.03 < agreement < wanted + 0.6 * (1 - wanted) + 0.02 and low - 0.02 < agreement < high + 0.02
         reductions.append(report.reduction["size" if not settings else "flops"])
     assert 1.05 < reductions[0] < reductions[1]
@@ -106,13 +85,7 @@ def test_a_search_meets_its_closeness_on_new_data_and_a_lower_one_buys_more(sett
 def test_a_search_for_speed_times_its_result(clock):
     budget = Budget("latency", closeness=0.98, runtime="torch")
     report = compress(tiny.bert(hf.BertModel, intermediate_size=128), tiny.tokens(40), budget=budget)
-    assert report.speed["speed_up"] > 1.05 and report.closeness_interval[1] >= 0.98
-
-
-def test_a_reduction_is_met_even_if_the_closeness_is_not():
-    with pytest.warns(OBCWarning, match="misses the closeness of 0.999"):
-        report = compress(tiny.bert(hf.BertForMaskedLM), tiny.tokens(), budget=Budget("flops", 2, closeness=0.999))
-    assert report.reduction["flops"] >= 2
+    assert report.speed["speed_up"] > 1.05 and report.closeness["cosine"] >= 0.98
 
 
 def test_an_infinite_sample_is_refused_even_if_it_would_be_held_out():

@@ -9,6 +9,8 @@ from optimum_obc.pipeline import estimate, stages
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
+
 
 @pytest.fixture
 def announced(monkeypatch):

@@ -35,5 +35,5 @@ WORK_SETTINGS = {
 STORED_WORK = {
     1: ["paper", "defaults", "neurons", "budget"],
     2: ["defaults", "neurons", "budget", "int8", "shapes"],
-    3: ["defaults", "int8", "shapes", "closeness"],
+    3: ["defaults", "int8", "shapes"],
 }

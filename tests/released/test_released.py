@@ -10,9 +10,13 @@ import transformers as hf
 from safetensors.torch import load_file
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, load
+from optimum_obc.budget import predicted
+from optimum_obc.layers.state import compressed_layers
 
 from .. import tiny
 from . import models
+
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED, "cannot describe its new shapes")
 
 STORED, SECOND, THIRD = (Path(__file__).parent / f"version-{number}" for number in (1, 2, 3))
 CHECKPOINTS = {
@@ -36,6 +40,7 @@ def test_checkpoints(path):
 
 
 @pytest.mark.parametrize("name", ["heads", "emptied", "dense"])
+@tiny.may_warn("in its manifest alone")
 def test_checkpoints_whose_modules_transformers_has_renamed_since(name, tmp_path):
     path = SECOND / "transformers-5.3" / name
     example, model = load_file(path / "example.safetensors"), load(path)
@@ -102,6 +107,15 @@ def test_a_work_directory_is_resumed_and_nothing_is_solved_again(version, name, 
     assert set(work.rglob("*.safetensors")) == before
 
 
+def test_a_search_for_a_closeness_finds_its_scores_again(tmp_path, monkeypatch):
+    """It chooses anew, so it may solve other levels."""
+    monkeypatch.delattr(predicted, "_score")
+    config = OBCConfig.from_dict({"version": 3, **models.WORK_SETTINGS["closeness"]})
+    work = shutil.copytree(THIRD / "work", tmp_path / "work")
+    compressor = Compressor(models.tagger(), config, processor=tiny.tokenizer(), work_dir=work)
+    assert compressor.compress(tiny.texts(60), progress=False).closeness["cosine"] >= 0.99
+
+
 def test_configs_of_the_second_version():
     config = OBCConfig.from_dict(json.loads((SECOND / "config.json").read_text()))
     assert config == torch.load(SECOND / "whole" / "config.pt", weights_only=False) and config.objective == "auto"
@@ -120,3 +134,11 @@ def test_configs_and_timings():
     budget = Budget("latency", 1.5, timings=STORED / "timings.json")
     report = tiny.compressed(models.tagger(), tiny.texts(), processor=tiny.tokenizer(), budget=budget)[1]
     assert report.reduction["latency"] >= 1.5 and report.layers["down"].level == "w8s+a8"
+
+
+def test_the_work_of_another_run_brings_no_old_defaults_back(tmp_path):
+    work = shutil.copytree(STORED / "work", tmp_path / "work")
+    model, data = tiny.build("bert")
+    there, anywhere = (tiny.compressed(model, data, bits=8, activation_bits=8, work_dir=x)[0] for x in (work, None))
+    assert all(state.header.activation.per_token for state in compressed_layers(there.model).values())
+    assert tiny.same_weights(there.model, anywhere.model)

@@ -16,6 +16,10 @@ from optimum_obc.structure.shapes import apply_shapes, shapes_of
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(
+    tiny.RUINED, tiny.MOSTLY_UNCHANGED, "cannot describe its new shapes", "The chosen layers form no"
+)
+
 TEXT = {"vocab_size": 40, "hidden_size": 32, "num_attention_heads": 4, "intermediate_size": 48, "num_hidden_layers": 2}
 TEXT |= {"initializer_range": 0.2, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
 VISION = {key: TEXT[key] for key in list(TEXT)[1:6]} | {"image_size": 16, "patch_size": 4}
@@ -177,6 +181,7 @@ for folder in sys.argv[1:]:
 """
 
 
+@tiny.may_warn("in its manifest alone")
 def test_the_stock_config_describes_what_it_can_and_a_stock_loader_refuses_the_rest(tmp_path):
     llama = tiny.compressed(*build("llama"), **HALF)[0]
     llama.save_pretrained(tmp_path / "llama", "dense")

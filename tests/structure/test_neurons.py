@@ -7,6 +7,8 @@ from optimum_obc import OBCError, load
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
+
 
 @pytest.mark.parametrize("name", ["bert", "albert", "distilbert", "gpt2", "llama", "t5", "vit", "swin", "whisper"])
 def test_a_narrower_model_loads_in_stock_transformers(name, tmp_path):

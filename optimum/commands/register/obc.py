@@ -27,7 +27,7 @@ def _add_placement(parser: ArgumentParser) -> None:
 
 def _add_settings(parser: ArgumentParser) -> None:
     _add_placement(parser)
-    parser.add_argument("--overwrite", action="store_true", help="replace other files, and do not move them aside")
+    parser.add_argument("--overwrite", action="store_true", help="replace other files, or another model on the Hub")
     parser.add_argument("--config", help="a JSON file of OBCConfig fields; flags override it")
     group = parser.add_argument_group("OBCConfig", argument_default=SUPPRESS)
     group.add_argument("--sparsity", help="the share of weights that become zero, such as 0.5, or N:M, such as 2:4")
@@ -37,7 +37,9 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--group-size", type=int, help="inputs that share a scale")
     group.add_argument("--activation-bits", type=int, help="quantize each compressed layer's input")
     group.add_argument(
-        "--activation-scheme", choices=["auto", "static", "dynamic"], help="one fixed range, or a range for each token"
+        "--activation-scheme",
+        choices=["auto", "static", "smoothed", "dynamic"],
+        help="one fixed range, plain or smoothed, or a range for each token",
     )
     group.add_argument("--embedding-bits", type=int, help="round embedding tables")
     group.add_argument("--head-sparsity", type=float, help="the share of attention heads to remove")
@@ -87,8 +89,13 @@ class _Compress(_Subcommand):
             "--format", choices=_FORMATS, help="default: onnx for a runtime that needs it, and otherwise packed"
         )
         parser.add_argument("--push-to-hub", metavar="REPO_ID", help="upload the result")
-        parser.add_argument("--private", action="store_true", help="create the Hub repository as private")
+        parser.add_argument(
+            "--private", action="store_true", help="push only to a private repository, and create it so"
+        )
         parser.add_argument("--report", metavar="FILE", help="write the report as an HTML page")
+        parser.add_argument(
+            "--force", action="store_true", help="accept a result that misses its budget, or is far from the original"
+        )
         parser.add_argument("--dry-run", action="store_true", help="print the plan and the estimate, and stop")
         parser.add_argument(
             "--reduction", type=float, help="with --budget or --runtime: 2 is half the cost, or twice as fast"

@@ -140,7 +140,9 @@ def _named_for_splits(paths: list[Path], tables: list[Path]) -> list[Path]:
     documents = [path for path in named if path not in tables]
     are_several = len({split for path in documents for split in splits_in(path.name)}) > 1
     say_no_more = all(words_in(path.name.partition(".")[0]) == splits_in(path.name) for path in documents)
-    are_splits = 2 * len(documents) >= len(paths) - len(tables) and (are_several or say_no_more or documents == paths)
+    are_alike = len({frozenset(words_in(path.name) - splits_in(path.name)) for path in documents}) <= 1
+    are_most = 2 * len(documents) >= len(paths) - len(tables)
+    are_splits = are_most and (say_no_more or (are_alike and (are_several or documents == paths)))
     return named if are_splits else [path for path in named if path in tables]
 
 

@@ -3,7 +3,7 @@
 import random
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, tee
 from pathlib import Path
 from typing import Any
 
@@ -128,6 +128,21 @@ class Files(Examples):
         rows = enumerate(islice(self, max(wanted) + 1))
         found = {index: row for index, row in rows if index in wanted}
         return (found[index] for index in indices)
+
+
+class Remembered:
+    """A generator that can be read more than once."""
+
+    def __init__(self, items: Iterator[Any]) -> None:
+        self._items = items
+
+    @classmethod
+    def of(cls, data: Any) -> Any:
+        return cls(data) if isinstance(data, Iterator) else data
+
+    def __iter__(self) -> Iterator[Any]:
+        self._items, fresh = tee(self._items)
+        return fresh
 
 
 def undecoded(dataset: Any) -> Any:

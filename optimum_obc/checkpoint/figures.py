@@ -1,0 +1,58 @@
+"""Making the figures in a manifest and a card those of the files beside them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from ..calibration.judge import Reference
+from ..errors import OBCError
+from ..report.units import describe_value
+from .history import History
+
+Reopener = Callable[[], nn.Module]
+_RUNTIMES = {  # that open each format
+    "packed": ("torch", "frozen"),
+    "dense": ("torch",),
+    "compressed-tensors": (),
+    "onnx": ("onnxruntime", "openvino"),
+    "openvino": ("openvino",),
+}
+
+
+def of_export(
+    history: History, format: str, reopen: Reopener | None, reference: Reference | None, force: bool
+) -> History:
+    """Return the history without the size and the speed of other files.
+
+    An export that computes otherwise than the model is judged itself. Without a `reference`, it states no closeness.
+    """
+    if history.speed and history.speed["runtime"] not in _RUNTIMES[format]:
+        history = replace(history, speed={}, reduction=_without(history.reduction, "latency"))
+    if format != "packed":
+        history = replace(history, size={}, reduction=_without(history.reduction, "size"))
+    if reopen is None or not history.closeness:
+        return history
+    if reference is None or not reference.samples:
+        return history.with_closeness({}, [], 0, history.warning)
+
+    with torch.no_grad():
+        closeness = reference.closeness_of(reopen())
+    wanted = (history.config["budget"] or {}).get("closeness") or 0
+    warning = history.warning
+    if (
+        closeness.measures
+        and not warning
+        and (closeness.value < closeness.least_safe or closeness.interval[1] < wanted)
+    ):
+        found = describe_value(next(iter(closeness.measures)), closeness.value)
+        warning = f"In the format {format!r}, the model is not close enough to the original: {found}."
+        if history.needs_force and not force:
+            raise OBCError(f'{warning} Use format="packed". To have it anyway, pass force=True, or --force.')
+    held_out = history.held_out and reference.samples
+    return history.with_closeness(closeness.measures, closeness.interval if held_out else [], held_out, warning)
+
+
+def _without(values: dict[str, float], key: str) -> dict[str, float]:
+    return {name: value for name, value in values.items() if name != key}
