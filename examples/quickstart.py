@@ -32,7 +32,8 @@ def main(args):
     print(compressor.compress(sentences, num_samples=args.num_samples).summary())
     compressor.save_pretrained(args.output)
 
-    model, tokenizer = load(args.output, frozen=True).base_model, compressor.processor
+    model = load(args.output, frozen=True, skip_padding=True).base_model  # `embed` reads no masked position
+    tokenizer = compressor.processor
     index = torch.cat([embed(model, tokenizer, sentences[i : i + 32]) for i in range(0, len(sentences), 32)])
     best = (index @ embed(model, tokenizer, [QUESTION])[0]).argmax()
     print(f"\nThe faster model is in {args.output}. It has searched {len(sentences)} sentences.")
@@ -41,7 +42,7 @@ def main(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="a Hub id or a folder")
+    parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="one that pools by the mean")
     parser.add_argument("--faster", type=float, default=2, help="the speed-up to ask for (default: %(default)s)")
     parser.add_argument("--output", default="quickstart-model")
     parser.add_argument("--method", default="refined")

@@ -8,22 +8,22 @@ import json
 import threading
 
 import torch
-from transformers import AutoTokenizer
+from sentence_transformers import SentenceTransformer
 
-from optimum_obc import load, warm_up
+from optimum_obc import freeze, warm_up
 
 
 def application(folder):
     """Load the model once, before the workers are forked, so that they share its memory."""
-    model = warm_up(load(folder, frozen=True))
-    tokenizer, tokenizing = AutoTokenizer.from_pretrained(folder), threading.Lock()
+    model = warm_up(freeze(SentenceTransformer(folder, device="cpu")))  # which knows the model's own pooling
+    tokenizing = threading.Lock()
 
     def answer(request, start_response):
         text = request["wsgi.input"].read().decode()
         with tokenizing:  # a fast tokenizer is not safe for several threads
-            inputs = tokenizer(text, truncation=True, return_tensors="pt")
+            features = model.preprocess([text])
         with torch.inference_mode():
-            embedding = model(**inputs).last_hidden_state[0].mean(0)
+            embedding = model(features)["sentence_embedding"][0]
         start_response("200 OK", [("Content-Type", "application/json")])
         return [json.dumps(embedding.tolist()).encode()]
 

@@ -3,11 +3,14 @@
 import inspect
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import AttentionInterface
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from ..layers.edits import EditLog
 from .kernels import forms
@@ -17,12 +20,13 @@ from .kernels.language import LANES
 from .kernels.launch import Launch
 from .kernels.team import threads_for
 from .padding import real_keys
+from .recycling import new_output
 from .scope import scope
 from .weight import is_in_memory
 
 _NAME = "optimum_obc"
 _FEWEST_QUERIES, _MOST_KEYS = 8, 2048  # outside these, torch's own is as fast
-_STOCK = AttentionInterface()["sdpa"]
+_STOCK, _SDPA = AttentionInterface()["sdpa"], F.scaled_dot_product_attention
 _CODE = inspect.unwrap(_STOCK).__code__
 _HEEDED = {*_CODE.co_varnames, *_CODE.co_consts} - {"dropout", "scaling"}  # options. Models pass on many others.
 _READING = 4  # a key or a value from memory takes as long as so many multiply-adds
@@ -38,7 +42,10 @@ class FasterAttentionConfig:
     @property
     def _attn_implementation(self) -> str:
         name: str = self.shared._attn_implementation
-        return _NAME if name == "sdpa" else name
+        is_stock = (
+            name == "sdpa" and ALL_ATTENTION_FUNCTIONS[name] is _STOCK and F.scaled_dot_product_attention is _SDPA
+        )
+        return _NAME if is_stock else name
 
     def __getattr__(self, name: str) -> Any:
         if name == "shared" or name.startswith("__"):  # as while it is being copied or unpickled
@@ -82,7 +89,7 @@ def attention(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, sc
     padding = scope.padding if scope.padding and scope.padding.mask is mask else None
     if (biases := _biases(padding.real[:, None, None] if padding else mask, samples, keys)) is None:
         return None
-    output = scope.empty((samples, queries, heads, width))
+    output = new_output((samples, queries, heads, width))
     is_nan = _ATTEND(
         threads_for(output.numel() * keys),
         query=query,
@@ -170,7 +177,8 @@ def _forward(
         scale, is_causal, output = options.get("scaling"), options.get("is_causal"), None
         arguments = query, key, value, attention_mask, query.shape[-1] ** -0.5 if scale is None else scale
         if query.shape[2] == 1 and more <= {"is_causal", "position_bias"}:
-            output = (scope.attend or attention_of_one)(*arguments, options.get("position_bias"))
+            attend_to = partial(scope.listener.attend, attention_of_one) if scope.listener else attention_of_one
+            output = attend_to(*arguments, options.get("position_bias"))
         elif not more and (getattr(module, "is_causal", True) if is_causal is None else is_causal) is False:
             output = attention(*arguments)
         if output is not None:

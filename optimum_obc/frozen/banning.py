@@ -40,7 +40,7 @@ def _processors(model: Any, /, *args: Any, **kwargs: Any) -> Any:
 def _ban(own: Any, input_ids: Tensor, scores: Tensor) -> Tensor:
     name, applies = _BANS[type(own).__base__]  # type: ignore[index]
     if not applies(own, input_ids.shape[-1]):
-        return scores
+        return scores.clone()  # as the stock one does. A later processor may work in place.
     tokens = getattr(own, name).reshape(-1).tolist()
     return scores.index_fill(-1, _known(tuple(tokens), scores.shape[-1], scores.device), -torch.inf)
 

@@ -1,5 +1,6 @@
 """Kernels for the activations and norms between a block's layers. Each is known by what it computes."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .dependencies import Dependencies
 from .faster import Faster, make_faster
 from .kernels.finishing import TERMS, normalize
 from .kernels.language import LANES
@@ -33,24 +35,50 @@ _HOMES_OF_ACTIVATIONS = "torch.nn.modules.activation", "transformers.activations
 _NORMALIZE = Launch(normalize)
 
 
-class FasterActivation(Faster):
-    _activation: str
+class _Recognition:
+    """What a module was last found to compute. A copy of the module has to find out again."""
+
+    found: tuple[Dependencies, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Recognition, ()
+
+
+class _Recognised(Faster):
+    """A module whose work a kernel does, for as long as the module would compute the same."""
 
     @property
-    def coefficients(self) -> Tensor:
-        return _coefficients(self._activation)
+    def kernel(self) -> Any:
+        """Return what the kernel needs to know, or nothing if it does not do this module's work any more."""
+        recognition = vars(self).get("_recognition") or vars(self).setdefault("_recognition", _Recognition())
+        found = recognition.found
+        if found is None or not found[0].hold_for(self):
+            dependencies = Dependencies(self)
+            found = recognition.found = dependencies, self.recognised() if dependencies.can_be_watched else None
+        return found[1]
+
+    def recognised(self) -> Any:
+        raise NotImplementedError
+
+
+class FasterActivation(_Recognised):
+    def recognised(self) -> Tensor | None:
+        return _coefficients_of(self, self.as_before)
 
     def compute(self, input: Tensor) -> Any:
-        if not is_plain_floats(input):
+        if not is_plain_floats(input) or (coefficients := self.kernel) is None:
             return self.as_before(input)
-        return Ending(activation=self.coefficients).after_bias(input, torch.empty_like(input))
+        return Ending(activation=coefficients).after_bias(input, torch.empty_like(input))
 
 
-class FasterNorm(Faster):
+class FasterNorm(_Recognised):
     """A layer norm, or an RMS norm."""
 
+    def recognised(self) -> bool | None:
+        return _is_norm(self, self.as_before) or None
+
     def compute(self, *args: Any, **kwargs: Any) -> Any:
-        return self.of_sum(*args) if len(args) == 1 and not kwargs else self.as_before(*args, **kwargs)
+        return self.of_sum(*args) if len(args) == 1 and not kwargs and self.kernel else self.as_before(*args, **kwargs)
 
     def of_sum(self, x: Tensor, skip: Tensor | None = None) -> Any:
         """Return the norm of `x + skip`."""
@@ -81,11 +109,12 @@ def speed_up_between(block: nn.Module) -> None:
     for module in block.modules():
         if isinstance(module, Faster) or module._modules or "forward" in vars(module):
             continue
-        if _is_norm(module):
+        if _is_norm(module, module.forward):
             make_faster(module, FasterNorm)
-        elif name := _activation_of(module):
-            vars(module)["_activation"] = name
+        elif _coefficients_of(module, module.forward) is not None:
             make_faster(module, FasterActivation)
+        if isinstance(module, _Recognised):
+            vars(module)["_recognition"] = _Recognition()
 
 
 @cache
@@ -93,7 +122,7 @@ def _coefficients(name: str) -> Tensor:
     return torch.tensor([*_POLYNOMIALS[name], *[0.0] * TERMS][:TERMS], dtype=torch.float32, device="cpu")
 
 
-def _activation_of(module: nn.Module) -> str | None:
+def _coefficients_of(module: nn.Module, forward: Callable[[Tensor], Tensor]) -> Tensor | None:
     if type(module).__module__ not in _HOMES_OF_ACTIVATIONS or module._parameters or getattr(module, "inplace", False):
         return None
     x = torch.logspace(-2, 4, 48, dtype=torch.float64, device="cpu")
@@ -101,23 +130,29 @@ def _activation_of(module: nn.Module) -> str | None:
     with suppress(RuntimeError, TypeError, IndexError):
         for name, terms in _POLYNOMIALS.items():
             ours = x * (x * sum(term * x.square().clamp(max=36) ** power for power, term in enumerate(terms))).sigmoid()
-            if torch.allclose(module.forward(x), ours, rtol=0, atol=1e-6):
-                return name
+            if torch.allclose(forward(x), ours, rtol=0, atol=1e-6):
+                return _coefficients(name)
     return None
 
 
-def _is_norm(module: nn.Module) -> bool:
+def _is_norm(module: nn.Module, forward: Callable[[Tensor], Tensor]) -> bool:
     weight = module._parameters.get("weight")
     if weight is None or weight.ndim != 1 or len(weight) % LANES or not isinstance(_epsilon_of(module), float):
         return False
-    if isinstance(module, nn.LayerNorm):
-        return type(module).forward is nn.LayerNorm.forward
-    if len(module._parameters) > 1 or module._buffers or not weight.is_cpu or weight.dtype != torch.float32:
+    is_layer_norm, bias = isinstance(module, nn.LayerNorm), module._parameters.get("bias")
+    if (
+        (len(module._parameters) > 1 and not is_layer_norm)
+        or module._buffers
+        or not weight.is_cpu
+        or weight.dtype != torch.float32
+    ):
         return False
     x = torch.linspace(-1, 3, len(weight), dtype=weight.dtype, device="cpu") * weight.new_tensor([[[1e-3], [1], [50]]])
-    expected = x * (x.square().mean(-1, keepdim=True) + _epsilon_of(module)).rsqrt() * weight
+    centred = x - x.mean(-1, keepdim=True) if is_layer_norm else x
     with suppress(RuntimeError, TypeError, ValueError, IndexError):
-        return torch.allclose(module.forward(x), expected, rtol=1e-5, atol=1e-7)
+        expected = centred * (centred.square().mean(-1, keepdim=True) + _epsilon_of(module)).rsqrt() * weight
+        expected = expected if bias is None else expected + bias
+        return torch.allclose(forward(x), expected, rtol=1e-5, atol=1e-5 * float(expected.abs().max()))
     return False
 
 

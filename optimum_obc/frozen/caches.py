@@ -36,6 +36,9 @@ class _Room:
     values: Tensor | None = None
 
 
+_rooms = weakref.WeakKeyDictionary[Any, _Room]()  # by layer, so that a cache which is saved holds nothing of ours
+
+
 class Update(NamedTuple):
     layer: Any
     keys: Tensor
@@ -46,7 +49,7 @@ class CachedAttention:
     """One attention of a tape. It finds its cache and its mask among the block's arguments, by their numbers."""
 
     def __init__(
-        self, recorded: Ready, place: tuple[int, int, int], new: tuple[Tensor, Tensor] | None, mask: int | None
+        self, recorded: Ready, place: tuple[int, int, int], new: list[Tensor] | None, mask: int | None
     ) -> None:
         """`place` has the argument, its part and the layer. `new` are the key and value that are appended."""
         new_key, new_value = new or (None, None)
@@ -68,7 +71,7 @@ class CachedAttention:
         mask = None if self._mask is None else arguments[self._mask]
         if update is None or (mask is not None and not fits_one_query(mask, update.keys.shape[2])):
             return None
-        count, memory = update.keys.shape[2], vars(layer)["_room"].memory if self._appends else update.keys
+        count, memory = update.keys.shape[2], _rooms[layer].memory if self._appends else update.keys
         if mask is None and self._bound and self._bound[0]() is memory and count <= self._bound[1] and self._appends:
             self.ready.block[_COUNT] = count
             return update
@@ -88,12 +91,12 @@ class CachedAttention:
         return Update(layer, layer.keys, layer.values) if is_fit else None
 
     def _appended(self, layer: Any) -> Update | None:
-        room: Any = vars(layer).get("_room")
+        room: Any = _rooms.get(layer)
         is_ours = room and room.keys is layer.keys and room.values is layer.values
         if not (is_ours and room.count < room.memory.shape[3] and len(room.keys) == self._key_shape[0]):
             if not self._as_it_is(layer):
                 return None
-            room = vars(layer)["_room"] = _with_room(layer.keys, layer.values)
+            room = _rooms[layer] = _with_room(layer.keys, layer.values)
         room.count += 1
         room.keys, room.values = room.memory.narrow(3, 0, room.count).unbind()
         return Update(layer, room.keys, room.values)
@@ -111,6 +114,6 @@ class CachedAttention:
 
 def _with_room(keys: Tensor, values: Tensor) -> _Room:
     samples, heads, count, width = keys.shape
-    memory = keys.new_empty(2, samples, heads, max(count + _LEAST_ROOM, int(count * _GROWTH)), width)
+    memory = keys.new_zeros(2, samples, heads, max(count + _LEAST_ROOM, int(count * _GROWTH)), width)
     memory[0, :, :, :count], memory[1, :, :, :count] = keys, values
     return _Room(memory, count)

@@ -20,7 +20,7 @@ from .kernels.launch import Launch
 from .pixels import channels_first, channels_last, max_pooled
 from .weight import is_in_memory, without_memory, zeros
 
-_NEED_NO_VALUES = (Tensor.dim, Tensor.size, Tensor.shape.__get__, Tensor.ndim.__get__)  # type: ignore[attr-defined]
+NEED_NO_VALUES = (Tensor.dim, Tensor.size, Tensor.shape.__get__, Tensor.ndim.__get__)  # type: ignore[attr-defined]
 _FOLD = Launch(fold_batch_norm)
 
 
@@ -106,7 +106,7 @@ class DeferredOutput(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func in _NEED_NO_VALUES:
+        if func in NEED_NO_VALUES:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs)
         if func is Tensor.add and not kwargs and len(args) == 2 and not isinstance(args[0], cls):

@@ -3,26 +3,17 @@
 The outermost module that is called opens a scope, and computes whatever it returns. Convolutions defer only in there.
 """
 
-import threading
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.modules import module as all_modules
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .deferred import DeferredOutput
-
-
-class _Scope(threading.local):
-    owner: int | None = None  # modules by their `id`, so that an interrupted call keeps none alive
-    members: frozenset[int] = frozenset()
-    is_watched = False  # by hooks of others, which would be handed what flows between the modules
-
-
-_scope = _Scope()
+from .dependencies import has_global_hooks, is_harmless_hook
+from .scope import scope
 
 
 def is_before_norm(parent: nn.Module, convolution: nn.Module) -> bool:
@@ -44,25 +35,22 @@ def enclose(model: nn.Module) -> None:
 
 
 def may_defer(module: nn.Module) -> bool:
-    return id(module) in _scope.members and not _scope.is_watched
+    return id(module) in scope.members and not scope.is_hooked
 
 
 def _enter(module: nn.Module, _: Any) -> None:
-    if torch.compiler.is_dynamo_compiling() or (id(module) in _scope.members and id(module) != _scope.owner):
+    if torch.compiler.is_dynamo_compiling() or (id(module) in scope.members and id(module) != scope.outermost):
         return
     members = _within(module)
-    hooks = {
-        hook for x in members for own in (x._forward_pre_hooks, x._forward_hooks) for hook in map(id, own.values())
-    }
-    has_global_hooks = bool(all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
-    _scope.owner, _scope.members = id(module), frozenset(map(id, members))
-    _scope.is_watched = has_global_hooks or not hooks <= {id(_enter), id(_leave)}
+    hooks = (hook for x in members for own in (x._forward_pre_hooks, x._forward_hooks) if own for hook in own.values())
+    scope.outermost, scope.members = id(module), frozenset(map(id, members))
+    scope.is_hooked = has_global_hooks() or not all(map(is_harmless_hook, hooks))
 
 
 def _leave(module: nn.Module, _: Any, outputs: Any) -> Any:
-    if torch.compiler.is_dynamo_compiling() or _scope.owner not in (None, id(module)):
+    if torch.compiler.is_dynamo_compiling() or scope.outermost not in (None, id(module)):
         return None
-    _scope.owner, _scope.members = None, frozenset()
+    scope.outermost, scope.members = None, frozenset()
     if any(isinstance(leaf, DeferredOutput) for leaf in tree_leaves(outputs)):
         return tree_map_only(DeferredOutput, lambda output: output.value, outputs)
     return None

@@ -15,7 +15,7 @@ from .kernels.dense import CHAIN, MOST_IN_16_BITS, multiply_bytes, multiply_few,
 from .kernels.finishing import STREAMS
 from .kernels.language import LANES, VECTOR
 from .kernels.team import TASKS_PER_THREAD, threads_for
-from .scope import scope
+from .recycling import new_output
 from .weight import Ending, as_words
 
 _MOST_FEW_TOKENS = 16
@@ -90,7 +90,7 @@ class BlockedBytes(IntegerWeight):
 
     def apply_to(self, x: Tensor, ending: Ending) -> Tensor | None:
         (_, rows, columns), (bias, activation, skip) = self.header.shape, ending
-        tokens, y = x.numel() // columns, scope.empty((*x.shape[:-1], rows))
+        tokens, y = x.numel() // columns, new_output((*x.shape[:-1], rows))
         threads = self._threads(tokens)
         if tokens <= _MOST_FEW_TOKENS:
             kernel, streams = (multiply_one, STREAMS) if tokens == 1 else (multiply_few, 1)

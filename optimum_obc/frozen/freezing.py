@@ -35,18 +35,20 @@ from .kernels.sequence import combine, run_all
 from .kernels.team import release_threads
 from .layouts import lay_out
 from .modules import Frozen, FrozenConvolution, FrozenEmbedding, FrozenLinear
-from .padding_proof import mask_places
+from .self_changing import check_leaves_its_weights_alone
+from .skipping import requested_mask_places, skip_proven_padding
 from .weight import PackedWeight
 
 loading_frozen = ContextVar("loading_frozen", default=False)  # tells the quantizer to leave the floats out
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def freeze(model: Model, skip_padding: bool = True) -> Model:
+def freeze(model: Model, skip_padding: bool | None = None) -> Model:
     """Make each compressed layer keep its weight packed and compute from it, in place, and return the model.
 
     It then takes less memory, and is faster where a kernel gains from the compression. It is for inference only.
-    With `skip_padding`, a text encoder's outputs are right only where its attention mask is set.
+    A text encoder skips its padding where that provably changes no output. With `skip_padding=True` it always does, and
+    its outputs are then right only where its attention mask is set. With `False` it never does.
     """
     if not isinstance(model, nn.Module):
         raise OBCError(f"freeze takes a compressed model, not {type(model).__name__}. Pass compressor.model.")
@@ -58,6 +60,7 @@ def freeze(model: Model, skip_padding: bool = True) -> Model:
         raise OBCError("A model that accelerate has offloaded cannot be frozen. Load it with frozen=True alone.")
 
     chosen = {layer: state for layer, state in states.items() if state.header.bits or state.header.sparsity}
+    check_leaves_its_weights_alone(model, {layer.module for layer in chosen if can_freeze(layer)})
     unfit = [layer.name for layer in chosen if not can_freeze(layer)]
     if unfit:
         warn(f"These layers are used in ways that need floats, and are not frozen: {listed(unfit)}.")
@@ -73,7 +76,9 @@ def freeze(model: Model, skip_padding: bool = True) -> Model:
     speed_up_attention(filter(is_frozen, model.modules()), EditLog())
     restore_classes(model.eval())
     if blocks := blocks_of(model) if is_frozen(model) else []:
-        plan_blocks(blocks, mask_places(model, blocks) if skip_padding else {})
+        plan_blocks(blocks, requested_mask_places(model) if skip_padding else {})
+        if skip_padding is None:
+            skip_proven_padding(model)
         speed_up_bans(model)
     tape_networks(model)
     release_threads()

@@ -14,6 +14,7 @@ from .kernels import forms
 from .kernels.language import LANES, WORD
 from .kernels.rounding import round_planes, round_tokens
 from .kernels.team import threads_for
+from .recycling import new_output
 from .scope import scope
 from .weight import FINISHING_WORK, PackedWeight, as_words
 
@@ -95,7 +96,7 @@ class IntegerWeight(PackedWeight):
     def _round(self, x: Tensor, stride: int) -> Rounded | None:
         tokens = x.numel() // x.shape[-1]
         codes, ranges = (
-            scope.empty((tokens, stride), torch.uint8),
+            new_output((tokens, stride), torch.uint8),
             x.new_empty(2, tokens + LANES, dtype=torch.int32),
         )
         has_nan = self._launch(round_tokens, self._rounding)(

@@ -7,21 +7,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
-from torch.utils._pytree import tree_map_only
 
 from ..errors import OBCError
-from ..layers.kinds import Convolution, EmbeddingTable, Layer
+from ..layers.kinds import Convolution, Layer
 from ..storage.packed import read_header, unpack
 from .deferred import DeferredOutput
 from .deferring import may_defer
 from .dense_images import BlockedImages
 from .layouts import lay_out
+from .lazy import UNCHANGEABLE, LazyWeight
 from .scope import scope
 from .sparse import SparseFloats
-from .weight import Ending, PackedWeight, is_in_memory, without_memory, zeros
+from .weight import Ending, PackedWeight, is_in_memory, zeros
 
 _NOT_TRACED = "A frozen model cannot be traced or exported by torch. Load it without frozen, or save it as ONNX."
-_UNCHANGEABLE = "A frozen layer's weight cannot be changed. Load the model without frozen."
 _PLACEHOLDERS = torch.fx.Proxy, FakeTensor
 _MOST_KEPT = 1 << 18  # weights of a grouped convolution, such as a depthwise one, that stay unpacked
 _MOST_PIXELS_PER_ROW = 1  # with more, unpacking a convolution's weight costs less than copying its patches
@@ -44,7 +43,7 @@ class Frozen(nn.Module):
         if name != "weight":
             super().__setattr__(name, value)
         elif not (isinstance(value, LazyWeight) and value.layer.packed is self.packed):  # or they are tied already
-            raise OBCError(_UNCHANGEABLE)
+            raise OBCError(UNCHANGEABLE)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -55,17 +54,28 @@ class Frozen(nn.Module):
         matrix = header.weight_from(self.packed.floats()).to(header.dtype)
         return self.kind("", self).from_matrix(matrix.to(self.dtype))
 
+    def rows(self, indices: Tensor) -> Tensor:
+        return self.packed.rows(indices).to(self.packed.header.dtype).to(self.dtype)
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination[f"{prefix}weight"] = self.packed.packed_bytes()
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, strict: bool, missing: list[str], *others: Any
+    ) -> None:
         packed = state_dict.pop(f"{prefix}weight", None)
-        if packed is not None:
+        if packed is None:
+            missing.append(f"{prefix}weight")
+        elif packed.dtype != torch.uint8:
+            raise OBCError(f"{prefix}weight is not packed. {UNCHANGEABLE}")
+        else:
             header, device = read_header(packed), self.get_buffer("_dtype").device
             new = lay_out(unpack(packed, self.packed.header.shape), header, self.kind).to(device)
-            self.packed.__class__, self.packed.__dict__ = type(new), vars(new)  # in place, so that a tie holds
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            self.packed.__class__ = type(new)  # in place, so that a tie holds
+            vars(self.packed).clear()
+            vars(self.packed).update(vars(new))
+        super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing, *others)
 
     def _compute(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -186,7 +196,7 @@ class FrozenEmbedding(Frozen, nn.Embedding):  # type: ignore[override]
         return self._for_inference(input)
 
     def _compute(self, x: Tensor) -> Tensor:
-        return self.packed.rows(x).to(self.packed.header.dtype).to(self.dtype)
+        return self.rows(x)
 
 
 def _suits_kernels(x: Tensor) -> bool:
@@ -205,44 +215,3 @@ class _WithoutBackward(torch.autograd.Function):
         raise OBCError(
             "A frozen model is for inference, and has no backward pass. To train it, load it without frozen."
         )
-
-
-class LazyWeight(Tensor):
-    """Has the weight's shape, dtype and device, which models often ask for, and unpacks it for any operation."""
-
-    layer: Frozen
-    _is_param = True  # which makes it an `nn.Parameter` to `isinstance`, and so to `get_parameter` and `tie_weights`
-
-    @staticmethod
-    def __new__(cls: type["LazyWeight"], layer: Frozen) -> "LazyWeight":
-        weight = without_memory(cls, layer.weight_shape, layer.get_buffer("_dtype"))
-        weight.layer = layer
-        return weight
-
-    def _rows_at(self, index: Any) -> Tensor | None:
-        """Decode just these rows of a table, as a model's own embedding may ask for them."""
-        count, device = self.layer.weight_shape[0], self.device
-        if self.layer.kind is EmbeddingTable and isinstance(index, slice):
-            index = torch.arange(count, device=device)[index]
-        is_plain = self.layer.kind is EmbeddingTable and type(index) is Tensor and index.dtype == torch.long
-        if not (is_plain and index.device == device and index.ndim and bool((index >= 0).all())):
-            return None
-        return FrozenEmbedding._compute(self.layer, index)  # type: ignore[arg-type]
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is F.embedding and isinstance(args[1], cls):
-            return FrozenEmbedding._compute(args[1].layer, args[0])  # type: ignore[arg-type]
-        if func is Tensor.__getitem__ and isinstance(args[0], cls) and (rows := args[0]._rows_at(args[1])) is not None:
-            return rows
-        if func == Tensor.data.__set__:  # type: ignore[attr-defined]
-            raise OBCError(_UNCHANGEABLE)
-        with torch._C.DisableTorchFunctionSubclass():
-            return func(*args, **(kwargs or {}))
-
-    @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        if func._schema.is_mutable and isinstance(args[0], cls):
-            raise OBCError(_UNCHANGEABLE)
-        args, kwargs = tree_map_only(cls, lambda weight: weight.layer.unpacked(), (args, kwargs or {}))
-        return func(*args, **kwargs)

@@ -56,9 +56,14 @@ class Padding(NamedTuple):
     sources: Tensor  # for each position, which of those it takes its output from
 
     @classmethod
-    def of(cls, x: Tensor, mask: Tensor) -> "Padding | None":
-        """Return the padding of `[samples, tokens, channels]`, if the mask shows enough."""
+    def of(cls, x: Tensor, mask: Tensor, is_anywhere: bool) -> "Padding | None":
+        """Return the padding of `[samples, tokens, channels]`, if the mask shows enough.
+
+        Unless it `is_anywhere`, it must follow each sample's tokens. A proof knows nothing of any other.
+        """
         if x.ndim != 3 or (real := real_keys(mask)) is None or real.shape != x.shape[:2]:
+            return None
+        if not (is_anywhere or (real[:, 0].all() and (real[:, 1:] <= real[:, :-1]).all())):
             return None
         is_stand_in = ~real & ((~real).cumsum(1) == 1)
         is_kept = real | is_stand_in

@@ -1,4 +1,4 @@
-"""Finding the blocks whose padding can be left out: noise is put there, and must not reach any real output."""
+"""Finding the blocks whose padding can be left out: noise is put there, and must not reach the outputs."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ..data.batch import tensors_in
 from ..data.made_up import made_up_batch
-from ..errors import OBCError
 from ..layers.mirror import mirror_of
-from ..layers.wrappers import outermost_transformers
+from .blocks import blocks_of
+from .faster import restore_classes
 from .modules import FrozenLinear
 from .padding import MaskPlace
 
@@ -19,26 +19,30 @@ _LENGTHS = 7, 2, 5  # of the samples. No other axis is likely to have as many en
 
 
 @torch.no_grad()
-def mask_places(model: nn.Module, blocks: list[nn.Module]) -> dict[nn.Module, MaskPlace]:
-    """Return the blocks that may leave their padding out, with where each gets its mask."""
-    places: dict[nn.Module, MaskPlace] = {}
-    for part in filter(_is_text_encoder, outermost_transformers(model)):
-        mirror = mirror_of(part)  # a model may change itself to suit short inputs, as BigBird does
-        originals = {twin: own for twin, own in zip(mirror.modules(), part.modules(), strict=True) if own in blocks}
-        try:
-            places |= {originals[twin]: place for twin, place in _proven(mirror, list(originals)).items()}
-        except (OBCError, RuntimeError, ValueError, TypeError, IndexError):  # made-up inputs do not suit every model
-            continue
-    return places
+def mask_places(model: nn.Module, is_masked: bool) -> dict[nn.Module, MaskPlace]:
+    """Return the blocks of a text encoder that may leave their padding out, with where each gets its mask.
+
+    If the caller `is_masked`, it reads no output at a masked position, so the noise may show there.
+    """
+    blocks, mirror = (
+        blocks_of(model),
+        mirror_of(model),
+    )  # a model may change itself to suit short inputs, as BigBird does
+    restore_classes(mirror)
+    originals = {twin: own for twin, own in zip(mirror.modules(), model.modules(), strict=True) if own in blocks}
+    try:
+        return {originals[twin]: place for twin, place in _proven(mirror, list(originals), is_masked).items()}
+    except Exception:  # made-up inputs do not suit every model, and each fails in its own way
+        return {}
 
 
-def _is_text_encoder(model: Any) -> bool:
+def is_text_encoder(model: Any) -> bool:
     is_decoder = model.can_generate() and not model.config.is_encoder_decoder
     is_here = all(weight.is_cpu for weight in model.parameters())
     return model.main_input_name == "input_ids" and is_here and not is_decoder
 
 
-def _proven(model: nn.Module, blocks: list[nn.Module]) -> dict[nn.Module, MaskPlace]:
+def _proven(model: nn.Module, blocks: list[nn.Module], is_masked: bool) -> dict[nn.Module, MaskPlace]:
     batch = made_up_batch(model, len(_LENGTHS), max(_LENGTHS))
     real = torch.tensor([[place < length for place in range(max(_LENGTHS))] for length in _LENGTHS], device="cpu")
     batch.kwargs["attention_mask"] = real.long()
@@ -60,7 +64,7 @@ def _proven(model: nn.Module, blocks: list[nn.Module]) -> dict[nn.Module, MaskPl
                 x[~real] = x[~real].flip(-1) + 1
 
     def real_outputs() -> list[Tensor]:
-        return [x[real] if has_tokens(x) else x for x in tensors_in(batch.run(model))]
+        return [x[real] if is_masked and has_tokens(x) else x for x in tensors_in(batch.run(model))]
 
     with ExitStack() as hooks:
         for block in blocks:

@@ -11,7 +11,6 @@ from .between import FasterActivation, FasterNorm
 from .modules import FrozenLinear
 from .padding import Padding
 from .recording import Call
-from .snapshot import Snapshot
 from .tracing import Step, Trace
 from .weight import is_plain_floats, memory_of
 
@@ -20,7 +19,6 @@ class Plan:
     def __init__(self, recording: Call) -> None:
         trace = Trace(recording)
         self._steps, self._constants, self._result = _joined(trace.steps, trace.result), trace.constants, trace.result
-        self.snapshot = Snapshot(trace.modules)
         self.keeps_inputs = not _changes_an_input(recording)
 
     def run(self, arguments: list[Any]) -> Any:
@@ -80,7 +78,7 @@ def _joined(steps: list[Step], result: int) -> list[Step]:
 
 def _both(first: Step, second: Step) -> Any:
     if isinstance(first.call, FrozenLinear) and isinstance(second.call, FasterActivation):
-        return partial(_activated_product, first.call, second.call)
+        return partial(_activated_product, first.call, second.call, second.call.kernel)
     if isinstance(first.call, FrozenLinear) and second.call is torch.add:
         return partial(_product_and_skip, first.call)
     if first.call is torch.add and isinstance(second.call, FasterNorm):
@@ -93,8 +91,8 @@ def _alone(call: Any) -> Any:
     return call._compute if isinstance(call, FrozenLinear) else call.of_sum if isinstance(call, FasterNorm) else call
 
 
-def _activated_product(layer: FrozenLinear, activation: FasterActivation, x: Tensor) -> Any:
-    y = layer.by_kernels(x, activation.coefficients) if x.dtype is torch.float32 else None
+def _activated_product(layer: FrozenLinear, activation: FasterActivation, coefficients: Any, x: Tensor) -> Any:
+    y = layer.by_kernels(x, coefficients) if x.dtype is torch.float32 else None
     return activation(layer(x)) if y is None else y
 
 

@@ -1,13 +1,23 @@
-"""Recording one call of a module: the modules and the torch functions that it calls, with their arguments."""
+"""The one recorder. It tells a listener what this thread does during one call: torch's functions, and our launches.
 
-import threading
+Nothing is patched and no hook is set for that, so other threads and other models never notice a recording.
+`call_tree.py` listens in order to make a plan, and `taping.py` in order to make a tape.
+"""
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
-from torch import nn
-from torch.nn.modules import module as all_modules
-from torch.overrides import TorchFunctionMode
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode, _get_current_function_mode
+
+from .deferred import NEED_NO_VALUES, DeferredOutput
+from .kernels.launch import Ready
+from .recycling import Arena
+from .scope import scope
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -32,41 +42,45 @@ class Call:
             yield from call.walk()
 
 
-def record(module: nn.Module, run: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
-    """Call `run`, which is the module's forward. The hooks are global, since other threads may be using the module."""
-    recorder = _Recorder(root := Call(module, args, kwargs))
-    with (
-        all_modules.register_module_forward_pre_hook(recorder.enter),
-        all_modules.register_module_forward_hook(recorder.leave, with_kwargs=True, always_call=True),
-        recorder,
-    ):
-        root.output = run(*args, **kwargs)
-    return root
+class Listener:
+    arena: Arena | None = None  # from which the recorded call takes its memory
+
+    def hear_function(self, call: Call) -> None:
+        """One of torch's functions has returned."""
+
+    def hear_launch(self, launch: Ready) -> None:
+        """One of our kernels has run."""
+
+    def attend(self, attention: Callable[..., Tensor | None], *arguments: Any) -> Tensor | None:
+        """Run the attention of one new token."""
+        return attention(*arguments)
 
 
-def is_watched() -> bool:
-    """Return whether any hook wants to see every module's call."""
-    hooks = *all_modules._global_forward_pre_hooks.values(), *all_modules._global_forward_hooks.values()
-    return bool(hooks) and not all(isinstance(getattr(hook, "__self__", None), _Recorder) for hook in hooks)
+def record(listener: Listener, run: Callable[[], Result]) -> Result:
+    recorder = _Recorder(listener)
+    try:
+        scope.listener = listener
+        with recorder:
+            return run()
+    finally:
+        scope.listener = None
+        if _get_current_function_mode() is recorder:  # Ctrl-C has struck as the `with` began or ended
+            recorder.__exit__(None, None, None)
 
 
 class _Recorder(TorchFunctionMode):
-    def __init__(self, root: Call) -> None:
+    def __init__(self, listener: Listener) -> None:
         super().__init__()
-        self._open, self._thread = [root], threading.get_ident()
-
-    def enter(self, module: nn.Module, _: Any) -> None:
-        if threading.get_ident() == self._thread:
-            self._open[-1].inner.append(call := Call(module))
-            self._open.append(call)
-
-    def leave(self, module: nn.Module, args: tuple[Any, ...], *rest: Any) -> None:
-        """After an error, torch passes no keywords."""
-        if threading.get_ident() == self._thread:
-            call = self._open.pop()
-            call.args, call.kwargs, call.output = args, rest[0] if len(rest) > 1 else {}, rest[-1]
+        self._listener = listener
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        output = func(*args, **(kwargs or {}))
-        self._open[-1].inner.append(Call(func, args, kwargs or {}, output))
+        kwargs = kwargs or {}
+        if scope.listener is not self._listener or (DeferredOutput in types and func in NEED_NO_VALUES):
+            return func(*args, **kwargs)
+        if DeferredOutput in types:  # what counts is what it does instead
+            with self:
+                return DeferredOutput.__torch_function__(func, types, args, kwargs)
+        output = func(*args, **kwargs)
+        with torch._C.DisableTorchFunction():
+            self._listener.hear_function(Call(func, args, kwargs, output))
         return output

@@ -1,18 +1,16 @@
 """Memory for tensors that are soon dropped. Getting fresh pages takes as long as a thin layer does."""
 
 import math
-import threading
 import weakref
 from collections import deque
-from contextlib import AbstractContextManager
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .kernels.language import VECTOR
+from .scope import scope
 from .weight import memory_of
 
 _LEAST_BYTES, _MOST_BYTES = 1 << 17, 1 << 25  # the allocator serves smaller ones well, and larger ones are not kept
@@ -31,10 +29,6 @@ class Arena:
     def size(self) -> int:
         return sum(map(len, self._buffers.values()))
 
-    def lending(self) -> AbstractContextManager[Any]:
-        """Serve all of this thread's `recycled` tensors for a while."""
-        return patch.object(_lender, "arena", self)
-
     def holds(self, value: Any) -> bool:
         return type(value) is Tensor and memory_of(value) in self._buffers
 
@@ -47,18 +41,16 @@ class Arena:
         return _lent(memory, size, self._free)
 
 
-class _Lender(threading.local):
-    arena: Arena | None = None
-
-
-_lender = _Lender()
+def new_output(shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Tensor:
+    """Return a tensor for a kernel's output. Within a plan it is soon dropped, so its memory is used again."""
+    return torch.empty(shape, dtype=dtype, device="cpu") if scope.made is None else recycled(shape, dtype)
 
 
 def recycled(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """Return an empty tensor, whose memory is used again once all its views are gone."""
     size = math.prod(shape) * dtype.itemsize
-    if _lender.arena and size:
-        return _lender.arena.lend(size).view(dtype).view(shape)
+    if scope.listener and scope.listener.arena and size:
+        return scope.listener.arena.lend(size).view(dtype).view(shape)
     if not _LEAST_BYTES <= size <= _MOST_BYTES:
         return torch.empty(shape, dtype=dtype, device="cpu")
     room = 1 << (size - 1).bit_length()

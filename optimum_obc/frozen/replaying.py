@@ -1,23 +1,24 @@
-"""Which of a block's calls are taped, and which tape serves each."""
+"""What is kept of a module's recorded calls, for as long as their dependencies hold."""
 
 import threading
-import weakref
 from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from transformers.cache_utils import DynamicLayer
 
 from .caches import parts_of
+from .dependencies import Dependencies
+from .scope import scope
 from .tapes import Tape
 from .taping import is_fixed, record_tape
-from .tracing import MOST_KINDS, kind_of
+from .tracing import kind_of
 
-_MOST_VALUES = 16 * 768  # of a short text. Longer ones hardly wait for Python, and their tapes would take much memory.
-_KNOWN_CODE = "transformers.", "torch.nn.", "optimum_obc."
-Usual = Callable[[tuple[Any, ...], dict[str, Any]], Any]  # runs the block without a tape
+MOST_KINDS = 16  # of calls, for which a module keeps what it has recorded
+MOST_BYTES = 128 << 20  # that a thread's tapes of one module hold. ResNet-50 takes 17 MB for each image.
+Usual = Callable[[tuple[Any, ...], dict[str, Any]], Any]  # runs the module without a tape
 
 
 class Tapes(threading.local):
@@ -26,66 +27,66 @@ class Tapes(threading.local):
     def __init__(self) -> None:
         self._by_kind: dict[tuple[Any, ...], Tape | None] = {}
         self._met: deque[tuple[Any, ...]] = deque(maxlen=MOST_KINDS)  # a kind is taped once it comes again
-        self._last_use: tuple[Any, Any] = None, None  # a tape, and a weak reference to the cache that it served
 
-    def run(self, block: nn.Module, usual: Usual, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Run a block by a tape if it gets one new token or one short text, and as usual if not."""
-        arguments, x = [*args, *kwargs.values()], args[0]
-        cache = next(filter(parts_of, arguments), None)
-        if x.ndim != 3 or not (len(x) == 1 and x.numel() <= _MOST_VALUES if cache is None else x.shape[1] == 1):
+    def run(self, usual: Usual, args: tuple[Any, ...], kwargs: dict[str, Any], x: Tensor, cache: Any = None) -> Any:
+        """Run a module on its main input `x`: by a tape if there is one, and otherwise as usual."""
+        if scope.listener:  # a replay would not be heard
             return usual(args, kwargs)
-        shapes = [value.shape for value in _flat(arguments) if is_fixed(value, x)]
-        kind = torch.get_num_threads(), torch.is_inference_mode_enabled(), *kwargs, *map(kind_of, arguments), *shapes
-        tape = self._by_kind.get(kind)
-        if tape and self._holds(tape, block, cache):
+        arguments = [*args, *kwargs.values()]
+        flat = [part for value in arguments for part in (value if type(value) is tuple else (value,))]
+        shapes = [value.shape for value in flat if is_fixed(value, x)]
+        kind = torch.get_num_threads(), torch.is_inference_mode_enabled(), *kwargs, *map(kind_of, flat), *shapes
+        if tape := self._by_kind.get(kind):
             output = tape.run(arguments)
             return usual(args, kwargs) if output is None else output
-        if not ((tape or self._is_due(kind, cache)) and _can_be_taped(block, cache)):
+        if not self._is_due(kind, cache):
             return usual(args, kwargs)
 
         def run(values: list[Any]) -> Any:
             return usual(tuple(values[: len(args)]), dict(zip(kwargs, values[len(args) :], strict=True)))
 
-        output, self._by_kind[kind] = record_tape(block, run, arguments)
+        room = MOST_BYTES - sum(tape.size for tape in self._by_kind.values() if tape)
+        output, self._by_kind[kind] = record_tape(run, arguments, x, room)
         if len(self._by_kind) > MOST_KINDS:
             del self._by_kind[next(iter(self._by_kind))]
         return output
 
     def _is_due(self, kind: tuple[Any, ...], cache: Any) -> bool:
-        """A short text saves too little to take the place of another's tape."""
+        """Only generating saves enough to take the place of another tape. Its cache must have been filled."""
         if kind in self._by_kind or (cache is None and len(self._by_kind) >= MOST_KINDS):
             return False
-        was_met = kind in self._met
+        was_met, parts = kind in self._met, parts_of(cache)
         self._met.append(kind)
-        return was_met
-
-    def _holds(self, tape: Tape, block: nn.Module, cache: Any) -> bool:
-        if cache is not None and self._last_use[0] is tape and self._last_use[1]() is cache:
-            return tape.holds_for(block, is_new_input=False)
-        holds = tape.holds_for(block, is_new_input=True)
-        self._last_use = (tape, weakref.ref(cache)) if holds and cache is not None else (None, None)
-        return holds
-
-
-def _can_be_taped(block: nn.Module, cache: Any) -> bool:
-    """A cache must have been filled, which the first token does."""
-    parts = parts_of(cache)
-    if any(type(layer) is not DynamicLayer for part in parts for layer in part.layers):
-        return False
-    if parts and parts[0].get_seq_length() < 2:
-        return False
-    has_hooks = any(x._forward_hooks or x._forward_pre_hooks for x in block.modules() if x is not block)
-    return has_known_code(block) and not has_hooks
-
-
-def has_known_code(block: nn.Module) -> bool:
-    """Return whether the modules in it do the same for all inputs of one shape. A user's own code may not."""
-    for module in list(block.modules())[1:]:
-        is_changed = "forward" in vars(module) or module.training
-        if is_changed or not getattr(module, "original", type(module)).__module__.startswith(_KNOWN_CODE):
+        if any(type(layer) is not DynamicLayer for part in parts for layer in part.layers):
             return False
-    return True
+        return was_met and not (parts and parts[0].get_seq_length() < 2)
 
 
-def _flat(arguments: list[Any]) -> list[Any]:
-    return [part for value in arguments for part in (value if type(value) is tuple else (value,))]
+class Recorded:
+    """All that was recorded under one state of a module."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.dependencies, self.tapes = Dependencies(module), Tapes()
+        self.by_kind: dict[Any, Any] = {}  # what threads can share, such as plans
+
+
+class Recordings:
+    """Lies in a module. A copy of the model starts without any."""
+
+    _recorded: Recorded | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recordings, ()
+
+    def of(self, module: nn.Module) -> Recorded | None:
+        """Return what this call may replay and add to, or nothing if it has to run as it is written.
+
+        The first call after a change does, so that a module which changes in every call is not recorded in every call.
+        """
+        recorded = self._recorded
+        if recorded is None:
+            recorded = self._recorded = Recorded(module)
+        elif not recorded.dependencies.hold_for(module):
+            self._recorded = Recorded(module)
+            return None
+        return recorded if recorded.dependencies.can_be_watched and not recorded.dependencies.is_looked_at() else None

@@ -1,26 +1,30 @@
-"""What the layers of a block share while it runs: where its padding is, and what was last made of an input."""
+"""What the parts of a frozen model share while one thread runs it. It is all empty between two calls."""
 
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .padding import Padding
-from .recycling import recycled
+if TYPE_CHECKING:
+    from .padding import MaskPlace, Padding
+    from .recording import Listener
 
 Result = TypeVar("Result")
 
 
 class _Scope(threading.local):
-    padding: Padding | None = None
-    attend: Callable[..., Tensor | None] | None = None  # stands in for `attention_of_one` while a tape is recorded
+    # While a model runs:
+    pooled: nn.Module | None = None  # the encoder whose outputs are read only where its mask is set
+    mask_places: Mapping[nn.Module, "MaskPlace"] = {}  # the blocks whose padding is proven not to reach the caller
+    outermost: int | None = None  # the module that computes deferred outputs as it returns them, by its `id`
+    members: frozenset[int] = frozenset()  # the modules in that one
+    is_hooked = False  # by others, who would be handed what flows between those
+    # While a block runs:
+    padding: "Padding | None" = None
     made: dict[Any, tuple[Tensor, Any]] | None = None  # only in a block that is known to change no tensor in place
-
-    def empty(self, shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Tensor:
-        """Return a tensor for a kernel's output. Within a plan it is soon dropped, so its memory is used again."""
-        return torch.empty(shape, dtype=dtype, device="cpu") if self.made is None else recycled(shape, dtype)
+    # While a call is recorded:
+    listener: "Listener | None" = None
 
     def shared(self, key: Any, x: Tensor, make: Callable[..., Result], *more: Any) -> Result:
         """Return `make(x, *more)`. Query, key and value ask the same of one input, and only the first has to wait."""

@@ -19,7 +19,7 @@ from .kernels.sparse import SLAB, ByteEntries, Entries, FloatEntries
 from .kernels.sparse_planes import convolve_tiles
 from .kernels.sparse_tiles import VECTORS, multiply_tiles
 from .kernels.team import threads_for
-from .scope import scope
+from .recycling import new_output
 from .taps import Conv, Taps, Window, keeps_size, taps_of, windows_of
 from .weight import PackedWeight, as_words
 
@@ -83,7 +83,7 @@ class SparseFloats(PackedWeight):
         inputs = self._input_words(x)
         if inputs is None:
             return None
-        tokens, y = x.numel() // columns, scope.empty((*x.shape[:-1], self._rows))
+        tokens, y = x.numel() // columns, new_output((*x.shape[:-1], self._rows))
         arguments = self._weight(bias) | {"x": inputs[0], "ranges": inputs[1], "y": y, "tokens": tokens}
         if tokens <= sparse_rows.MOST_TOKENS and forms.best_form().is_wide:
             entries = type(self._entries)()  # a row's entries lie side by side there, so they form no chains

@@ -19,7 +19,6 @@ from .modules import FrozenLinear
 from .recording import Call
 
 SIMPLE = type(None), bool, int, float, str
-MOST_KINDS = 16  # of calls, for which a block keeps what it has recorded
 _SUMS = Tensor.add, Tensor.__add__, Tensor.__radd__, torch.add
 _PRODUCTS = Tensor.mul, Tensor.__mul__, Tensor.__rmul__, torch.mul
 _IDLE = F.dropout, Tensor.to, Tensor.float, Tensor.type_as, Tensor.contiguous  # where they return their input
@@ -56,7 +55,6 @@ class Trace:
     def __init__(self, root: Call) -> None:
         arguments = [*root.args, *root.kwargs.values()]
         self.steps: list[Step] = []
-        self.modules = [root.target]  # whose code the steps stand for
         self.constants: list[Any] = [None] * len(arguments)  # by number, with room for the other values
         self._numbers = {id(value): number for number, value in enumerate(arguments)}
         self._tokens = root.args[0].shape[:-1]
@@ -94,15 +92,11 @@ class Trace:
 
     def _add_module(self, call: Call) -> None:
         module = call.target
-        is_plain = not (module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
-        is_known = isinstance(module, FrozenLinear | FasterNorm | FasterActivation) or type(module) in (
-            nn.Linear,
-            Conv1D,
-        )
-        if is_plain and is_known and len(call.args) == 1 and not call.kwargs:
-            self.modules.append(module)
+        is_layer = isinstance(module, FrozenLinear) or type(module) in (nn.Linear, Conv1D)
+        has_kernel = isinstance(module, FasterNorm | FasterActivation) and module.kernel is not None
+        if (is_layer or has_kernel) and len(call.args) == 1 and not call.kwargs:
             self._step(module, call.args, call.output, True)
-        elif not (is_plain and (is_from_transformers(module) or type(module) in _CONTAINERS) and self._follow(call)):
+        elif not ((is_from_transformers(module) or type(module) in _CONTAINERS) and self._follow(call)):
             if id(call.output) in self._numbers:  # another time it may not hand its input back
                 raise UntraceableError
             arguments = *call.args, *call.kwargs.values()
@@ -113,15 +107,14 @@ class Trace:
 
     def _follow(self, call: Call) -> bool:
         """Add the steps of a module's own code, or leave everything as it was and return False."""
-        before = len(self.steps), len(self.modules), dict(self._numbers)
+        before = len(self.steps), dict(self._numbers)
         try:
             for inner in call.inner:
                 self._add(inner)
         except UntraceableError:
-            del self.steps[before[0] :], self.modules[before[1] :]
-            self._numbers = before[2]
+            del self.steps[before[0] :]
+            self._numbers = before[1]
             return False
-        self.modules.append(call.target)
         return True
 
 

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from multiprocessing.context import get_spawning_popen
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
@@ -53,12 +54,13 @@ class PackedWeight(nn.Module):
     """
 
     _buffers: dict[str, Any]  # which is quicker to read than a module's attributes
+    _kept: dict[Any, Any]
     _TOKENS: tuple[int, ...] = (1,)  # a count for each version of the kernels
     rounds_inputs = False  # whether `multiply` applies the activation grid itself
 
     def __init__(self, matrix: CompressedMatrix, header: Header) -> None:
         super().__init__()
-        self.header, self._kept = header, dict[Any, Any]()
+        self.header = header
         for name, tensor in self._laid_out(matrix).items():
             self.register_buffer(name, tensor.contiguous(), persistent=False)
 
@@ -98,7 +100,7 @@ class PackedWeight(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        vars(self).get("_kept", {}).clear()
+        vars(self)["_kept"] = {}  # a new one, by which a recording knows of the change
 
     def warm_up(self, kind: type[Layer]) -> None:
         """Launch each version of each kernel that a layer of this kind can need."""
@@ -120,7 +122,7 @@ class PackedWeight(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow a move to another device or to shared memory, and no other change."""
-        self._kept.clear()
+        self._kept = {}
         for name, buffer in self._buffers.items():
             probe = fn(torch.zeros(1, dtype=torch.float32, device=buffer.device))
             moved = torch.zeros_like(buffer, device=probe.device) if buffer.is_meta else buffer.to(probe.device)
@@ -135,13 +137,16 @@ class PackedWeight(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the packed format, which has a version and suits any processor, and not the layout."""
-        return {"file": self.packed_bytes().to(next(self.buffers()).device)}
+        file = self.packed_bytes().to(next(self.buffers()).device)
+        # A new process would get a tensor as shared memory, and this one is gone before that process starts.
+        return {"file": file.numpy() if get_spawning_popen() and file.is_cpu else file}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "file" in state:
-            header, device = read_header(state["file"]), state["file"].device
-            matrix = unpack(state["file"], header.shape)
-        else:  # a layout as release 92c92dc pickled it, which `matrix` still reads
+            file = torch.as_tensor(state["file"])
+            header, device = read_header(file), file.device
+            matrix = unpack(file, header.shape)
+        else:  # a layout as it was pickled at format version 2, which `matrix` still reads
             super().__setstate__(state)
             header, device, matrix = self.header, next(self.buffers()).device, self.matrix().map(Tensor.cpu)
         vars(self).clear()
@@ -174,8 +179,8 @@ def memory_of(x: Tensor) -> int:
     return x.untyped_storage().data_ptr()
 
 
-def without_memory(kind: type[Subclass], shape: Any, like: Tensor) -> Subclass:
+def without_memory(kind: type[Subclass], shape: Any, like: Tensor, strides: Any = None) -> Subclass:
     """Return a tensor whose subclass makes its values. Whoever asks for its address gets an error, and not a crash."""
-    tensor = Tensor._make_wrapper_subclass(kind, shape, dtype=like.dtype, device=like.device)
+    tensor = Tensor._make_wrapper_subclass(kind, shape, strides, dtype=like.dtype, device=like.device)
     torch._C._set_throw_on_mutable_data_ptr(tensor)
     return tensor

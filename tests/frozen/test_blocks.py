@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import random
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -16,7 +15,6 @@ from optimum_obc.config.level import Level
 from optimum_obc.frozen import between, tapes
 from optimum_obc.frozen.attention import is_faster
 from optimum_obc.frozen.integers import IntegerWeight
-from optimum_obc.frozen.padding import Padding
 from optimum_obc.frozen.weight import PackedWeight
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import EmbeddingTable, all_layers
@@ -45,7 +43,7 @@ def without_gradients():
         yield
 
 
-def pair(family, kind=hf.AutoModel, level=CODES):
+def pair(family, kind=hf.AutoModel, level=CODES, skip_padding=None):
     """Return a compressed model, and a frozen copy."""
     config = hf.AutoConfig.for_model(family, **SIZES | SPECIAL | MORE.get(family, {}))
     model = kind.from_config(config).eval()
@@ -55,7 +53,7 @@ def pair(family, kind=hf.AutoModel, level=CODES):
     for layer in all_layers(model):
         if layer.parameter not in tables:
             install_stand_in(layer, level, EditLog())
-    return model, freeze(copy.deepcopy(model))
+    return model, freeze(copy.deepcopy(model), skip_padding)
 
 
 def text(mask=MASK):
@@ -99,45 +97,12 @@ def test_norms(form, family):
     torch.testing.assert_close(module(x), expected, atol=1e-4, rtol=1e-5)
 
 
-@pytest.mark.parametrize("family", ["bert", "distilbert", "modernbert", "mpnet", "deberta-v2", "convbert", "t5"])
-def test_an_encoder_keeps_its_outputs_at_real_positions(family, monkeypatch):
-    (model, frozen), draw = (
-        pair(family, hf.AutoModelForTextEncoding if family == "t5" else hf.AutoModel),
-        random.Random(0),
-    )
-    packed = counted(monkeypatch, Padding, "pack")
-    for samples, tokens in [(3, 12), (3, 12), (9, 9), (2, 1), (1, 20), (4, 17)]:
-        mask = (torch.arange(tokens) < torch.tensor([[draw.randint(1, tokens)] for _ in range(samples)])).long()
-        inputs = text(draw.choice([mask, mask.flip(1)]))
-        real = inputs["attention_mask"].bool()
-        assert_close(frozen(**inputs)[0][real], model(**inputs)[0][real])
-    assert bool(packed) == (family != "convbert") or family not in ("bert", "distilbert", "convbert")
-
-
-def test_padding_takes_its_first_positions_outputs_unless_it_is_asked_for():
-    (model, frozen), inputs = pair("bert"), text()
-    expected, first = model(**inputs)[0], frozen(**inputs)[0]
-    assert_close(first[1, 3:], expected[1, 3].expand(9, -1))
-    assert frozen(**inputs)[0].equal(first)  # now by a plan
-    assert_close(freeze(frozen, skip_padding=False)(**inputs)[0], expected)
-
-
-def test_a_head_that_reads_the_padding_gets_it():
-    class Averaging(hf.BertModel):
-        def forward(self, input_ids, attention_mask):
-            return (super().forward(input_ids, attention_mask)[0].mean(1),)
-
-    model, inputs = pair("bert")[0], text()
-    model.__class__ = Averaging
-    assert_close(freeze(copy.deepcopy(model))(**inputs)[0], model(**inputs)[0])
-
-
 def test_the_proof_leaves_the_model_as_it_was():
-    assert pair("big_bird")[1].attention_type == "block_sparse"
+    assert pair("big_bird", skip_padding=True)[1].attention_type == "block_sparse"
 
 
 def test_a_plan_rounds_a_shared_input_once_and_changes_no_bit(monkeypatch):
-    frozen, inputs = pair("bert", level=INT8)[1], text()
+    frozen, inputs = pair("bert", level=INT8, skip_padding=True)[1], text()
     rounded = counted(monkeypatch, IntegerWeight, "_round")
     first, while_recording = frozen(**inputs)[0], len(rounded)
     assert frozen(**inputs)[0].equal(first) and len(rounded) == 2 * while_recording - 2 * 2

@@ -10,6 +10,8 @@ from optimum_obc.integrations import quantizer
 
 from .. import tiny
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES)
+
 QUICK = {"method": "exact", "sequential": False, "correction": "none"}
 
 
@@ -18,6 +20,7 @@ def in_memory(model):
 
 
 @pytest.mark.parametrize("name", tiny.ARCHITECTURES)
+@tiny.may_warn("are not frozen")
 def test_a_frozen_model_computes_saves_and_copies_like_the_other(name, tmp_path):
     model, data = tiny.build(name)
     settings = [{"sparsity": 0.5}, {"bits": 4}, {"bits": 8, "activation_bits": 8}][len(name) % 3]

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from optimum_obc import freeze
 from optimum_obc.config.level import Level
-from optimum_obc.frozen import image_tapes
+from optimum_obc.frozen import replaying
 from optimum_obc.frozen.tapes import Tape
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import Convolution, all_layers
@@ -123,7 +123,7 @@ def test_threads_and_copies_have_tapes_of_their_own(replays):
 
 
 def test_tapes_stay_within_their_memory(replays, monkeypatch):
-    monkeypatch.setattr(image_tapes, "MOST_BYTES", 1 << 20)
+    monkeypatch.setattr(replaying, "MOST_BYTES", 1 << 20)
     frozen = frozen_network()
     for count, expected in ((32, 0), (1, 1)):
         for _ in range(3):

@@ -17,6 +17,8 @@ from optimum_obc.frozen.weight import PackedWeight
 from .. import tiny
 from .test_freezing import QUICK
 
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES, "cannot take the pattern")
+
 INT8 = {"bits": 7, "symmetric": True, "activation_bits": 8}
 LAYOUTS = {
     "PackedCodes": {"bits": 4, "group_size": 8, "embedding_bits": 8},

@@ -22,6 +22,8 @@ from .test_freezing import QUICK
 from .test_kernels import int8
 from .test_methods import LAYOUTS, compressed
 
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED, tiny.FEW_SAMPLES)
+
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork.")
 FORKING = """
 import os, signal, sys, torch, optimum_obc
@@ -73,10 +75,12 @@ def test_a_real_model_behind_gunicorn(real, tmp_path):
             server.wait(60)
     frozen = load(tmp_path, frozen=True)
     expected = [tiny.output(frozen, dict(compressor.processor(text, return_tensors="pt")))[0].mean(0) for text in texts]
+    expected = [x / x.norm() for x in expected]  # as its own modules say
     torch.testing.assert_close(torch.stack(answers), torch.stack(expected * 3), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("layout", ["PackedCodes", "SparseBytes"])
+@tiny.may_warn("in its manifest alone")
 def test_saving_changes_nothing_while_another_thread_serves(layout, tmp_path):
     model, data = compressed("bert", layout)
     frozen = freeze(copy.deepcopy(model))

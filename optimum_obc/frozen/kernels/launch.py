@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 from torch import Tensor
 
+from ..scope import scope
 from . import disk, forms, team
 from .arguments import Signature, scratch_in_use
 from .forms import Form
@@ -84,13 +85,6 @@ class Ready(NamedTuple):
         return bool(self.block[COUNTERS - 1])
 
 
-class _Listener(threading.local):
-    hear: Callable[[Ready], None] | None = None  # is told of this thread's launches, while a tape is recorded
-
-
-listener = _Listener()
-
-
 class Launch:
     """A kernel with some of its arguments, which are checked only once. They include all that decides the version."""
 
@@ -106,8 +100,8 @@ class Launch:
         """Run the kernel to its end with the other arguments, and return whether it raised its flag."""
         ready = self.ready(threads, arguments)
         team.run(ready.function, ready.block, threads)
-        if listener.hear:
-            listener.hear(ready)
+        if scope.listener:
+            scope.listener.hear_launch(ready)
         return ready.has_raised_flag
 
     def ready(self, threads: int, arguments: dict[str, Any]) -> Ready:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import torch
 
+from ...cores import usable_threads
 from . import team
 from .arguments import Contiguous, OrNone, floats
 from .forms import Form
@@ -35,10 +36,12 @@ def run_all(
     table: Annotated[Value, Contiguous("3 * count", torch.int64)],
     count: Value,
     parallel: Value,
+    most_threads: Value,
 ) -> None:
     """A row of the table has a function, its block of arguments, and its threads. Any flag is passed on."""
     with kernel.loop(0, count) as row:
         function, block, threads = ((table + (row * 3 + column) * 8).load(I64) for column in range(3))
+        threads = threads.where(threads.compare("<", most_threads), most_threads)
         for counter in range(COUNTERS):
             (block + counter * 8).store(kernel.value(0))
         with kernel.either(threads.compare(">", 1) & parallel.is_given()) as (together, alone):
@@ -50,21 +53,23 @@ def run_all(
             kernel.raise_flag()
 
 
+_MOST_THREADS = run_all.signature.places["most_threads"].start
+
+
 class Sequence:
     """Launches that are run again and again, on the same memory."""
 
     def __init__(self, launches: list[Ready]) -> None:
         rows = [[team.address_of(x.function), x.block.buffer_info()[0], x.threads] for x in launches]
         table = torch.tensor(rows, dtype=torch.int64, device="cpu")
-        self._launches, self._all = (
-            launches,
-            Launch(run_all).ready(1, {"table": table, "count": len(rows), "parallel": team.parallel_address()}),
-        )
+        self._launches, self._threads = launches, max(x.threads for x in launches)
+        team_of = {"parallel": team.parallel_address(), "most_threads": self._threads}
+        self._all = Launch(run_all).ready(1, {"table": table, "count": len(rows), **team_of})
         self._address = self._all.block.buffer_info()[0]
 
     def __call__(self) -> bool:
         """Return whether any of them raised its flag."""
         flag, block = COUNTERS - 1, self._all.block
-        block[flag] = 0
+        block[flag], block[_MOST_THREADS] = 0, usable_threads(self._threads)
         self._all.function(self._address)
         return bool(block[flag])

@@ -9,6 +9,8 @@ from typing import Any
 
 import torch
 
+from ...cores import usable_threads
+
 Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 TASKS_PER_THREAD = 8  # so that the threads end together
 _LEAST_WORK = 1 << 18  # multiply-adds that are worth another thread. They take some microseconds, as waking it does.
@@ -21,7 +23,7 @@ def threads_for(work: int) -> int:
 
 def run(function: Any, arguments: array, threads: int) -> None:
     """Call the function on so many threads at most. Any one of them can do all the work."""
-    address = arguments.buffer_info()[0]
+    address, threads = arguments.buffer_info()[0], 1 if threads == 1 else usable_threads(threads)
     if threads == 1:
         function(address)
     elif parallel := _openmp("GOMP_parallel"):  # torch's workers spin, and would fight any other threads
