@@ -41,7 +41,8 @@ def scores(found, originals):
                 continue
             speed = f"{cell['speed']:.2f}×" + (f" (reported: {cell['reported']:.2f}×)" if cell.get("reported") else "")
             quality = f"{cell['score']:.2f}", described(cell["closeness"])
-            yield ["", setting + dagger(cell), speed, *quality, megabytes(cell)]
+            missed = ", missed" * bool(cell.get("warning"))
+            yield ["", setting + dagger(cell) + missed, speed, *quality, megabytes(cell)]
 
 
 def against_plain(found, _):

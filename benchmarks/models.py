@@ -84,7 +84,7 @@ def compress(name, setting, data, folder):
     compressor, calibration = task.compressor(work_dir, **SETTINGS[setting]), task.calibration
     unit = yardstick(task, compressor.model)
     with watching_memory() as memory, contextlib.redirect_stderr(said := io.StringIO()):
-        report = compressor.compress(calibration, **task.options)
+        report = compressor.compress(calibration, force=True, **task.options)
     print(said.getvalue(), report, file=sys.stderr, flush=True)
     compressor.save_pretrained(folder / f"{name} {setting}", overwrite=True)
     report.save_html(folder / f"{name} {setting}.html", overwrite=True)
@@ -97,6 +97,7 @@ def compress(name, setting, data, folder):
         "file": report.size["packed"],
         "interval": report.closeness_interval,
         "reported": report.speed.get("speed_up"),
+        "warning": report.warning,
         "processor": processor(),
     }
 
@@ -121,7 +122,7 @@ def measure(task, name, setting, folder):
             if not (refusal := re.search(r"out of reach: .* is ([\d.]+)x", str(error))):
                 raise
             return {"at_most": float(refusal[1]), "processor": processor()}
-    model = load(folder / f"{name} {setting}", frozen=True)
+    model = load(folder / f"{name} {setting}", frozen=True, skip_padding=True)
     if setting == "int8" and name != "resnet50":
         layers = json.loads((folder / f"{name} {setting}" / "obc.json").read_text())["layers"]
         taken["plain"] = task.closeness(plainly_rounded(task.dense, layers))

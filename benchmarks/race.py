@@ -76,7 +76,7 @@ def convert(task, runner, folder):
 
 
 def opened(task, runner, folder):
-    return peer(runner).opened(task, folder) if runner in PEERS else load(folder, frozen=True)
+    return peer(runner).opened(task, folder) if runner in PEERS else load(folder, frozen=True, skip_padding=True)
 
 
 def race(name, task, folders, threads):
@@ -173,7 +173,7 @@ def main():
             results.cell(f"{name} on {count}", partial(race, name, task, folders, count))
         results.cell(f"{name} slowest layer", partial(slowest_layer, task, opened(task, "int8", folders["int8"])))
     for name in (name for name in PRETRAINED if name not in RACES and (options.keep / f"{name} int8").exists()):
-        model = load(options.keep / f"{name} int8", frozen=True)
+        model = load(options.keep / f"{name} int8", frozen=True, skip_padding=True)
         results.cell(f"{name} slowest layer", partial(slowest_layer, PRETRAINED[name](options.data), model))
     publish("race-layers", layer_table(results.cells))
     publish("race", speed_table(results.cells))

@@ -26,7 +26,9 @@ from .search import Choice, Scores, SearchSpace
 MOST_FITS = 4
 _SAFETY = 0.7  # the share of the allowed harm that is aimed at, so that a fit seldom misses
 _WORTH_FITTING_AGAIN = 1.25  # times the reduction
-_NOISE_MAY_MISLEAD = 1.5  # by this factor in harm. Within it, the harmless steps get a fit to prove themselves.
+# The solvers make up for a part of the real errors, and for none of the noise: on ResNet-50, that is a factor of 6 in
+# harm. Within this factor, the harmless steps get a fit to prove themselves.
+_NOISE_MAY_MISLEAD = 6
 _FIRST_STEP = 0.1  # of the cost that can be saved. The dense model has no errors to learn from, so it is never fitted.
 _MOST_ROOM = 16  # times the harm: beyond that factor, the closeness is measured again and not extrapolated
 _MOST_CHOICES, _NEAR_ENOUGH = 6, 0.8
@@ -45,10 +47,11 @@ class ClosenessSearch:
         )
 
     def first_choice(self) -> Choice:
-        middle = (self._after_harmless or self._free).middle()
-        harm = middle.harm
+        """The noise starts out faint, since the closeness of a ruined model tells nothing."""
+        frontier = self._after_harmless or self._free
+        harm = frontier.mildest.harm or frontier.middle().harm
         if not (self._scores.sensitivities and harm > 0):
-            return middle
+            return frontier.middle()
         for _ in range(2):
             with self._run.progress.task("search", "trying noise"), self._run.progress.timed("closeness"):
                 room = self._room(self._judge.closeness(len(self._run.data.held_out), partial(self._noise, harm)))
@@ -64,7 +67,8 @@ class ClosenessSearch:
             return None
         better = self._cheapest_within(fitted.harm * room)
         if is_met:
-            return better if better.reduction >= _WORTH_FITTING_AGAIN * fitted.reduction else None
+            adds_harmless = self._after_harmless and fitted.harm < self._after_harmless.mildest.harm <= better.harm
+            return better if adds_harmless or better.reduction >= _WORTH_FITTING_AGAIN * fitted.reduction else None
         return better if better.harm < fitted.harm else None
 
     def _room(self, closeness: Closeness) -> float:
