@@ -45,7 +45,7 @@ class Compressor:
         model: Any `nn.Module`, also a compiled or data-parallel one, a `SentenceTransformer` or a `CrossEncoder`.
         config: How to compress it.
         processor: A tokenizer or image processor, for raw data. It is saved with the model.
-        device: Where layers are solved. By default, where their weights are.
+        device: Where the work is done. By default, where the weights are. A model on the CPU is streamed to a GPU.
         work_dir: A folder that keeps finished work, so that an interrupted run can resume.
     """
 

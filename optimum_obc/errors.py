@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from types import ModuleType
 
 ONNX_MODULES = ("onnx", "onnxscript", "onnxruntime")  # what the extra "onnx" installs
+# What torch says on Linux, on Windows, on CUDA and MPS, and from inside cuBLAS, cuDNN and cuSOLVER.
+_OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "_alloc_failed", "bad_alloc")
 
 
 class OBCError(Exception):
@@ -50,6 +52,20 @@ def require(module: str, extra: str) -> ModuleType:
             f"This needs the package {module!r}, which comes with the extra {extra!r}. "
             f'In the optimum-obc folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Return whether this error, or one that caused it, says that memory ran out."""
+    if error is None:
+        return False
+    is_said = isinstance(error, RuntimeError) and any(words in str(error).lower() for words in _OUT_OF_MEMORY)
+    return isinstance(error, MemoryError) or is_said or is_out_of_memory(error.__cause__)
+
+
+def raise_if_out_of_memory(error: BaseException) -> None:
+    """For code that tries something on the model. A lack of memory says nothing of what the model can do."""
+    if is_out_of_memory(error):
+        raise error
 
 
 def first_line(error: BaseException) -> str:

@@ -62,9 +62,10 @@ def typical_seconds(calls: Mapping[K, Callable[[], Any]], seconds: float = 0.0) 
 
 
 def now() -> float:
-    """Read the clock, once a GPU has finished its work."""
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    """Read the clock, once every GPU that holds a tensor has finished its work."""
+    for index in range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ():
+        if torch.cuda.memory_reserved(index):  # asking any other would take memory on it
+            torch.cuda.synchronize(index)
     return time.perf_counter()
 
 

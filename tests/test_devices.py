@@ -2,16 +2,18 @@
 
 import copy
 import datetime
-import re
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
 
-from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, load, solve_layer
+from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, load, solve_layer, stopwatch
 from optimum_obc.cli.devices import place
+from optimum_obc.onnx.graph import in_float32
+from optimum_obc.runtimes import speed
 
 from . import tiny
 from .devices import emulated
@@ -86,15 +88,72 @@ def test_a_model_over_two_gpus():
     assert "tuned" in report.divergence and len(gpu.peak) == 2
 
 
-def test_a_deep_model_takes_little_more_than_its_weights():
-    model = tiny.llama(32, hidden_size=64, intermediate_size=176, initializer_range=0.02)
-    weights, data = sum(weight.nbytes for weight in model.parameters()), tiny.tokens(2, 2, 16)
+@pytest.mark.parametrize("home, most", [("cuda", 1.5), ("cpu", 0.5)])
+def test_a_deep_model_fits_in_a_small_gpu(home, most):
+    """On the CPU, it is streamed. Its layers then compute on the GPU all the same."""
+    model = tiny.llama(16, hidden_size=64, intermediate_size=176, initializer_range=0.02)
+    weights, data, places = sum(weight.nbytes for weight in model.parameters()), tiny.tokens(2, 2, 16), set()
+    model.model.layers[-1].mlp.down_proj.register_forward_hook(lambda *call: places.add(call[-1].device))
+    with emulated(int((most + 0.6) * weights)) as gpu:
+        Compressor(model.to(home), OBCConfig(bits=4), device=GPU).compress(data, progress=False)
+        assert {weight.device.type for weight in model.parameters()} == {home}
+    assert places == {GPU} and gpu.peak[GPU] <= (most + 0.6) * weights
+
+
+def test_an_inherited_precision_stays_inherited():
+    program = """if True:
+        import torch
+        from optimum_obc.solvers.precision import full_precision
+        torch.backends.fp32_precision = "tf32"
+        with full_precision():
+            print(torch.backends.cuda.matmul.fp32_precision)
+        print(torch.backends.cuda.matmul.fp32_precision)
+        torch.backends.fp32_precision = "ieee"
+        print(torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision)"""
+    assert tiny.python("-c", program).stdout.split() == ["ieee", "tf32", "ieee", "ieee"]
+
+
+def test_the_stopwatch_waits_for_the_gpus_that_are_in_use(monkeypatch):
+    waited = []
+    for name, answer in {
+        "is_initialized": lambda: True,
+        "device_count": lambda: 3,
+        "synchronize": waited.append,
+    }.items():
+        monkeypatch.setattr(torch.cuda, name, answer)
+    with emulated():
+        held = torch.ones(4).to("cuda:1")
+        stopwatch.now()
+        assert waited == [held.device.index]
+
+
+def test_a_cpus_speed_is_timed_on_the_cpu_alone(clock, tmp_path):
+    model, places = tiny.mlp(), set()
+    clock.surcharge = lambda module: is_timing and places.update(x.device.type for x in module.parameters()) or 0
+    is_timing, real = False, stopwatch.time_in_turns
+
+    def watched(calls, seconds=0.0):
+        nonlocal is_timing
+        is_timing = "product" not in calls
+        times, is_timing = real(calls, seconds), False
+        return times
+
+    with (
+        emulated(),
+        mock.patch.object(stopwatch, "time_in_turns", watched),
+        mock.patch.object(speed, "time_in_turns", watched),
+    ):
+        config = OBCConfig(budget=Budget("latency", 1.5, runtime="frozen"))
+        Compressor(model.to(GPU), config).compress(tiny.vectors(), progress=False, force=True)
+    assert places == {"cpu"}
+
+
+def test_an_export_takes_no_memory_on_the_gpu():
     with emulated() as gpu:
-        compressor = Compressor(model.to(GPU), OBCConfig(sparsity="2:4", method="fast"))
-        estimate = re.search(r"([\d.]+) MB on cuda:0", compressor.estimate(data, progress=False))
+        model = tiny.mlp().half().to(GPU)
         gpu.peak.clear()
-        compressor.compress(data, progress=False)
-    assert gpu.peak[GPU] <= 1.4 * weights and 0.5 < 1e6 * float(estimate[1]) / (gpu.peak[GPU] - weights) < 2
+        assert {(x.device.type, x.dtype) for x in in_float32(model).parameters()} == {("cpu", torch.float32)}
+        assert not gpu.peak[GPU] and model[0].weight.is_cuda and model[0].weight.dtype == torch.float16
 
 
 def test_an_embedding_is_rounded_in_chunks():
@@ -129,13 +188,13 @@ def test_products_and_convolutions_run_in_full_precision(monkeypatch, request):
     assert seen == {"ieee"} and {backend.fp32_precision for backend in backends} == {"tf32"}
 
 
-@pytest.mark.parametrize("capacity, expected", [(1 << 30, "Running on cuda:0"), (1000, "Running on the CPU, since")])
+@pytest.mark.parametrize("capacity, expected", [(1 << 30, "Running on cuda:0"), (1000, "The model stays on the CPU")])
 def test_the_command_line_uses_a_gpu_if_the_model_fits(capacity, expected, monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     with emulated(capacity):
-        place(model := tiny.mlp())
-        assert model[0].weight.is_cuda == ("cuda:0" in expected)
+        streamed_to = place(model := tiny.mlp())
+        assert model[0].weight.is_cuda == ("cuda:0" in expected) == (streamed_to != GPU)
     assert capsys.readouterr().err.startswith(expected)
 
 

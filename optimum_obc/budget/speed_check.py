@@ -117,7 +117,7 @@ class SpeedCheck:
 
     def _as_served(self, runtime: Runtime) -> nn.Module:
         """Return a float32 copy of the model as it is now, in the runtime."""
-        with self._run.observation.undone():
+        with self._run.observation.undone(), self._runtime.placed(self._run.model):
             twin = twin_of(self._run.model).float()
         connect_attention(twin, EditLog())
         connect(twin, EditLog(), pruned=())

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ..data.batch import Batch, tensors_in
 from ..data.calibration import spaced
-from ..errors import OBCError, first_line
+from ..errors import OBCError, first_line, raise_if_out_of_memory
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
 from ..layers.wrappers import outermost_transformers
@@ -109,8 +109,7 @@ def why_no_gradients(
     try:
         backward(model, batch, list(filter(has_output_hessian, layers)), Prober(batch, loss, 0), see, resources)
     except (RuntimeError, NotImplementedError, TypeError, ValueError) as error:
-        if isinstance(error, torch.OutOfMemoryError):
-            raise
+        raise_if_out_of_memory(error)
         return f"its backward pass fails ({first_line(error)})"
     if not reached:
         return "no gradient gets from its outputs to its layers"
@@ -205,25 +204,25 @@ def backward(
 
 @contextmanager
 def _recording(model: nn.Module, resources: Resources) -> Iterator[None]:
-    """Record a graph for activations alone. What it saves goes to the cache, so a GPU holds little of it."""
+    """Record a graph for activations alone. What it saves goes to the cache, which spills what does not fit."""
     trainable = [weight for weight in model.parameters() if weight.requires_grad]
     weights = {
         x.untyped_storage().data_ptr() for x in model.parameters() if not x.is_meta and not nn.parameter.is_lazy(x)
     }
     is_on_host = all(weight.is_cpu for weight in model.parameters())
 
-    def pack(tensor: Tensor) -> Any:
+    def pack(tensor: Tensor) -> Callable[[], Tensor]:
         if tensor.layout != torch.strided or tensor.untyped_storage().data_ptr() in weights or not tensor.ndim:
-            return tensor.detach()
-        return resources.cache.put(tensor.detach(), copy=not is_on_host)
-
-    def unpack(packed: Any) -> Tensor:
-        return packed if isinstance(packed, Tensor) else packed.view()
+            return tensor.detach().detach
+        if (source := resources.weights.source_of(tensor)) is not None:  # a streamed weight, which is fetched again
+            device, layout = tensor.device, (tensor.shape, tensor.stride(), tensor.storage_offset())
+            return lambda: resources.weights.on_device(source, device).as_strided(*layout)
+        return resources.cache.put(tensor.detach(), copy=not is_on_host).view
 
     try:
         for weight in trainable:
             weight.requires_grad_(False)
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(pack, lambda fetch: fetch()):
             yield
     finally:
         for weight in trainable:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..distributed import ProcessGroup
 from ..errors import OBCError
 from ..solvers.hessian import all_finite
+from ..solvers.precision import tensor_cores
 
 _LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
 NOT_FINITE = "Its input holds NaN or infinity. Check the calibration data and the layers before it."
@@ -128,7 +129,8 @@ class Moments:
             self._drift[groups] += (roots.mT @ drift)[:, 0]
             self._squared_weights[groups] += roots.pow(4).sum(dtype=torch.float64)
             self._drift_squares[groups] += drift.square().sum(1)
-            self._cross[groups] += drift.mT @ x
+            with tensor_cores():
+                self._cross[groups] += drift.mT @ x
         waiting.clear()
 
 
@@ -138,6 +140,7 @@ def _stripes(columns: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, columns)) for start in range(0, columns, size)]
 
 
+@tensor_cores()
 def add_gram(total: Tensor, x: Tensor) -> None:
     """Add the lower triangle of `xᵀx`, for `x` of `[groups, n, columns]`."""
     for start, stop in _stripes(x.shape[2]):

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from ..data.batch import Batch
-from ..errors import warn
+from ..errors import is_out_of_memory, warn
 from ..storage.spill import CachedTensor, SpillCache
 from .survey import version_of
 from .trace import Call, CallStack, Path, checksum, intercepted, trace
@@ -87,8 +87,8 @@ class Replay:
         with self._intercepting():
             try:
                 return passes()
-            except Exception:
-                if not any(self._caches.values()):
+            except Exception as error:
+                if is_out_of_memory(error) or not any(self._caches.values()):
                     raise
             self._calls, self._to_keep, self._caches = {}, set(), {}
             result = passes()

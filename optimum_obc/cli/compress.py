@@ -117,7 +117,7 @@ def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict
     places = {"device": args.device, "work_dir": args.work_dir, "device_map": args.device_map, "dtype": args.dtype}
     compressor = Compressor.from_pretrained(args.model, config, **places)
     if not args.device and not args.device_map:
-        place(compressor.model)
+        compressor._device = place(compressor.model)
     return compressor, data, {name: getattr(args, name) for name in _OPTIONS}
 
 

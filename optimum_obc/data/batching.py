@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor, nn
 
+from ..errors import raise_if_out_of_memory
 from .batch import SOURCE_MASKS, TARGET_MASKS, Batch, Sample, real_positions
 from .padding import is_target, padded_batches
 from .signature import Signature
@@ -105,6 +106,7 @@ def _of_equal_form(samples: list[Batch], batch_size: int | None) -> list[Batch]:
 def _runs(model: nn.Module, batch: Batch) -> bool:
     try:
         batch.run(model)
-    except (RuntimeError, ValueError, IndexError, AssertionError):
+    except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+        raise_if_out_of_memory(error)
         return False
     return True

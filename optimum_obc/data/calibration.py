@@ -41,6 +41,7 @@ class CalibrationData:
     is_rationed: bool = False  # whether its amount was left to us, so that a layer may take only what it needs
     confirming: list[Batch] = field(default_factory=list)  # held out too, by a search for a closeness
     long_texts: list[Batch] = field(default_factory=list)  # joined from the samples, for the statistics alone
+    most_tried: float = math.inf  # samples that a trial has the memory for
 
     @property
     def samples(self) -> int:
@@ -63,7 +64,7 @@ class CalibrationData:
     @property
     def trial(self) -> Batch:
         """A few typical samples, to try something on the model."""
-        return next(self.typical.split(trial_size(self.typical)))
+        return next(self.typical.split(int(max(2, min(trial_size(self.typical), self.most_tried)))))
 
     def in_parts(self, most: float) -> "CalibrationData":
         """Return this data in batches with no more work than so many typical samples, or with one sample."""

@@ -15,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..errors import raise_if_out_of_memory
 from .batch import Batch, tensors_in
 from .signature import Signature
 
@@ -49,8 +50,8 @@ def padded_batches(model: nn.Module, samples: list[Batch], batch_size: int | Non
                 trial = batch, group
         if trial is None or _is_harmless(model, *trial):
             return batches, others
-    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError):
-        pass  # if the model fails without padding too, its first real pass says why
+    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
+        raise_if_out_of_memory(error)  # if the model fails without padding too, its first real pass says why
     return [], samples
 
 

@@ -1,17 +1,19 @@
 """Where a convolution's kernel finds each pixel's inputs. A tap is one position of the convolution's window."""
 
 import math
-from functools import lru_cache
 from itertools import product
+from threading import Lock
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
+from cachetools import LRUCache, cached
 from torch import Tensor, nn
 
 from .kernels.language import LANES
 
 Conv = nn.Conv1d | nn.Conv2d | nn.Conv3d
+_MOST_BYTES = 8 << 20  # in each cache. ResNet-50 needs 1 MB for images of 224 pixels.
 
 
 class Window(NamedTuple):
@@ -41,7 +43,7 @@ def keeps_size(conv: Conv) -> bool:
     return conv.padding_mode == "zeros" and set(conv.stride) == {1} and reaches == padding[::2] == padding[1::2]
 
 
-@lru_cache(256)
+@cached(LRUCache(_MOST_BYTES, lambda taps: taps.masks.nbytes), lock=Lock())
 def taps_of(image: tuple[int, ...], window: tuple[int, ...], dilation: tuple[int, ...]) -> Taps:
     """Return the taps of a convolution that keeps an image's size, which is 16 pixels or more."""
     pixels, sizes = math.prod(image), torch.tensor(image, device="cpu")
@@ -56,7 +58,7 @@ def taps_of(image: tuple[int, ...], window: tuple[int, ...], dilation: tuple[int
     return Taps(moves @ strides, (is_inside << sizes.new_tensor(range(LANES))).sum(2).short().contiguous())
 
 
-@lru_cache(64)
+@cached(LRUCache(_MOST_BYTES, lambda sources: sources.nbytes), lock=Lock())
 def sources_of(image: tuple[int, ...], window: Window) -> Tensor:
     """Return `[*output pixels, taps]`: the input pixel that each tap reads, or -1 for a zero."""
     numbers = torch.arange(math.prod(image), dtype=torch.int32, device="cpu").view(1, 1, *image)

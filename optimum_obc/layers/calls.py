@@ -54,6 +54,19 @@ def twin_of(model: Module) -> Module:
     return copy.deepcopy(model, shared)
 
 
+@contextmanager
+def on_the_host(model: nn.Module) -> Iterator[None]:
+    """Point the model at copies of its tensors on the CPU. Nothing is allocated on a GPU, or freed there."""
+    away = {x: x.data for x in (*model.parameters(), *model.buffers()) if not (x.is_cpu or x.is_meta)}
+    try:
+        for tensor, data in away.items():
+            tensor.data = data.cpu()
+        yield
+    finally:
+        for tensor, data in away.items():
+            tensor.data = data
+
+
 def open_attention(module: nn.Module, edits: EditLog) -> None:
     """Make an `nn.MultiheadAttention` call its output projection, so that hooks on that fire."""
     if isinstance(module, nn.MultiheadAttention) and "forward" not in vars(module):

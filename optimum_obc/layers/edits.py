@@ -4,12 +4,21 @@ from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..storage.spill import CachedTensor, SpillCache
+from ..solvers.devices import is_half_empty
+from ..storage.weights import WeightStore
 from . import slots
 
 _ABSENT = object()
+
+
+class _Parked(NamedTuple):
+    """A tensor that may lie elsewhere than where it belongs."""
+
+    tensor: Tensor
+    home: torch.device
 
 
 class _Edit(NamedTuple):
@@ -21,8 +30,8 @@ class _Edit(NamedTuple):
 class EditLog:
     """A log of changes. Its length marks a moment to come back to."""
 
-    def __init__(self, cache: SpillCache | None = None) -> None:
-        self._spill_cache = cache
+    def __init__(self, store: WeightStore | None = None) -> None:
+        self._store = store
         self._log: list[_Edit | Callable[[], None]] = []
 
     def __len__(self) -> int:
@@ -33,15 +42,19 @@ class EditLog:
         before = _get(owner, name, isinstance(value, Tensor))
         if isinstance(value, Tensor):
             # Always a copy with the usual strides, or kernels would round unlike those of a reloaded model.
-            value = before.new_empty(value.shape).copy_(value.detach().to(before.dtype))
-            before = CachedTensor(before) if self._spill_cache is None else self._spill_cache.put(before)
+            value = self.kept(before.new_empty(value.shape).copy_(value.detach().to(before.dtype)))
+            before = _Parked(self._store.put_away(before) if self._store else before, before.device)
         self._log.append(_Edit(owner, name, before))
         _put(owner, name, value)
+
+    def kept(self, tensor: Tensor) -> Tensor:
+        """Return a tensor in the memory that is meant for what the model holds."""
+        return self._store.keep(tensor) if self._store else tensor
 
     def since(self, mark: int) -> list[tuple[Any, str, Any]]:
         """Return the arguments to `set` that would make these changes again."""
         edits = (edit for edit in self._log[mark:] if isinstance(edit, _Edit))
-        return [(owner, name, _get(owner, name, isinstance(before, CachedTensor))) for owner, name, before in edits]
+        return [(owner, name, _get(owner, name, isinstance(before, _Parked))) for owner, name, before in edits]
 
     def on_rollback(self, undo: Callable[[], None]) -> None:
         self._log.append(undo)
@@ -50,9 +63,7 @@ class EditLog:
         while len(self._log) > mark:
             edit = self._log[-1]
             if isinstance(edit, _Edit):
-                _put(
-                    edit.owner, edit.name, edit.before.take() if isinstance(edit.before, CachedTensor) else edit.before
-                )
+                _put(*edit)
             else:
                 edit()
             self._log.pop()
@@ -84,15 +95,21 @@ class EditLog:
             for edit in reversed(self._log[since:]):
                 if isinstance(edit, _Edit) and id(edit.owner) not in needless:
                     owner, name, before = edit
-                    now = _get(owner, name, isinstance(before, CachedTensor))
-                    # A GPU holds one version of each weight at a time.
-                    redo.append((owner, name, CachedTensor(now.cpu(), now.device) if isinstance(now, Tensor) else now))
-                    del now
-                    _put(owner, name, before.view() if isinstance(before, CachedTensor) else before)
+                    redo.append((owner, name, _parked(_get(owner, name, isinstance(before, _Parked)), bool(needless))))
+                    if self._store and isinstance(before, _Parked):
+                        before = self._store.on_device(*before)
+                    _put(owner, name, before)
             yield
         finally:
-            for owner, name, value in reversed(redo):
-                _put(owner, name, value.view() if isinstance(value, CachedTensor) else value)
+            while redo:
+                _put(*redo.pop())
+
+
+def _parked(value: Any, is_one_of_few: bool) -> Any:
+    """A weight makes room for its earlier version, unless its GPU can hold both."""
+    if not isinstance(value, Tensor):
+        return value
+    return _Parked(value if is_one_of_few or is_half_empty(value.device) else value.cpu(), value.device)
 
 
 def _get(owner: Any, name: str, is_tensor: bool) -> Any:
@@ -100,7 +117,9 @@ def _get(owner: Any, name: str, is_tensor: bool) -> Any:
 
 
 def _put(owner: Any, name: str, value: Any) -> None:
-    if isinstance(value, Tensor):
+    if isinstance(value, _Parked):
+        slots.write(owner, name, value.tensor.to(value.home))
+    elif isinstance(value, Tensor):
         slots.write(owner, name, value)
     elif value is _ABSENT:
         vars(owner).pop(name, None)

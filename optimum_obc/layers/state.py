@@ -64,7 +64,7 @@ def install(layer: Layer, packed: Tensor, edits: EditLog) -> None:
         layer.set_transposed(header.transposed, edits)
     weight = header.weight_from(unpack(packed, layer.shape).weight).to(header.dtype)
     edits.set(layer.module, layer.attribute, layer.from_matrix(weight))
-    set_state(layer, State(header, packed if header.bits else None, layer.arguments), edits)
+    set_state(layer, State(header, edits.kept(packed) if header.bits else None, layer.arguments), edits)
 
 
 def install_bytes(layer: Layer, packed: Tensor, edits: EditLog) -> None:

@@ -16,7 +16,7 @@ from torch.export import Dim
 
 from ..data.batch import Batch
 from ..errors import OBCError, first_line
-from ..layers.calls import inputs_of
+from ..layers.calls import inputs_of, on_the_host, twin_of
 from ..layers.edits import EditLog
 from ..layers.state import set_state
 from .flat import FlatModel
@@ -31,7 +31,8 @@ def in_float32(model: nn.Module) -> nn.Module:
         raise OBCError("ONNX needs all the weights in memory. Save the model packed, and load it without offloading.")
     if all(weight.device.type == "cpu" and weight.dtype == torch.float32 for weight in weights):
         return model
-    return copy.deepcopy(model).to("cpu", torch.float32)
+    with on_the_host(model):
+        return twin_of(model).float()
 
 
 def to_graph(flat: FlatModel, example: Batch, specs: Sequence[LayerSpec] = ()) -> Any:

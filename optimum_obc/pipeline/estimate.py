@@ -13,8 +13,9 @@ from ..errors import warn
 from ..fitting.removal import Cuts
 from ..layers.kinds import Layer
 from ..report.units import duration, megabytes
+from ..solvers.devices import HOST
 from . import workload
-from .memory import HOST, peak_bytes
+from .memory import peak_bytes
 from .planning import Job
 
 _HOURS = 2 * 3600  # a longer run gets advice

@@ -16,9 +16,9 @@ from ..fitting.run import Run
 from ..layers.kinds import Experts, Layer
 from ..report.units import megabytes
 from ..solvers import batched
-from ..solvers.devices import free_bytes
+from ..solvers.devices import HOST, free_bytes
 
-HOST = torch.device("cpu")
+OUTPUT_COPIES = 3  # that a divergence or a probe holds at once
 _FRAGMENTATION = 1.25  # what real runs took from the system, over the tensors that are counted here
 _ACTIVATION_BYTES = 16  # for each input and output of the widest layer: two models, and a temporary in each
 
@@ -48,6 +48,9 @@ def peak_bytes(
     probed = [x for x, level in levels.items() if has_output_hessian(x) and (menus or needs_output_hessian(level))]
     hessians_held = min(sum(map(hessian_bytes, probed)), room_for_hessians(resources.memory))
     backward = min(resources.cache.limit, 2 * largest * run.survey.activation_bytes) if probed else 0
+    outputs = run.survey.output_bytes * all(weight.is_cpu for weight in run.model.parameters())
+    kept = min(resources.cache.limit, outputs * sum(batch.size for batch in run.data.unseen))
+    backward += kept + OUTPUT_COPIES * largest * outputs  # a language model's logits may be most of all
     memory[HOST] = int(_FRAGMENTATION * (max(fitting, backward) + hessians_held * (run.objective == "model")))
     return dict(memory)
 

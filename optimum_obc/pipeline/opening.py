@@ -13,28 +13,26 @@ from ..calibration.predictions import Readout
 from ..calibration.resources import Resources, free_memory
 from ..config import OBCConfig
 from ..config.options import Options
+from ..config.settings import structure_settings, wants_shapes_by_budget
 from ..data.sources.source import Remembered
 from ..distributed import ProcessGroup
-from ..errors import OBCError
+from ..errors import OBCError, is_out_of_memory
 from ..fitting.run import Run
 from ..frozen.freezing import is_frozen
 from ..layers.calls import observable
 from ..layers.edits import EditLog
 from ..layers.plan import make_plan
 from ..layers.state import connect
+from ..layers.streaming import stream
 from ..layers.wrappers import check_has_no_adapters, uncompiled
 from ..report.progress import Progress
 from ..runtimes import RUNTIMES
 from ..storage.atomic import check_writable
-from ..storage.spill import SpillCache
 from ..storage.work import WorkStore
 from ..structure.shapes import connect_attention
 from .planning import Job, planned
 from .reading import depth_of, read_and_survey
 from .resuming import resumed
-
-_MOST_ACTIVATIONS, _MOST_ORIGINALS = 1 << 30, 512 << 20
-_MOST_SHELVED = 128 << 20
 
 
 @contextmanager
@@ -54,14 +52,14 @@ def opened(
     memory = min(processes.gather(int(options.memory_limit or free_memory())))
     if work_dir:
         processes.on_main(lambda: check_writable(work_dir, "finished work"))
-    spills = [work_dir and work_dir / f"spill-{processes.rank}-{name}" for name in ("activations", "weights", "shelf")]
-    cache = SpillCache(min(memory // 4, _MOST_ACTIVATIONS), spills[0])
-    originals = SpillCache(min(memory // 8, _MOST_ORIGINALS), spills[1])
-    shelf = SpillCache(min(memory // 16, _MOST_SHELVED), spills[2])
-    edits, progress = EditLog(originals), Progress(options.progress and processes.is_main)
+    spill = work_dir and work_dir / f"spill-{processes.rank}"
+    resources = Resources.sharing(memory, processes, device, spill)
+    edits, progress = EditLog(resources.weights), Progress(options.progress and processes.is_main)
     try:
         with observable(model) as observation, edits.all_or_nothing():
-            work, resources = WorkStore(work_dir, processes), Resources(processes, cache, memory, device, shelf)
+            work = WorkStore(work_dir, processes)
+            if device and _can_stream(model, config, device):
+                stream(model, device, resources.weights, observation)
             data, loss = Remembered.of(data) if work_dir else data, options.loss or divergence
 
             def job_for(config: OBCConfig, options: Options, work: WorkStore, may_hold_few: bool) -> Job:
@@ -92,14 +90,21 @@ def opened(
             connect(model, edits)
     except BaseException as error:
         edits.rollback()
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        if is_out_of_memory(error):
             raise OBCError(
                 "Memory ran out. Pass a lower batch_size or memory_limit, or ignore the widest layers."
             ) from error
         raise
     finally:
-        for resource in (progress, cache, originals, shelf):
-            resource.close()
+        progress.close()
+        resources.close()
+
+
+def _can_stream(model: nn.Module, config: OBCConfig, device: torch.device) -> bool:
+    """Cuts and tuning take gradients at the weights, which must then stay in one place. A timing must too."""
+    is_timed = config.budget is not None and config.budget.metric == "latency"
+    stays = is_timed or config.tuning_steps or structure_settings(config) or wants_shapes_by_budget(config)
+    return device.type == "cuda" and not stays and all(weight.is_cpu for weight in model.parameters())
 
 
 def _check_can_start(model: nn.Module, config: OBCConfig) -> None:

@@ -30,10 +30,9 @@ from ..runtimes.generation import as_generations
 from ..runtimes.speed import batches_to_time
 from ..storage.work import WorkStore
 from ..structure.plan import StructurePlan, plan_structure
-from .memory import layer_bytes, room_for
+from .memory import OUTPUT_COPIES, layer_bytes, room_for
 
 _BATCH_BYTES = 256 << 20
-_OUTPUT_COPIES = 3  # that a divergence or a probe holds at once
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) 
     plan.check_not_empty()
     warn_if_most_stays(run.model, plan, config)
     timed = _timed(run, options.batch_size)
+    run = replace(run, data=replace(run.data, most_tried=_most_samples(run.survey, run.resources.memory)))
     if run.loss is not divergence or config.budget or config.tuning_steps:
         check_loss(run.loss, run.model, run.data.trial)
     run = _with_objective(run, list(plan.levels))
@@ -69,7 +69,7 @@ def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) 
         shown = run.data.typical if run.work.version == 1 else run.data.trial
         signature = signature_of(run.loss, run.model, shown) if run.objective == "model" or config.budget else ""
         run = replace(run, work=_scoped(run, signature), loss_signature=signature)
-    run = replace(run, data=run.data.in_parts(_most_samples(run.survey)))
+    run = replace(run, data=run.data.in_parts(_most_samples(run.survey, run.resources.memory)))
 
     structure = plan_structure(run.model, config, list(uses), plan.levels, run.data.trial, run.edits)
     dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()}, structure.attention)
@@ -179,9 +179,9 @@ def _menus(config: OBCConfig, plan: Plan, structure: StructurePlan, edits: EditL
     return {}
 
 
-def _most_samples(survey: Survey) -> float:
+def _most_samples(survey: Survey, memory: int) -> float:
     """Return how many typical samples a batch may hold, so that memory grows with neither tokens nor vocabulary."""
-    return _BATCH_BYTES / max(1, survey.activation_bytes, _OUTPUT_COPIES * survey.output_bytes)
+    return min(_BATCH_BYTES, memory / 4) / max(1, survey.activation_bytes, OUTPUT_COPIES * survey.output_bytes)
 
 
 def _scoped(run: Run, loss_signature: str) -> WorkStore:

@@ -39,7 +39,7 @@ def read_and_survey(
     calibration = read_calibration_data(data, model, processor, options, rationing, echoes)
     if any(isinstance(layer, Experts) for layer in plan.levels):
         calibration = calibration.without_padding()  # a router would hand it to the experts
-    seen = survey(model, plan.counted, _trials(calibration))
+    seen = survey(model, plan.counted, _trials(calibration, options.memory_limit is not None))
     return calibration, rationed(seen, depth) if calibration.is_rationed else seen
 
 
@@ -50,7 +50,7 @@ def depth_of(config: OBCConfig, plan: Plan) -> Depth:
     return Depth.DEEP if is_demanding or any(map(needs_output_hessian, plan.levels.values())) else Depth.FINE
 
 
-def _trials(data: CalibrationData) -> Iterator[Batch]:
-    """Yield all the samples, a few at a time, and typical ones first."""
+def _trials(data: CalibrationData, is_limited: bool) -> Iterator[Batch]:
+    """Yield all the samples, a few at a time, and typical ones first. What one takes in memory is not known yet."""
     for batch in [data.typical, *(batch for batch in data.unpadded if batch is not data.typical)]:
-        yield from batch.split(trial_size(batch))
+        yield from batch.split(2 if is_limited else trial_size(batch))

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 from torch import Tensor, nn
 
 from ..config.level import Choices, Level
 from ..data.batch import Batch
+from ..layers.calls import on_the_host
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 
@@ -24,6 +26,10 @@ class Runtime(ABC):
     def check_installed(self) -> None:
         """Refuse if a package that it needs is missing."""
         return
+
+    def placed(self, model: nn.Module) -> AbstractContextManager[None]:
+        """Put the model where it will be served, for a while. That is a CPU, wherever it is being compressed."""
+        return on_the_host(model)
 
     @property
     def baseline(self) -> "Runtime":

@@ -28,13 +28,6 @@ from .plain import Torch
 from .stand_ins import stand_in_module
 
 
-class _TorchOnTheHost(Torch):
-    """The kernels are for a CPU, so the original is timed there too, wherever it is being compressed."""
-
-    def build_for_timing(self, model: nn.Module, examples: Sequence[Batch]) -> nn.Module:
-        return twin_of(model).cpu()
-
-
 class Frozen(Runtime):
     name = "frozen"
     levels: Choices = [
@@ -46,13 +39,10 @@ class Frozen(Runtime):
 
     @property
     def baseline(self) -> Runtime:
-        return _TorchOnTheHost()
+        return Torch()
 
     def build(self, model: nn.Module, examples: Sequence[Batch] = ()) -> nn.Module:
         return freeze(twin_of(model)) if compressed_layers(model) and not is_frozen(model) else model
-
-    def build_for_timing(self, model: nn.Module, examples: Sequence[Batch]) -> nn.Module:
-        return self.build(twin_of(model).cpu())
 
     def speed_up_the_rest(self, model: nn.Module, edits: EditLog) -> None:
         speed_up_attention(model.modules(), edits)
@@ -67,7 +57,7 @@ class Frozen(Runtime):
         return level
 
     def layer_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
-        module = stand_in_module(layer, level).cpu()
+        module = stand_in_module(layer, level)
         return partial(freeze(module) if level.changes_weights else module, x)
 
     def overhead(self, layer: Layer, seconds: Mapping[Level, float]) -> float:
@@ -87,7 +77,7 @@ class Frozen(Runtime):
         return isinstance(layer, Convolution) and layer.shape[0] == 1 and bool(level.bits and level.activation_bits)
 
     def fused_call(self, layer: Layer, level: Level, x: Tensor) -> Call:
-        return _AmongOthers(freeze(stand_in_module(layer, level).cpu()), x)
+        return _AmongOthers(freeze(stand_in_module(layer, level)), x)
 
 
 class _AmongOthers(nn.Module):

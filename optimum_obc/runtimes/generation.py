@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..data.batch import Batch, Inputs
 from ..data.decoder import can_generate
+from ..errors import raise_if_out_of_memory
 
 _MOST_PROMPT, _MOST_STEPS = 64, 16  # tokens
 _STEPS_IN_A_PASS = 4  # so many take about as long as one sample does in a batch
@@ -43,7 +44,8 @@ def as_generations(model: nn.Module, batches: list[Batch], size: int | None) -> 
     try:
         generations: list[Batch] = [_generation(next(batch.split(size or batch.size))) for batch in batches]
         generations[0].run(model)
-    except (RuntimeError, ValueError, TypeError, LookupError):
+    except (RuntimeError, ValueError, TypeError, LookupError) as error:
+        raise_if_out_of_memory(error)
         return batches
     return generations
 

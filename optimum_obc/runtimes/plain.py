@@ -1,6 +1,7 @@
 """Plain torch, where a compressed model has float weights, and only its shapes make it faster."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from torch import Tensor, nn
@@ -15,6 +16,9 @@ from .stand_ins import stand_in_module
 class Torch(Runtime):
     name = "torch"
     levels: Choices = [{}]
+
+    def placed(self, model: nn.Module) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def build(self, model: nn.Module, examples: Sequence[Batch] = ()) -> nn.Module:
         return model

@@ -50,10 +50,11 @@ def measure_timings(
     fused: Collection[Layer] = (),
 ) -> Timings:
     edits = EditLog()
-    with edits.trial():
-        runtime.speed_up_the_rest(model, edits)
-        shares = _shares(model, batch, list(menus), blocks, fused)
-    ratios = _ratios(runtime, model, batch, menus, fused)
+    with runtime.placed(model):
+        with edits.trial():
+            runtime.speed_up_the_rest(model, edits)
+            shares = _shares(model, batch, list(menus), blocks, fused)
+        ratios = _ratios(runtime, model, batch, menus, fused)
 
     def price(layer: Layer, level: Level) -> float:
         tail = shares[_Tail(layer)] if layer in fused and not runtime.fuses(layer, level) else 0.0

@@ -7,8 +7,9 @@ All rows take the same number of steps. A row that has finished takes idle ones,
 import torch
 from torch import Tensor
 
+from ..errors import OBCError
 from .devices import free_bytes
-from .greedy import GreedyTask, Trace
+from .greedy import LOST_PIVOT, GreedyTask, Trace
 
 PANEL = 64
 _MOST_ROWS = 1024  # in a batch. More would hide no further launches.
@@ -28,10 +29,13 @@ def run(task: GreedyTask) -> Trace:
 def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) -> Tensor:
     """Return `(H_SS)⁻¹ right[S]` for each row's kept set `S`, and zero elsewhere."""
     size = max(1, _rows_that_fit(right, mask.shape[1]) // 2)
-    results = []
+    results, failures = [], []
     for groups, kept, side in zip(group.split(size), mask.split(size), right.split(size), strict=True):
-        factor = torch.linalg.cholesky_ex(restricted(hessian[groups], kept)).L
+        factor, failed = torch.linalg.cholesky_ex(restricted(hessian[groups], kept))
         results.append(torch.cholesky_solve((side * kept)[..., None], factor)[..., 0])
+        failures.append(failed)
+    if torch.cat(failures).any():
+        raise OBCError(LOST_PIVOT)
     return torch.cat(results)
 
 

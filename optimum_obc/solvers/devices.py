@@ -2,12 +2,13 @@
 
 import torch
 
+HOST = torch.device("cpu")
 _ELSEWHERE = 1 << 29  # bytes to assume on a device that cannot be asked
 
 
 def solving_device(device: torch.device) -> torch.device:
     """Return the device itself, or the CPU for one that has no float64 or no memory."""
-    return torch.device("cpu") if device.type in ("mps", "meta") else device
+    return HOST if device.type in ("mps", "meta") else device
 
 
 def free_bytes(device: torch.device) -> int:
@@ -16,3 +17,7 @@ def free_bytes(device: torch.device) -> int:
         return _ELSEWHERE
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return int(torch.cuda.mem_get_info(device)[0] + cached)
+
+
+def is_half_empty(device: torch.device) -> bool:
+    return device.type == "cuda" and 2 * free_bytes(device) > torch.cuda.mem_get_info(device)[1]

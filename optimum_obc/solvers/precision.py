@@ -1,28 +1,47 @@
-"""Turning off the shortcuts that trade float32's precision for speed."""
+"""The shortcuts that trade float32's precision for speed: off for a run, and on for the products that can bear it."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
 
 import torch
+
+# A setting of "none" inherits from the one above it, and reads as that one's value.
+_DEFAULTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
+_OPERATORS = ("cuda", "matmul"), ("cuda", "conv"), ("cuda", "rnn"), ("mkldnn", "matmul"), ("mkldnn", "conv")
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Run without autocast, and without TF32 or bfloat16 inside products and convolutions."""
-    backends: Any = torch.backends
     with ExitStack() as stack:
-        cudnn = backends.cudnn
-        operators = backends.cuda.matmul, cudnn.conv, cudnn.rnn, backends.mkldnn.matmul, backends.mkldnn.conv
-        for backend in operators:
-            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        for setting in _DEFAULTS:  # from the top, so that each is read as its own value
+            stack.enter_context(_precision(*setting, "none"))
+        for setting in _OPERATORS:
+            stack.callback(torch._C._set_fp32_precision_setter, *setting, torch._C._get_fp32_precision_getter(*setting))
         # torch refuses to read cuDNN's older flag, as its exporter does, unless that agrees with the newer ones.
         with suppress(RuntimeError):
-            stack.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
-            cudnn.allow_tf32 = False
-        for backend in operators:
-            backend.fp32_precision = "ieee"
+            stack.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
+            torch.backends.cudnn.allow_tf32 = False
+        for setting in _OPERATORS:
+            torch._C._set_fp32_precision_setter(*setting, "ieee")
         for device in ("cpu", "cuda", "mps"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+@contextmanager
+def tensor_cores() -> Iterator[None]:
+    """Inside `full_precision`, let CUDA multiply in TF32. A Hessian is then off by 1e-4, far less than its damping."""
+    with _precision("cuda", "matmul", "tf32"):
+        yield
+
+
+@contextmanager
+def _precision(backend: str, operator: str, value: str) -> Iterator[None]:
+    before = torch._C._get_fp32_precision_getter(backend, operator)
+    torch._C._set_fp32_precision_setter(backend, operator, value)
+    try:
+        yield
+    finally:
+        torch._C._set_fp32_precision_setter(backend, operator, before)

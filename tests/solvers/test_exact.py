@@ -100,3 +100,10 @@ def test_grid_search_against_brute_force(bits):
         scales = [(high - low) / top * (1 - step / 100) for step in range(80)]
         errors = [((((row / s).round() + zero).clamp(0, top) - zero) * s - row).abs().pow(2.4).sum() for s in scales]
         assert search_grid(row[None], bits).scale.item() == pytest.approx(float(scales[errors.index(min(errors))]))
+
+
+def test_a_hessian_that_is_not_positive_is_an_error(backend, device):
+    mask = torch.ones(1, 4, dtype=torch.bool)
+    tensors = -torch.eye(4)[None], torch.zeros(1, dtype=torch.long), mask, torch.ones(1, 4)
+    with pytest.raises(OBCError, match="pivot"):
+        backend.solve_on_masks(*(x.to(device) for x in tensors))

@@ -110,3 +110,11 @@ def test_the_shelf_spills_past_its_limit_and_keeps_the_layout(tmp_path):
         assert item.view().equal(tensor) and item.view().stride() == tensor.stride()
     del items, item
     assert cache.held == 0 and not list((tmp_path / "spill").iterdir())
+
+
+@pytest.mark.parametrize("limit", [0, 1 << 20])
+def test_padded_and_broadcast_strides_come_back(limit, tmp_path):
+    """CUDA's attention pads its mask to 16 columns, saves a slice of that, and refuses any other strides."""
+    mask = torch.randn(2, 1, 13, 16)[..., :13].expand(2, 4, 13, 13)
+    back = SpillCache(limit, tmp_path).put(mask, copy=True).view()
+    assert back.equal(mask) and back.stride() == mask.stride()
