@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import torch
 
+from optimum_obc.number_formats import Integers
 from optimum_obc.solvers import exact
-from optimum_obc.solvers.grid import range_grid
 from optimum_obc.solvers.matrix import CompressedMatrix
 from optimum_obc.solvers.patterns import project
+from optimum_obc.solvers.scales import range_grid
 
 BLOCK = 128
 
@@ -55,7 +56,7 @@ def sparsegpt(problem):
 def gptq(problem):
     """Frantar et al. 2023, in activation order, on the better of the min-max grid and the searched one."""
     grids = (
-        range_grid(problem.weight, problem.level.bits, False, None, problem.storage),
+        range_grid(problem.weight, Integers(problem.level.bits), problem.storage),
         problem.searched_grid(problem.weight),
     )
     return min((sweep(problem, activation_order(problem), grid) for grid in grids), key=problem.loss)

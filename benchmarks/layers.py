@@ -27,7 +27,7 @@ METHODS = ("exact", "refined", "fast")
 
 
 def baseline_loss(weight, hessian, settings):
-    problem = Problem(weight[None], weight[None] != 0, invert(hessian[None], 0.01), Level(**settings), weight.dtype)
+    problem = Problem.alone(weight[None], invert(hessian[None], 0.01), Level(**settings), weight.dtype)
     matrix = (baselines.sparsegpt if "sparsity" in settings else baselines.gptq)(problem)
     return problem.loss(matrix) / float(problem.curvature.row_losses(problem.weight).sum())
 

@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from optimum_obc.solvers.grid import search_grid
+from optimum_obc.number_formats import Integers
 from optimum_obc.solvers.matrix import CompressedMatrix
+from optimum_obc.solvers.scales import search_grid
 
 LAYER_STEPS, BLOCK_STEPS, BLOCK_BATCH, BITSPLIT_ROUNDS = 2000, 500, 32, 10
 
@@ -24,7 +25,7 @@ class SoftRounding:
         return (1.2 * self.choice.sigmoid() - 0.1).clamp(0, 1)
 
     def codes(self, share):
-        return (self.floor + share + self.grid.zero).clamp(0, self.grid.top)
+        return (self.floor + share + self.grid.zero).clamp(0, 2**self.grid.format.bits - 1)
 
     def weight(self):
         return self.grid.decode(self.codes(self.share()))
@@ -66,7 +67,7 @@ def adaquant(problem):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, LAYER_STEPS)
     best = CompressedMatrix(problem.support, grid.encode(problem.weight), grid)
     for _ in range(LAYER_STEPS):
-        codes = (latent + (latent.round() - latent).detach() + grid.zero).clamp(0, grid.top)
+        codes = (latent + (latent.round() - latent).detach() + grid.zero).clamp(0, 2**grid.format.bits - 1)
         tuned = replace(grid, scale=grid.scale * stretch.exp())
         best = problem.best(
             best, CompressedMatrix(problem.support, codes.detach().round().byte(), tuned.map(torch.detach))
@@ -81,7 +82,7 @@ def adaquant(problem):
 def bitsplit(problem):
     """Wang et al. 2020: each bit plane is ternary, and is solved in turn with the scale. The grid is symmetric."""
     weight, hessian, bits = problem.weight[0], problem.curvature.damped[0], problem.level.bits
-    grid = search_grid(problem.weight, bits, symmetric=True)
+    grid = search_grid(problem.weight, Integers(bits, True))
     largest = 2 ** (bits - 1) - 1
     start = (weight / grid.scale[0]).round().clamp(-largest, largest)
     planes = [start.sign() * (start.abs() // 2**bit % 2) for bit in range(bits - 1)]
@@ -116,7 +117,7 @@ def brecq(dense, images, bits):
         theirs, roundings = in_parts(block, theirs), {}
         for name in ("conv1.weight", "conv2.weight"):
             matrix = block.get_parameter(name).flatten(1)
-            roundings[name] = SoftRounding(matrix, search_grid(matrix, bits))
+            roundings[name] = SoftRounding(matrix, search_grid(matrix, Integers(bits)))
 
         def run(x, weights, block=block):
             shaped = {name: weight.view_as(block.get_parameter(name)) for name, weight in weights.items()}

@@ -12,11 +12,12 @@ from optimum_obc import OBCConfig, solve_layer
 from optimum_obc.calibration.moments import Moments, _stripes
 from optimum_obc.config.level import Level
 from optimum_obc.frozen.kernels.forms import best_form
+from optimum_obc.number_formats import Integers
 from optimum_obc.solvers import batched, exact
-from optimum_obc.solvers.grid import search_grid
 from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
+from optimum_obc.solvers.scales import search_grid
 from optimum_obc.stopwatch import processor_name
 
 from . import baselines
@@ -57,7 +58,9 @@ def rank_one_seconds(columns, fused):
     times = []
     for rows in (1, 2, 4, 8) if columns < 1000 else (1, 2):
         weight, hessian = layer(rows, columns)
-        call = partial(baselines.rank_one, weight, invert(hessian[None], 0.01).inverse, search_grid(weight, 4), fused)
+        call = partial(
+            baselines.rank_one, weight, invert(hessian[None], 0.01).inverse, search_grid(weight, Integers(4)), fused
+        )
         times.append(seconds(call) / rows)
     return min(times)
 
@@ -111,7 +114,7 @@ def one_thread():
 
     with mock.patch.object(exact, "backend", lambda _: batched), Operators() as operators:
         weight, hessian = layer(2, 256)
-        problem = Problem(weight[None], weight[None] != 0, invert(hessian[None], 0.01), Level(**BITS), weight.dtype)
+        problem = Problem.alone(weight[None], invert(hessian[None], 0.01), Level(**BITS), weight.dtype)
         start, grid = baselines.CompressedMatrix(problem.support, problem.weight), problem.searched_grid(problem.weight)
         operators.calls.clear()
         exact.quantize(problem, start, grid)
@@ -137,7 +140,7 @@ def two_threads():
 
     x, weight = torch.randn(4096, 9, 64), torch.randn(4096, 1, 9)
     start = time.perf_counter()
-    solve(Problem(weight, weight != 0, invert(x @ x.mT, 0.01), Level(**BITS, method="exact"), weight.dtype))
+    solve(Problem.alone(weight, invert(x @ x.mT, 0.01), Level(**BITS, method="exact"), weight.dtype))
     yield "4,096 depthwise 3 × 3 filters, exact 4 bits", f"{1000 * (time.perf_counter() - start):.0f} ms"
 
     for label, settings in (("4 bits", BITS), ("2:4", {"sparsity": "2:4"})):
@@ -159,7 +162,7 @@ def two_threads():
 def against_a_sweep(settings):
     weight, hessian = layer(4096, 4096)
     start = time.perf_counter()
-    problem = Problem(weight[None], weight[None] != 0, invert(hessian[None], 0.01), Level(**settings), weight.dtype)
+    problem = Problem.alone(weight[None], invert(hessian[None], 0.01), Level(**settings), weight.dtype)
     if "bits" in settings:
         matrix = baselines.sweep(problem, baselines.activation_order(problem), problem.searched_grid(problem.weight))
     else:

@@ -15,7 +15,7 @@ pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
 # A module may import only from those after it. docs/architecture.md shows the same order.
 ORDER = """__init__ cli integrations tradeoff compressor pipeline evaluation checkpoint budget
 runtimes onnx frozen fitting structure calibration data layers report storage solvers
-stopwatch cores distributed config errors""".split()
+stopwatch cores distributed config number_formats errors""".split()
 
 # Programs are written against these. A line may gain optional arguments, and may never lose any.
 PUBLIC = {
@@ -29,7 +29,7 @@ PUBLIC = {
     "overwrite=False data=None force=False",
     "Compressor.push_to_hub": "self repo_id format='packed' * private=None revision=None token=None "
     "commit_message=None create_pr=False scores=None max_shard_size='5GB' overwrite=False force=False",
-    "OBCConfig.__init__": "self * sparsity=None block_size=1 bits=None symmetric=False group_size=None "
+    "OBCConfig.__init__": "self * sparsity=None block_size=1 scheme=None bits=None symmetric=False group_size=None "
     "activation_bits=None activation_scheme='auto' "
     "embedding_bits=None head_sparsity=None ffn_sparsity=None channel_sparsity=None "
     "method='refined' objective='auto' sequential=True "

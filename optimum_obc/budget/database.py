@@ -15,8 +15,9 @@ from ..solvers import admm, exact
 from ..solvers.exact import Ranking
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.methods import solve
+from ..solvers.output_hessian import diagonal_of
 from ..solvers.problem import Problem
-from ..solvers.sweep import Sweeper
+from ..solvers.recipe import Solver
 from ..storage.packed import pack
 from ..storage.work import Entry, WorkStore
 
@@ -27,7 +28,7 @@ def stored_ranking(work: WorkStore, layer: Layer, level: Level, device: torch.de
 
 
 def _is_ranked(problem: Problem) -> bool:
-    return problem.level.method != "fast" and problem.output_hessian is None
+    return problem.recipe.solver in (Solver.EXACT, Solver.REFINED)
 
 
 def _store(work: WorkStore, layer: Layer, level: Level) -> WorkStore:
@@ -48,7 +49,7 @@ class LevelDatabase:
         if not _is_ranked(problem):  # so take each weight's loss on its own
             steps = problem.weight.square() * problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None]
             if problem.output_hessian is not None:
-                steps *= problem.output_hessian.diagonal(dim1=1, dim2=2)[..., None]
+                steps *= diagonal_of(problem.output_hessian, len(steps))
             steps = steps.unflatten(2, (-1, levels[0].block_size)).sum(3).flatten().sort().values
         else:
             losses = self._ranking(problem).losses
@@ -62,8 +63,8 @@ class LevelDatabase:
         problem = self._problem(level)
         matrix = self._pruned(problem)
         if level.bits:
-            sweeper = Sweeper.by_diagonal(problem.curvature.damped)
-            matrix = sweeper.round(matrix.weight, matrix.mask, problem.searched_grid(matrix.weight))
+            mask = matrix.mask if level.format and level.format.has_zero else problem.support
+            matrix = problem.curvature.sweeper.round(matrix.weight, mask, problem.searched_grid(matrix.weight))
         matrix = layer_problem.restored(matrix)
         header = header_for(self._layer, level)
         packed = pack(matrix, replace(header, activation=self._observed.grid_for(self._layer, level)))
@@ -85,7 +86,10 @@ class LevelDatabase:
         )
         key = pattern, level.input_format if level.activation_scheme != "static" else None  # a smoothing changes it
         if key not in self._patterns:
-            self._patterns[key] = solve(replace(problem, level=pattern))
+            recipe = replace(
+                problem.recipe, level=pattern, format=None, solver=Solver.EXACT if _is_ranked(problem) else Solver.ADMM
+            )
+            self._patterns[key] = solve(replace(problem, recipe=recipe))
         return self._patterns[key]
 
     def _ranking(self, problem: Problem) -> Ranking:

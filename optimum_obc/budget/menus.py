@@ -8,6 +8,8 @@ from ..config import OBCConfig
 from ..config.level import INT8, Choices, Level, parse_level
 from ..config.settings import has_runtime_menu, level_for
 from ..layers.kinds import Layer
+from ..layers.serving import fused_sets
+from ..number_formats.schemes import GGUF_SCHEMES, GGUF_TYPES
 from ..runtimes import RUNTIMES
 
 Menus = dict[Layer, list[Level]]
@@ -27,6 +29,7 @@ MENUS: dict[str, Choices] = {
     "size": [{}, *({"bits": bits} for bits in (8, 6, 5, 4, 3, 2)), *({"bits": 3, "sparsity": s} for s in (0.75, 0.9))],
     "int8": [{}, INT8],
     "onnxruntime": RUNTIMES["onnxruntime"].levels,
+    "gguf": [{"scheme": name} for name in GGUF_TYPES],
 }
 DEFAULT_MENUS = {"flops": "sparse", "bops": "gpu", "size": "size", "latency": "onnxruntime"}
 
@@ -58,6 +61,18 @@ def menu_for(config: OBCConfig, layer: Layer) -> list[Level]:
     choices: Choices = []
     for entry in [entries] if isinstance(entries, str) else entries:
         choices += MENUS.get(entry, []) if isinstance(entry, str) else [entry]
-    levels = [layer.supported(level_for(config, layer.name, choice)) for choice in choices or [{}]]
+    levels = [
+        layer.supported(level_for(config, layer.name, choice).for_width(layer.shape[2])) for choice in choices or [{}]
+    ]
     fitting = [level for level in dict.fromkeys(levels) if not level.misfit(layer.shape[2])]
     return fitting or [Level()]
+
+
+def tied_layers(menus: Menus) -> list[list[Layer]]:
+    """Return the layers that have to choose alike, if the menus are such as vLLM can serve."""
+    levels = [level for menu in menus.values() for level in menu if not level.is_dense]
+    if not all(
+        x.symmetric and x.scheme not in GGUF_SCHEMES and (x.scheme or x.activation_bits in (None, 8)) for x in levels
+    ):
+        return []
+    return [members for members in fused_sets(menus) if all(menus[x] == menus[members[0]] for x in members)]

@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from ..calibration.closeness import divergence, has_gradient
-from ..calibration.gradients import has_output_hessian
+from ..calibration.gradients import Sensitivity, has_output_hessian
 from ..calibration.inputs import ObservedInputs
 from ..calibration.resources import Resources
 from ..config.level import Level
 from ..config.settings import level_for
 from ..errors import naming
 from ..fitting.loop import Guidance
-from ..fitting.problem import LayerProblem, damped_output_hessian, needs_output_hessian
+from ..fitting.problem import LayerProblem, damped_output_hessian
+from ..fitting.recipes import needs_output_hessian
 from ..fitting.removal import Selection, rank_units
 from ..fitting.run import Run
 from ..layers.kinds import Layer
@@ -60,7 +61,7 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
     def score(layer: Layer, observe: Callable[[], ObservedInputs]) -> Entry:
         observed, block = observe(), blocks.get(layer)
         if any(map(needs_output_hessian, menus[layer])):
-            shelf.put(layer, observed.output_hessians.get(layer))
+            shelf.put(layer, Sensitivity(observed.output_hessians.get(layer), observed.weights))
         with naming(layer.name):
             return _score(run, layer, menus[layer], observed, block, offers[block] if block else [])
 
@@ -86,7 +87,7 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
         {layer: LevelScores.of(menu, harms(layer, "levels"), layer.parameter.numel()) for layer, menu in menus.items()},
         {block: dict(zip(counts, harms(block.consumer, "sizes"), strict=True)) for block, counts in offers.items()},
         {block: _selections(counts, entries[block.consumer]) for block, counts in offers.items()},
-        Guidance(output_hessians=shelf.take),
+        Guidance(sensitivities=shelf.take),
         {x: own / run.survey.uses[x].open_share for x, entry in entries.items() if (own := entry.facts["sensitivity"])},
         harmless_among(menus, {layer: entry.facts["levels"] for layer, entry in entries.items()}, _HARMLESS_SHARE),
     )
@@ -100,7 +101,7 @@ def _score(
     layer_problem = problems.build(layer, Level(damping=level_for(run.config, layer.name).damping), observed)
     problem, raw = layer_problem.problem, observed.output_hessians.get(layer)
     curvature, groups, rows = problem.curvature, *layer.shape[:2]
-    coupling = torch.eye(rows).expand(groups, -1, -1) if raw is None else damped_output_hessian(raw, problems.samples)
+    coupling = torch.ones(groups * rows, 1, 1) if raw is None else damped_output_hessian(raw, run.recipes.samples)
     forecast = Forecast(problem.weight, curvature.damped, coupling.to(problem.weight.device).to(problem.weight))
     energy = forecast.energy() or 1.0
 
@@ -138,19 +139,26 @@ def _selections(counts: list[int], entry: Entry) -> dict[int, Selection]:
 
 
 class _Shelf:
-    """Keeps output Hessians for the solving: in the work directory, or else for this run alone."""
+    """Keeps what the backward passes found for the solving: in the work directory, or else for this run alone."""
 
     def __init__(self, work: WorkStore, resources: Resources) -> None:
         self._work, self._cache = work.under("output Hessians"), resources.shelf
-        self._held: dict[Layer, CachedTensor] = {}
+        self._processes = resources.processes
+        self._held: dict[Layer, dict[str, CachedTensor]] = {}
 
-    def put(self, layer: Layer, hessian: Tensor | None) -> None:
-        if hessian is not None and self._work.folder:
-            self._work.under(layer.name).write(Entry({"hessian": hessian}, {}))
-        elif hessian is not None:
-            self._held[layer] = self._cache.put(hessian)
+    def put(self, layer: Layer, sensitivity: Sensitivity) -> None:
+        if sensitivity.hessian is None:
+            return
+        tensors = {"hessian": sensitivity.hessian}
+        for rank, own in enumerate(self._processes.gather([x.cpu() for x in sensitivity.weights or ()])):
+            tensors |= {str(rank + index * self._processes.size): weights for index, weights in enumerate(own)}
+        if self._work.folder:
+            self._work.under(layer.name).write(Entry(tensors, {}))
+        else:
+            self._held[layer] = {name: self._cache.put(tensor) for name, tensor in tensors.items()}
 
-    def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
-        if entry := self._work.under(layer.name).read():
-            return entry.tensors["hessian"]
-        return self._held[layer].view() if layer in self._held else None
+    def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Sensitivity:
+        entry = self._work.under(layer.name).read()
+        tensors = entry.tensors if entry else {name: x.view() for name, x in self._held.get(layer, {}).items()}
+        weights = [tensors[str(index)] for index in self._processes.share_of(range(len(tensors) - 1))]
+        return Sensitivity(tensors.get("hessian"), weights or None)

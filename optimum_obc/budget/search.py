@@ -1,10 +1,13 @@
 """From a budget and its scores to a size for each block, and a level for each layer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from ..config.level import Level
+from ..config.settings import budgets_a_gguf_file
 from ..data.batch import Batch
 from ..errors import OBCError
 from ..fitting.loop import Guidance
@@ -16,8 +19,9 @@ from ..structure.block import Block
 from ..structure.plan import StructurePlan
 from . import knapsack
 from .costs import Costs, DenseCosts
+from .gguf_size import gguf_costs
 from .latency import latency_prices
-from .menus import Menus
+from .menus import Menus, menu_for, tied_layers
 from .shapes import Counts, LevelScores, ShapeSearch, offered_counts
 
 _REMEDIES = {"size": ", set embedding_bits", "latency": ', pass levels="structured"'}
@@ -55,6 +59,8 @@ class SearchSpace:
     costs: Callable[[], Costs]  # at the model's shapes of the moment
     limit: float = 0.0  # the cost that the budget allows. Without a reduction, it is the dense one.
     floor: float = 0.0  # the lowest cost on offer
+    table_menus: Menus = field(default_factory=dict)
+    ties: Sequence[Sequence[Layer]] = ()  # layers that have to choose alike
 
     def apply_shapes(self, counts: Counts) -> None:
         """Cut the free blocks to these sizes, and the others to the config's, with any of their units."""
@@ -66,12 +72,15 @@ class SearchSpace:
         with self.edits.trial():
             self.apply_shapes(counts)
             costs, prices = self.costs(), self._prices()
-            harms = [list(own.at(layer.parameter.numel() / max(own.size, 1))) for layer, own in scores.levels.items()]
-        options = knapsack.choose(list(prices.values()), harms, limit - costs.fixed)
-        chosen = dict(zip(self.menus, options, strict=True))
+            harms = {x: list(own.at(x.parameter.numel() / max(own.size, 1))) for x, own in scores.levels.items()}
+        tied = {layer for members in self.ties for layer in members}
+        choosers = [*self.ties, *([layer] for layer in prices if layer not in tied)]
+        totals = ([list(np.sum([rows[x] for x in members], 0)) for members in choosers] for rows in (prices, harms))
+        options = knapsack.choose(*totals, limit - costs.fixed)  # type: ignore[call-arg]
+        chosen = {layer: option for members, option in zip(choosers, options, strict=True) for layer in members}
         cost = costs.fixed + sum(prices[layer][option] for layer, option in chosen.items())
-        levels = {layer: self.menus[layer][option] for layer, option in chosen.items()}
-        harm = sum(own[option] for own, option in zip(harms, options, strict=True))
+        levels = {layer: menu[chosen[layer]] for layer, menu in (self.menus | self.table_menus).items()}
+        harm = sum(harms[layer][option] for layer, option in chosen.items())
         harm += sum(scores.sizes[block][count] for block, count in counts.items())
         return Choice(counts, levels, cost, costs.dense / cost if cost else float("inf"), float(harm))
 
@@ -90,7 +99,9 @@ class SearchSpace:
 
     def _prices(self) -> dict[Layer, list[float]]:
         costs = self.costs()
-        return {layer: [costs.of(layer, level) for level in menu] for layer, menu in self.menus.items()}
+        return {
+            layer: [costs.of(layer, level) for level in menu] for layer, menu in (self.menus | self.table_menus).items()
+        }
 
     def _least(self, counts: Counts) -> float:
         """Return the lowest cost that these sizes allow."""
@@ -134,7 +145,11 @@ def search_space(
     budget = run.config.budget
     assert budget
     costs: Callable[[], Costs]
-    if budget.metric == "size":
+    table_menus: Menus = {}
+    if budget.metric == "size" and budgets_a_gguf_file(run.config):
+        table_menus = {table: menu_for(run.config, table) for table in tables}
+        costs = partial(gguf_costs, run.model, run.processor, [*menus, *table_menus], dense_costs.size)
+    elif budget.metric == "size":
         costs = partial(dense_costs.bytes, run.model, menus, tables)
     elif budget.metric == "latency":
         latency, menus = latency_prices(run, menus, tables, structure, timed)
@@ -143,7 +158,8 @@ def search_space(
         costs = partial(dense_costs.operations, menus, with_bits=budget.metric == "bops")
 
     counts = {x: offered_counts(x, menus[x.consumer], budget.metric == "latency") for x in structure.free}
-    space = SearchSpace(menus, counts, structure, run.edits, costs)
+    ties = [] if budget.metric == "latency" or counts else tied_layers(menus)
+    space = SearchSpace(menus, counts, structure, run.edits, costs, table_menus=table_menus, ties=ties)
     with run.edits.trial():
         structure.with_counts({block: offered[0] for block, offered in counts.items()}).apply_shapes(run.edits)
         smallest, floor = costs(), costs().fixed + sum(map(min, space._prices().values()))

@@ -38,15 +38,16 @@ class Comparison:
     def drift_size(self) -> int:
         return self.layer.shape[2] if self.projection is None else self.projection.shape[1]
 
-    def add(self, moments: Moments, call: LayerCall, dense: LayerCall | None) -> None:
+    def add(self, moments: Moments, call: LayerCall, dense: LayerCall | None, weights: Tensor | None = None) -> None:
+        """`weights` are those of the call's positions."""
         inputs = [self.grid(x) for x in call.inputs] if self.grid else call.inputs
         precise = torch.promote_types(inputs[0].dtype, torch.float32)
-        summed, drifted, weights = None, None, None
+        summed, drifted = None, None
         if dense and dense.result is not None and call.result is not None:
             # The layer has yet to be solved, so the results differ by all the drift but that from rounding its input.
             summed = (dense.result.to(precise) - call.result)[None]
             drifted = call.inputs if self.grid else None
-            weights = dense.weights
+            weights = dense.weights if weights is None else weights
         elif dense:
             drifted = dense.inputs
         differences = [x.to(precise) - mine for x, mine in zip(drifted, inputs, strict=True)] if drifted else None

@@ -1,7 +1,7 @@
 """Output Hessians: how much each direction of a layer's output matters to the model's own outputs.
 
 One backward pass for each batch carries a probe's gradient `g` to every layer. `G = Σ g gᵀ` is then the layer's
-output Hessian.
+output Hessian. And `‖g‖²` says how much each position matters, as in GuidedQuant (Kim et al. 2025).
 """
 
 import math
@@ -16,18 +16,20 @@ from torch import Tensor, nn
 from ..data.batch import Batch, tensors_in
 from ..data.calibration import spaced
 from ..errors import OBCError, first_line, raise_if_out_of_memory
+from ..layers.calls import tapped
 from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
 from ..layers.wrappers import outermost_transformers
+from ..report.progress import Progress
 from ..solvers.hessian import all_finite
 from .amounts import batches_for
 from .closeness import Loss
 from .moments import add_gram, mirrored
+from .position_weights import PositionWeights
 from .probes import Cotangents, Prober
 from .resources import Resources
 from .survey import LayerUsage
 
-WIDEST_IN_FULL, RANK = 4096, 1024  # a layer with more outputs keeps only so many directions, and its diagonal
 _LEAST_SAMPLES, _POSITIONS_PER_ROW = 256, 16
 _MOST_HELD = 1 << 30  # bytes of Hessians that one series of backward passes may fill
 
@@ -44,6 +46,21 @@ def has_output_hessian(layer: Layer) -> bool:
     return layer.attribute == "weight"
 
 
+class Probing(NamedTuple):
+    """What the backward passes are to find out about a layer."""
+
+    block: int  # the size of the blocks of `G`
+    samples: float = math.inf  # after which it has enough
+    weighs_positions: bool = False
+
+
+class Sensitivity(NamedTuple):
+    """How much the model's outputs depend on a layer's."""
+
+    hessian: Tensor | None = None  # `G` for one sample, unless no gradient reaches the layer
+    weights: list[Tensor] | None = None  # of the positions in each of this process's batches
+
+
 class GradientCollector:
     """Runs backward passes of the model as it was when this was made, for as many layers at a time as fit."""
 
@@ -55,46 +72,69 @@ class GradientCollector:
         loss: Loss,
         resources: Resources,
         seed: int,
-        enough: Callable[[Layer], float] = lambda layer: math.inf,
+        probing: Callable[[Layer], Probing] = lambda layer: Probing(layer.shape[1]),
+        progress: Progress | None = None,
     ) -> None:
-        """A layer takes the first batches, until it has `enough` samples."""
+        """A layer takes the first batches, until it has enough samples."""
         self._model, self._edits, self._loss, self._resources = model, edits, loss, resources
-        self._dense_mark, self._batches, self._seed, self._enough = len(edits), batches, seed, enough
-        self._sizes = [batch.size for batch in batches]
-        self._ready: dict[Layer, _Sums] = {}
+        self._dense_mark, self._batches, self._seed, self._probing = len(edits), batches, seed, probing
+        self._sizes, self._progress = [batch.size for batch in batches], progress or Progress()
+        self._sums: dict[Layer, Tensor] = {}
+        self._weights: dict[Layer, PositionWeights] = {}
 
-    def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
-        """Return `G` for one sample, or nothing if no gradient reaches the layer. `upcoming` are asked for later."""
+    def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Sensitivity:
+        """`upcoming` are asked for later."""
         if not has_output_hessian(layer):
-            return None
-        if layer not in self._ready:
+            return Sensitivity()
+        if layer not in self._sums:
             room, chosen = room_for_hessians(self._resources.memory), [layer]
             for other in filter(has_output_hessian, upcoming):
-                room -= hessian_bytes(other)
-                if room > 0 and other is not layer and other not in self._ready:
+                room -= hessian_bytes(other, self._probing(other).block)
+                if room > 0 and other is not layer and other not in self._sums:
                     chosen.append(other)
-            self._collect(chosen)
-        hessian = self._ready.pop(layer).finish(self._resources.processes.sum)
+            with self._progress.titled("taking gradients"):
+                self._collect(chosen)
+        processes, weights = self._resources.processes, self._weights.pop(layer, None)
+        hessian = mirrored(processes.sum(self._sums.pop(layer)))
         if not all_finite(hessian):
             raise OBCError('Its gradients hold NaN or infinity. Check the data, use float32, or set objective="layer".')
-        return hessian / sum(self._sizes[: self._count_for(layer)]) if hessian.any() else None
+        if not hessian.any():
+            return Sensitivity()
+        return Sensitivity(hessian / sum(self._sizes[: self._count_for(layer)]), weights and weights.finish(processes))
 
     def _count_for(self, layer: Layer) -> int:
-        return batches_for(self._enough(layer), self._sizes)
+        return batches_for(self._probing(layer).samples, self._sizes)
 
     def _collect(self, layers: list[Layer]) -> None:
-        sums = {layer: _Sums(layer) for layer in layers}
+        sums = {layer: self._zeros_for(layer) for layer in layers}
+        weights = {layer: PositionWeights() for layer in layers if self._probing(layer).weighs_positions}
+
+        def rows(batch: Batch, layer: Layer, x: Tensor) -> Tensor:
+            return layer.output_rows(x if isinstance(layer, Convolution) else batch.real(x))
+
+        def see_inputs(batch: Batch, layer: Layer, inputs: list[Tensor]) -> None:
+            weights[layer].add_inputs(rows(batch, layer, inputs[0].detach()))
 
         def see(batch: Batch, layer: Layer, gradient: Tensor) -> None:
-            sums[layer].add(layer.output_rows(gradient if isinstance(layer, Convolution) else batch.real(gradient)))
+            g = rows(batch, layer, gradient).to(sums[layer].dtype)
+            add_gram(sums[layer], g.unflatten(1, sums[layer].shape[:2]).transpose(0, 1))
+            if layer in weights:
+                weights[layer].add_gradient(g)
 
         with self._edits.undone(self._dense_mark):
             counts = {layer: self._count_for(layer) for layer in layers}
             for index in self._resources.processes.share_of(range(max(counts.values()))):
                 batch, wanting = self._batches[index], [layer for layer in layers if index < counts[layer]]
                 prober = Prober(batch, self._loss, self._seed + index)
-                backward(self._model, batch, wanting, prober, partial(see, batch), self._resources)
-        self._ready |= sums
+                with tapped([layer for layer in wanting if layer in weights], partial(see_inputs, batch)):
+                    backward(self._model, batch, wanting, prober, partial(see, batch), self._resources)
+        self._sums |= sums
+        self._weights |= weights
+
+    def _zeros_for(self, layer: Layer) -> Tensor:
+        block, dtype = self._probing(layer).block, torch.promote_types(layer.parameter.dtype, torch.float32)
+        count = layer.shape[0] * layer.shape[1] // block
+        return torch.zeros(count, block, block, dtype=dtype, device=self._resources.device_for(layer))
 
 
 def why_no_gradients(
@@ -233,44 +273,5 @@ def room_for_hessians(memory: int) -> int:
     return max(1, min(memory // 4, _MOST_HELD))
 
 
-def hessian_bytes(layer: Layer) -> int:
-    groups, rows, _ = layer.shape
-    return 4 * groups * rows * (rows if rows <= WIDEST_IN_FULL else RANK)
-
-
-class _Sums:
-    """One layer's `G`, on the host. For a wide layer it is `G Ω` for a fixed random `Ω`: a Nyström sketch."""
-
-    def __init__(self, layer: Layer) -> None:
-        self._groups, self._rows, _ = layer.shape
-        self._dtype = torch.promote_types(layer.parameter.dtype, torch.float32)
-        self._is_sketched = self._rows > WIDEST_IN_FULL
-        self._total = torch.zeros(
-            self._groups, self._rows, RANK if self._is_sketched else self._rows, dtype=self._dtype
-        )
-        self._diagonal = torch.zeros(self._groups, self._rows, dtype=self._dtype)
-
-    def add(self, gradient: Tensor) -> None:
-        """Add gradients of `[positions, outputs]`."""
-        g = gradient.to(self._dtype).unflatten(1, (self._groups, self._rows)).transpose(0, 1)
-        if self._is_sketched:
-            self._total += (g.mT @ (g @ self._directions().to(g.device))).cpu()
-            self._diagonal += g.square().sum(1).cpu()
-        else:
-            add_gram(self._total, g)
-
-    def finish(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
-        total = summed(self._total)
-        if not self._is_sketched:
-            return mirrored(total)
-        sketch = total.double().nan_to_num()
-        values, vectors = torch.linalg.eigh(self._directions().double().T @ sketch)
-        roots = torch.where(values > 1e-6 * values.amax(1, keepdim=True), values.rsqrt(), 0)
-        factor = (sketch @ vectors * roots[:, None]).to(self._dtype)
-        hessian = factor @ factor.mT
-        diagonal = hessian.diagonal(dim1=1, dim2=2)
-        diagonal.copy_(torch.maximum(diagonal, summed(self._diagonal)))
-        return hessian
-
-    def _directions(self) -> Tensor:
-        return torch.randn(self._rows, RANK, generator=torch.Generator().manual_seed(0)).to(self._dtype)
+def hessian_bytes(layer: Layer, block: int) -> int:
+    return 4 * layer.shape[0] * layer.shape[1] * block

@@ -21,6 +21,7 @@ from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature
 from .amounts import batches_for
 from .comparison import Comparison, LayerCall, importance
+from .gradients import Sensitivity
 from .moments import Moments, Statistics
 from .ranges import InputRounding, RangeFinder
 from .replay import Replay, StopForward
@@ -41,6 +42,8 @@ class ObservedInputs:
     projected: dict[Layer, slice] = field(default_factory=dict)  # each layer's rows, if drifts are in output space
     curvatures: dict[Hashable, Curvature] = field(default_factory=dict)
     output_hessians: dict[Layer, Tensor] = field(default_factory=dict)  # under the model's objective
+    weights: list[Tensor] | None = None  # of the positions in each batch, if they differ
+    peak: Tensor | None = None  # the group's largest weight
 
     def grid_for(self, layer: Layer, level: Level) -> ActivationGrid | None:
         """Return the grid of the layer's input at this level. If the level has none, one from before stays."""
@@ -70,7 +73,7 @@ class Reference:
 
 # Each group, with a function that collects its inputs. A resumed run need not call that.
 Steps = Iterator[tuple[Group, Callable[[], ObservedInputs]]]
-OutputHessians = Callable[[Layer, Sequence[Layer]], Tensor | None]  # of a layer, given those that are asked for later
+Sensitivities = Callable[[Layer, Sequence[Layer]], Sensitivity]  # of a layer, given those that are asked for later
 
 
 class InputCollector:
@@ -84,12 +87,13 @@ class InputCollector:
         survey: Survey,
         resources: Resources,
         reference: Reference,
-        output_hessians: OutputHessians | None = None,
+        sensitivities: Sensitivities | None = None,
     ) -> None:
-        """With `output_hessians`, inputs are observed for the model's objective, and otherwise for each layer's own."""
+        """With `sensitivities`, inputs are observed for the model's objective, and otherwise for each layer's own."""
         self._model, self._edits, self._survey, self._resources = model, edits, survey, resources
-        self._reference, self._output_hessian_of, self._processes = reference, output_hessians, resources.processes
+        self._reference, self._sensitivity_of, self._processes = reference, sensitivities, resources.processes
         self._batches, self._sizes = list(self._processes.share_of(batches)), [batch.size for batch in batches]
+        self._weights: dict[Layer, list[Tensor]] = {}  # of the positions in each batch, for the group that is watched
 
     def sequentially(
         self, groups: list[Group], wanted: Mapping[Layer, Wanted], also: Mapping[Layer, list[nn.Module]] | None = None
@@ -105,7 +109,7 @@ class InputCollector:
             replay().advance(list(chain(*changing[index:])))
             output_hessians = self._output_hessians(groups[index:], wanted)
             observed = self._from_both_models(replay(), groups[index], [wanted[layer] for layer in groups[index]])
-            return replace(observed, output_hessians=output_hessians)
+            return self._completed(observed, groups[index], output_hessians)
 
         for index, group in enumerate(groups):
             yield group, partial(collect, index)
@@ -117,16 +121,24 @@ class InputCollector:
 
         def collect(index: int) -> ObservedInputs:
             later = [group for group in groups[index + 1 :] if group in expected]
-            output_hessians = self._output_hessians([groups[index], *later], wanted)
             if groups[index][0] not in ready:
                 chunk = chunks([groups[index], *later], self._resources.memory)[0]
                 rest = [layer.module for group in groups[index:] if group not in chunk for layer in group]
                 is_alone = not rest and not index  # then no later pass would gain from a replay
-                ready.update(self._from_dense_model(chunk, wanted, None if is_alone else replay(), rest))
-            return replace(ready.pop(groups[index][0]), output_hessians=output_hessians)
+                hessians = [self._output_hessians([groups[index], *later][i:], wanted) for i in range(len(chunk))]
+                observed = self._from_dense_model(chunk, wanted, None if is_alone else replay(), rest)
+                for group, own in zip(chunk, hessians, strict=True):
+                    ready[group[0]] = self._completed(observed.pop(group[0]), group, own)
+            return ready.pop(groups[index][0])
 
         for index, group in enumerate(groups):
             yield group, partial(collect, index)
+
+    def _completed(
+        self, observed: ObservedInputs, group: Group, output_hessians: dict[Layer, Tensor]
+    ) -> ObservedInputs:
+        weights = self._weights.pop(group[0], None)
+        return replace(observed, output_hessians=output_hessians, weights=weights, peak=_peak(group))
 
     def _replay(self, stops: list[nn.Module]) -> Replay:
         with self._edits.undone(self._reference.mark):
@@ -148,15 +160,18 @@ class InputCollector:
             rounded = [group for group in groups if any(wanted[layer].input_formats for layer in group)]
             finders = {group[0]: self._new_finder(group, [wanted[x] for x in group]) for group in rounded}
 
-            def see(layer: Layer, inputs: list[Tensor]) -> None:
+            def see(index: int, layer: Layer, inputs: list[Tensor]) -> None:
+                weights, start = self._weights_for(layer, index, inputs), 0
                 for part, patch in layer.patches(inputs):
-                    moments[layer].add(part, patch)
+                    rows, start = slice(start, start + patch.shape[1]), start + patch.shape[1]
+                    moments[layer].add(part, patch, weights=None if weights is None else weights[rows])
                 with naming(layer.name):
                     for x in inputs if layer in finders else ():
                         finders[layer].add(x)
 
             for index, batch in enumerate(self._batches[: max(batch_counts.values())]):
-                with self._watching([x for x in moments if index < batch_counts[x]], batch, see), suppress(StopForward):
+                wanting = [layer for layer in moments if index < batch_counts[layer]]
+                with self._watching(wanting, batch, partial(see, index)), suppress(StopForward):
                     replay.run(index, as_traced=True) if replay else batch.run(self._model)
             return moments, finders
 
@@ -183,7 +198,7 @@ class InputCollector:
         if not any(own.statistics for own in wanted):
             return observed
 
-        repairs = self._output_hessian_of is not None and len(group) == 1 and self._survey.uses[leader].is_residual
+        repairs = self._sensitivity_of is not None and len(group) == 1 and self._survey.uses[leader].is_residual
         is_narrowing = 2 * sum(layer.shape[1] for layer in group) < leader.shape[2] and not isinstance(leader, Experts)
         projection = None
         coherence = self._survey.uses[leader].coherence
@@ -199,13 +214,20 @@ class InputCollector:
         return observed
 
     def _output_hessians(self, groups: list[Group], wanted: Mapping[Layer, Wanted]) -> dict[Layer, Tensor]:
-        """Return those of the first group. The other groups come later."""
+        """Return those of the first group, and note the weights of its positions. The other groups come later."""
         upcoming, found = [layer for layer in chain(*groups) if wanted[layer].output_hessian], {}
         for layer in groups[0]:
-            if self._output_hessian_of and layer in upcoming:
+            if self._sensitivity_of and layer in upcoming:
                 with naming(layer.name):
-                    found[layer] = self._output_hessian_of(layer, upcoming)
-        return {layer: hessian for layer, hessian in found.items() if hessian is not None}
+                    found[layer] = self._sensitivity_of(layer, upcoming)
+        if weights := [own.weights for own in found.values() if own.weights]:  # the layers share one Hessian
+            self._weights[groups[0][0]] = [torch.stack(parts).mean(0) for parts in zip(*weights, strict=False)]
+        return {layer: own.hessian for layer, own in found.items() if own.hessian is not None}
+
+    def _weights_for(self, layer: Layer, index: int, inputs: list[Tensor]) -> Tensor | None:
+        """Behind a router, a layer may have got other tokens when its gradients were taken."""
+        weights = self._weights.get(layer, [])[index : index + 1]
+        return weights[0] if weights and len(weights[0]) == layer.positions(inputs) else None
 
     def _watch_ranges(self, replay: Replay, group: Group, wanted: list[Wanted]) -> RangeFinder:
         finder = self._new_finder(group, wanted)
@@ -233,7 +255,8 @@ class InputCollector:
             # Behind a router, the two models send a layer different tokens, which cannot be paired.
             is_paired &= [call.shapes for call in dense] == [call.shapes for call in calls]
             for number, call in enumerate(calls):
-                comparison.add(moments, call, dense[number] if is_paired else None)
+                weights = self._weights_for(layer, index, call.inputs)
+                comparison.add(moments, call, dense[number] if is_paired else None, weights)
         moments.check()
         if not is_paired:
             moments.forget_drift()
@@ -259,7 +282,8 @@ class InputCollector:
             calls.append(LayerCall([batch.real(x) for x in inputs]))
 
         def stop(_: Layer, total: Tensor) -> None:
-            weights = importance(total, self._survey.uses[layer].read, batch) if stream == "dense" else None
+            is_wanted = stream == "dense" and layer not in self._weights
+            weights = importance(total, self._survey.uses[layer].read, batch) if is_wanted else None
             calls[0] = LayerCall(calls[0].inputs, layer.output_rows(batch.real(total)), weights)
             raise StopForward
 
@@ -319,6 +343,10 @@ class InputCollector:
                 end = max(uses[layer].last for layer in layers)
                 stack.enter_context(tapped([layer for layer, use in uses.items() if use.first > end], stop))
             yield
+
+
+def _peak(group: Group) -> Tensor:
+    return torch.stack([torch.stack(layer.matrix().aminmax()).abs().max().float().cpu() for layer in group]).max()
 
 
 def chunks(groups: list[Group], memory: int) -> list[list[Group]]:

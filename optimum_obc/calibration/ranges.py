@@ -14,8 +14,9 @@ from ..distributed import ProcessGroup
 from ..errors import OBCError
 from ..layers.kinds import Layer
 from ..layers.state import state_of
+from ..number_formats import Integers
+from ..number_formats.inputs import INPUT_FORMATS, outer_scale
 from ..solvers.activations import BINS, ActivationGrid, grid_from, histogram
-from ..solvers.grid import range_grid
 from ..solvers.hessian import all_finite
 from ..solvers.smoothing import Smoothing, per_column
 from .moments import NOT_FINITE
@@ -78,6 +79,9 @@ class _Sample:
     extremes: Tensor  # [2, channels], of all the positions
 
     def rounding(self, format: InputFormat, counts: Tensor) -> InputRounding:
+        if format.scheme in INPUT_FORMATS:
+            outer = outer_scale(float(self.extremes.abs().max()))
+            return self._tried(ActivationGrid(format.bits, outer, 0, per_token=True, format=format.scheme))
         state = state_of(self.layer)
         taken_up = state.header.smoothing if state and not format.weight_bits else None  # by codes that may stay
         if format.scheme == "static" and not taken_up:
@@ -118,7 +122,7 @@ class _Sample:
         """A rounded weight is off by a twelfth of a step squared. Smoothing changes both the steps and the inputs."""
         channels, shape = self.layer.channels, self.layer.shape
         gains = grid.smoothing.gains if grid.smoothing else torch.ones(channels)
-        steps = range_grid(self.weights / per_column(gains, shape), bits, True, None, torch.float32).scale
+        steps = Integers(bits, True).range_grid(self.weights / per_column(gains, shape), torch.float32).scale
         by_group = steps.square().sum((1, 2)) / 12 * shape[0] * shape[2] / channels
         by_channel = by_group.repeat_interleave(channels // shape[0]) * gains.square()
         return _SOLVERS_SHARE * self._relative((self.rows - self.rows.mean(0)).square() @ by_channel)

@@ -8,10 +8,12 @@ from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from ..errors import OBCError, check_keys
+from ..errors import OBCError, check_keys, listed
+from ..number_formats import Integers, NumberFormat
+from ..number_formats.schemes import NARROWER, SCHEMES
 
 METHODS = ("exact", "refined", "fast")
-MENU_NAMES = ("sparse", "gpu", "cpu", "size", "int8", "onnxruntime")
+MENU_NAMES = ("sparse", "gpu", "cpu", "size", "int8", "onnxruntime", "gguf")
 STRUCTURED = "structured"  # in a budget's levels: it chooses shapes too
 STRUCTURE_FIELDS = ("head_sparsity", "ffn_sparsity", "channel_sparsity")
 RUNTIME_NAMES = ("torch", "frozen", "onnxruntime", "openvino")
@@ -20,13 +22,15 @@ CORRECTIONS = ("auto", "match", "batchnorm", "none")
 ACTIVATION_SCHEMES = ("auto", "static", "smoothed", "dynamic")
 Choices = list[dict[str, Any]]  # the settings of some levels
 INT8 = {"bits": 7, "symmetric": True, "activation_bits": 8}  # without VNNI, the fastest kernels overflow on eight bits
+GRID_FIELDS = ("bits", "symmetric", "group_size", "activation_bits")  # which a scheme sets
+_SERVED_GROUPS = 128, 64, 32  # the sizes that vLLM's fastest kernels take
 
 
 class InputFormat(NamedTuple):
     """All that the grid of a layer's input depends on, besides the data and the weights."""
 
     bits: int
-    scheme: str
+    scheme: str  # an activation scheme, or the name of one of a server's input formats
     weight_bits: int | None  # of the codes that can take up a smoothing
 
 
@@ -34,7 +38,7 @@ class InputFormat(NamedTuple):
 class Level:
     """The per-layer fields of `OBCConfig`, after overrides and budgets have had their say.
 
-    `activation_scheme` is then no longer `"auto"`.
+    `activation_scheme` is then no longer `"auto"`, and a `scheme` has filled in the fields that it stands for.
     """
 
     sparsity: float | str | None = None
@@ -46,6 +50,35 @@ class Level:
     method: str = "refined"
     damping: float = 0.01
     activation_scheme: str = "static"
+    scheme: str | None = None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Level":
+        """Make a level from the settings that a user gave."""
+        level = cls(**{name: settings[name] for name in LEVEL_FIELDS if name in settings})
+        if not level.scheme:
+            return level
+        if given := [name for name in GRID_FIELDS if getattr(level, name)]:
+            raise OBCError(f"scheme={level.scheme!r} sets {listed(given)} itself. Give one or the other.")
+        if level.sparsity and not SCHEMES[level.scheme].weights.has_zero:
+            raise OBCError(f"{level.scheme} has no exact zero, so it does not go with sparsity. Q4_0 and W4A16 do.")
+        return level.with_scheme(level.scheme)
+
+    def with_scheme(self, name: str) -> "Level":
+        weights, inputs = SCHEMES[name]
+        grid = {"bits": weights.bits, "symmetric": weights.symmetric, "group_size": weights.group_size}
+        activation = {"activation_bits": inputs and inputs.bits, "activation_scheme": "dynamic" if inputs else "static"}
+        return replace(self, scheme=name, **grid, **activation)  # type: ignore[arg-type]
+
+    def for_width(self, columns: int) -> "Level":
+        """Return the nearest level that a server can run, if its scheme's groups do not divide these columns."""
+        if not self.format or not self.scheme:
+            return self
+        if columns % self.format.period and self.scheme in NARROWER:
+            return self.with_scheme(NARROWER[self.scheme])
+        if not self.format.name and columns % (self.group_size or 1):
+            return replace(self, scheme=None, group_size=next((x for x in _SERVED_GROUPS if columns % x == 0), None))
+        return self
 
     def __post_init__(self) -> None:
         if self.n_of_m and self.block_size > 1:
@@ -53,6 +86,13 @@ class Level:
                 f"block_size={self.block_size} does not go with sparsity={self.sparsity!r}. "
                 "Give sparsity as a share, such as 0.5, or leave block_size at 1."
             )
+
+    @property
+    def format(self) -> NumberFormat | None:
+        """That of its weights, if they are rounded."""
+        if self.scheme:
+            return SCHEMES[self.scheme].weights
+        return Integers(self.bits, self.symmetric, self.group_size) if self.bits else None
 
     @property
     def n_of_m(self) -> tuple[int, int] | None:
@@ -69,9 +109,8 @@ class Level:
     @property
     def period(self) -> int:
         """What the number of columns must be a multiple of."""
-        if self.n_of_m:
-            return self.n_of_m[1]
-        return self.block_size if self.sparsity else 1
+        of_zeros = self.n_of_m[1] if self.n_of_m else self.block_size if self.sparsity else 1
+        return math.lcm(of_zeros, self.format.period if self.format else 1)
 
     @property
     def changes_weights(self) -> bool:
@@ -100,6 +139,8 @@ class Level:
     def input_format(self) -> InputFormat | None:
         if not self.activation_bits:
             return None
+        if self.scheme and (served := SCHEMES[self.scheme].inputs):
+            return InputFormat(served.bits, served.name, None)
         weight_bits = None if self.activation_scheme == "static" else self.bits
         return InputFormat(self.activation_bits, self.activation_scheme, weight_bits)
 
@@ -120,8 +161,8 @@ class Level:
         return f"its {columns} inputs are not a multiple of {self.period}, which the pattern needs"
 
     def __repr__(self) -> str:
-        """Work directories know a level by this, so a static one reads as it did before there were schemes."""
-        values = [(name, getattr(self, name)) for name in LEVEL_FIELDS]
+        """Work directories know a level by this, so the later fields are left out where they have their defaults."""
+        values = [(name, getattr(self, name)) for name in LEVEL_FIELDS if name != "scheme" or self.scheme]
         return f"Level({', '.join(f'{name}={value!r}' for name, value in values if value != 'static')})"
 
     def __str__(self) -> str:
@@ -130,6 +171,8 @@ class Level:
         if self.sparsity:
             share = self.sparsity if self.n_of_m else f"{100 * self.zero_share:.4g}%"
             parts.append(f"{share}/{self.block_size}" if self.block_size > 1 else f"{share}")
+        if self.scheme:
+            return "+".join([*parts, self.scheme])
         if self.bits:
             group = f"g{self.group_size}" if self.group_size else ""
             parts.append(f"w{self.bits}{'s' if self.symmetric else ''}{group}")
@@ -149,6 +192,9 @@ def families(menu: Iterable[Level]) -> list[list[Level]]:
 
 def parse_level(name: str) -> dict[str, Any]:
     """Return the settings that a level's short name stands for."""
+    zeros, _, last = name.rpartition("+")
+    if last in SCHEMES:
+        return parse_level(zeros or "dense") | {"scheme": last}
     parts = r"(?:(?:(\d+:\d+)|([\d.]+)%)(?:/(\d+))?\+)?(?:w(\d)(s)?(?:g(\d+))?\+)?(?:a(\d)\+)?"
     match = re.fullmatch(parts, "" if name == "dense" else f"{name}+")
     if not match or (match[2] or "").count(".") > 1 or match[2] == ".":
@@ -207,6 +253,7 @@ _RULES: dict[str, _Rule] = {
     "activation_bits": _BITS,
     "activation_scheme": _one_of(ACTIVATION_SCHEMES),
     "embedding_bits": _BITS,
+    "scheme": (lambda v: v is None or isinstance(v, str) and v.upper() in SCHEMES, f"one of {', '.join(SCHEMES)}"),
     **dict.fromkeys(STRUCTURE_FIELDS, _SHARE),
     "method": _one_of(METHODS),
     "objective": _one_of(OBJECTIVES),
@@ -229,7 +276,15 @@ def checked(values: Any, accepted: tuple[str, ...], what: str) -> dict[str, Any]
         accepts, description = _RULES[name]
         if not accepts(value):
             raise OBCError(f"{name}={value!r} is not accepted: {name} must be {description}.")
-    return {name: _plain(value) for name, value in values.items()}
+    return {name: value and value.upper() if name == "scheme" else _plain(value) for name, value in values.items()}
+
+
+def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings with these changes. A scheme takes the place of earlier bits, and bits take that of a scheme."""
+    replaced: dict[str, Any] = {"scheme": None} if "bits" in changes else {}
+    if changes.get("scheme"):
+        replaced = {name: getattr(Level, name) for name in GRID_FIELDS}
+    return {**settings, **replaced, **changes}
 
 
 def _plain(value: Any) -> Any:

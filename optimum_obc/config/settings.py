@@ -10,6 +10,7 @@ from typing import Any
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from ..errors import OBCError, check_keys, naming
+from ..number_formats.schemes import GGUF_SCHEMES
 from .level import (
     LEVEL_FIELDS,
     MENU_NAMES,
@@ -21,11 +22,12 @@ from .level import (
     checked,
     is_count,
     is_number,
+    overridden,
 )
 from .stored import restore
 from .timings import read_timings
 
-CONFIG_VERSION = 3
+CONFIG_VERSION = 4  # which added `scheme`
 _EARLIER_DEFAULTS = {1: {"objective": "layer", "activation_scheme": "static"}, 2: {"activation_scheme": "static"}}
 METRICS = ("flops", "bops", "size", "latency")
 
@@ -50,7 +52,7 @@ class Budget:
         closeness: 0.99 asks for the greatest reduction at which 99% of the predictions agree with the original's on
             unseen samples, or at which the outputs' cosine is 0.99. With a `reduction` too, both must be met.
         levels: The menu, as dicts of per-layer fields, or the name of a built-in one: `"sparse"`,
-            `"gpu"`, `"cpu"`, `"size"`, `"int8"` or `"onnxruntime"`. Each metric has a default.
+            `"gpu"`, `"cpu"`, `"size"`, `"int8"`, `"onnxruntime"` or `"gguf"`. Each metric has a default.
             With `"structured"`, the budget chooses each block's heads, neurons and channels. A list
             may mix names and dicts.
         timings: For `"latency"`, a table of measured times or the path of its JSON file. Without
@@ -106,7 +108,7 @@ def _checked_level(level: Any) -> dict[str, Any] | str:
         check_keys([level], (*MENU_NAMES, STRUCTURED), "menu")
         return level
     values = checked(level, LEVEL_FIELDS, "a budget's level")
-    Level(**values)
+    Level.of(values)
     return values
 
 
@@ -118,6 +120,8 @@ class OBCConfig(QuantizationConfigMixin):
         sparsity: The share of each layer's weights that become zero, or `"N:M"` to keep N in
             every M consecutive inputs.
         block_size: Zeros come in aligned runs of this many inputs.
+        scheme: A server's format by its name, such as `"W4A16"` for vLLM or `"IQ4_NL"` for llama.cpp. It takes the
+            place of `bits`, `symmetric`, `group_size` and the settings for activations.
         bits: 2 to 8, for weights. With `sparsity`, what is left after pruning is quantized.
         symmetric: Whether the weight grid is centred on zero.
         group_size: Inputs that share a scale. `None` is one scale per output channel.
@@ -148,6 +152,7 @@ class OBCConfig(QuantizationConfigMixin):
 
     sparsity: float | str | None = None
     block_size: int = 1
+    scheme: str | None = None
     bits: int | None = None
     symmetric: bool = False
     group_size: int | None = None
@@ -176,7 +181,11 @@ class OBCConfig(QuantizationConfigMixin):
     def __post_init__(self) -> None:
         simple = {name: getattr(self, name) for name in SIMPLE_FIELDS}
         vars(self).update(checked(simple, SIMPLE_FIELDS, "OBCConfig"))
-        Level(**{name: simple[name] for name in LEVEL_FIELDS})
+        Level.of(vars(self))
+        if self.scheme and self.activation_scheme != "auto":
+            raise OBCError(f"scheme={self.scheme!r} sets activation_scheme itself. Give one or the other.")
+        if self.embedding_bits and self.scheme in GGUF_SCHEMES:
+            raise OBCError(f"scheme={self.scheme!r} rounds the embedding itself. Leave embedding_bits out.")
         if not isinstance(self.budget, Budget | None):
             raise OBCError(f'budget must be a Budget, such as Budget("flops", 4), not {self.budget!r}.')
         if self.overrides is not None:
@@ -194,7 +203,7 @@ class OBCConfig(QuantizationConfigMixin):
         for pattern, values in overrides.items():
             with naming(f"overrides[{pattern!r}]"):
                 result[pattern] = checked(values, (*LEVEL_FIELDS, *STRUCTURE_FIELDS, "embedding_bits"), "an override")
-                Level(**{name: values.get(name, getattr(self, name)) for name in LEVEL_FIELDS})
+                Level.of(overridden(vars(self), result[pattern]))
         return result
 
     def to_dict(self) -> dict[str, Any]:
@@ -271,6 +280,15 @@ def wants_shapes_by_budget(config: OBCConfig) -> bool:
     return has_runtime_menu(config) or levels == STRUCTURED or (isinstance(levels, list) and STRUCTURED in levels)
 
 
+def budgets_a_gguf_file(config: OBCConfig) -> bool:
+    """Return whether the budget chooses among llama.cpp's types alone."""
+    levels = config.budget and config.budget.levels
+    entries = [levels] if isinstance(levels, str) else levels or ()
+    return bool(entries) and all(
+        x == "gguf" if isinstance(x, str) else x.get("scheme") in GGUF_SCHEMES for x in entries
+    )
+
+
 def is_papers_setting(config: OBCConfig) -> bool:
     """Return whether the config has either half of the paper's setting."""
     return config.method == "exact" or not config.sequential
@@ -290,10 +308,11 @@ def changed_fields(config: OBCConfig) -> dict[str, Any]:
 
 def settings_for(config: OBCConfig, name: str | None, choice: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Return one module's settings: the config's, then a budget's choice, then the overrides in order."""
-    values = {key: getattr(config, key) for key in (*LEVEL_FIELDS, "embedding_bits")} | dict(choice or {})
+    values = {key: getattr(config, key) for key in (*LEVEL_FIELDS, "embedding_bits")}
+    values = overridden(values, choice or {})
     for pattern, override in (config.overrides or {}).items():
         if name is not None and matches(name, pattern):
-            values.update(override)
+            values = overridden(values, override)
     return values
 
 
@@ -303,4 +322,4 @@ def level_for(config: OBCConfig, name: str | None = None, choice: Mapping[str, A
         values["activation_scheme"] = "static"
     elif values["activation_scheme"] == "auto":
         values["activation_scheme"] = "static" if is_papers_setting(config) else "dynamic"
-    return Level(**{key: values[key] for key in LEVEL_FIELDS})
+    return Level.of(values)

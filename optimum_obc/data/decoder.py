@@ -32,6 +32,10 @@ def can_generate(model: Any) -> bool:
     return hasattr(model, "generate") and model.can_generate()
 
 
+def is_causal_language_model(model: Any) -> bool:
+    return can_generate(model) and not Signature(model).has_decoder
+
+
 def _has_target(inputs: dict[str, Any], echoes: bool) -> bool:
     labels = inputs.get("labels")
     has_labels = isinstance(labels, Tensor) and labels.ndim == 2

@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 from .batch import Batch
-from .decoder import can_generate
-from .signature import Signature, length_limit
+from .decoder import is_causal_language_model
+from .signature import length_limit
 
 _WANTED = 4  # texts that reach the last position. Neighbouring positions have like vectors, so a few are enough.
 _LONGEST = 2048  # beyond which one text's logits take gigabytes
@@ -34,7 +34,7 @@ def long_texts(model: nn.Module, unpadded: Sequence[Batch], max_length: int | No
 
 
 def _has_learned_positions(model: nn.Module) -> bool:
-    if not can_generate(model) or Signature(model).has_decoder:
+    if not is_causal_language_model(model):
         return False
     limit = length_limit(model, None)
     words = model.get_input_embeddings()  # type: ignore[operator]

@@ -21,6 +21,7 @@ from ..solvers.exact import Ranking
 from ..solvers.hessian import all_finite
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.methods import solve
+from ..solvers.recipe import Solver
 from ..storage.packed import pack
 from ..storage.work import Entry
 from .problem import LayerProblem, ProblemBuilder
@@ -74,7 +75,9 @@ def _solve(
     """Return the solution, and its weights in the model's dtype."""
     level, dtype = layer_problem.problem.level, layer_problem.problem.storage
     greedy_runs = max(1, bool(level.sparsity) + bool(level.bits))
-    share = (0.5 if level.method == "refined" else 1) / greedy_runs  # of the layer's time, for each run
+    share = (
+        0.5 if layer_problem.problem.recipe.solver is Solver.REFINED else 1
+    ) / greedy_runs  # of the layer's time, for each run
     problem = replace(layer_problem.weighted(), progress=lambda done: advance(done * share))
     matrix = layer_problem.restored(solve(problem, ranking))
     weight = matrix.weight.to(dtype)

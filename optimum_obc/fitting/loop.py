@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..calibration.inputs import OutputHessians, Reference, Wanted
+from ..calibration.inputs import ObservedInputs, Reference, Sensitivities, Steps, Wanted
 from ..config.level import Level
 from ..errors import listed, naming, warn
 from ..layers.kinds import Layer
@@ -12,9 +12,9 @@ from ..report.record import LayerReport
 from ..solvers.exact import Ranking
 from ..storage.work import WorkStore
 from .layer import apply, solve_one
-from .problem import needs_output_hessian
+from .recipes import needs_output_hessian
 from .run import Run
-from .tables import round_table
+from .tables import TableRounder
 
 
 @dataclass(frozen=True)
@@ -23,50 +23,59 @@ class Guidance:
 
     reference: Reference | None = None  # by default, layers are fitted to the model as it is now
     refitted: Mapping[Layer, Level] = field(default_factory=dict)  # that get new weights at any level, or at this one
-    output_hessians: OutputHessians | None = None
+    sensitivities: Sensitivities | None = None
     ranking_for: Callable[[Layer, Level], Ranking | None] | None = None  # a greedy run on the very same problem
 
 
 def solve_layers(
     run: Run, levels: Mapping[Layer, Level], tables: Mapping[Layer, Level], guidance: Guidance
 ) -> dict[str, LayerReport]:
-    """Compress the layers in the order in which they run."""
-    levels = {**guidance.refitted, **levels}
-    collector, problems = run.collector(guidance.reference, guidance.output_hessians), run.problems()
-    groups = run.survey.groups({layer: level.input_format for layer, level in levels.items()})
-    wanted = {layer: wanted_for(level, layer in guidance.refitted) for layer, level in levels.items()}
-    stores = layer_stores(run.work, levels, tables, run.config.sequential)
-    progress, records, facts = run.progress, {}, {}
+    """Compress the layers in the order in which they run, a group with one input at a time.
 
-    for layer, level in tables.items():
-        with progress.task(layer, layer.name), progress.timed("solving"):
-            records[layer.name] = round_table(run, layer, level)
-    if run.config.sequential:
-        steps = collector.sequentially(groups, wanted)
-    else:
-        unsolved = [group for group in groups if not all(stores[layer].exists() for layer in group)]
-        steps = collector.independently(groups, wanted, unsolved)
+    Each step loads only the weights that it calls. Its pass starts from the outputs that the earlier steps have left,
+    and those are freed once nothing reads them: see `calibration/replay.py`.
+    """
+    levels = {**guidance.refitted, **levels}
+    stores, entries = layer_stores(run.work, levels, tables, run.config.sequential), {}
+    steps = _steps(run, levels, guidance, stores)  # before the tables change, so that layers make up for them
+    records = {}
+    for table, level in tables.items():
+        with run.progress.task(table, f"rounding {table.name}"), run.progress.timed("solving"):
+            records[table.name] = TableRounder(run, table).install(level, run.edits)
 
     for group, collect in steps:
-        entries = {layer: stores[layer].read() for layer in group}
-        with progress.task(("inputs", group[0]), f"calibrating {group[0].name}"), progress.timed("calibration"):
-            observed = None if all(entries.values()) else collect()
-        for layer, entry in entries.items():
-            with progress.task(layer, layer.name) as advance, progress.timed("solving"), naming(layer.name):
+        finished = {layer: stores[layer].read() for layer in group}
+        with run.progress.task(("inputs", group[0]), f"calibrating {group[0].name}"), run.progress.timed("calibration"):
+            observed = None if all(finished.values()) else collect()
+        for layer, entry in finished.items():
+            with run.progress.task(layer, f"solving {layer.name}") as advance, run.progress.timed("solving"):
                 if entry is None:
                     assert observed
-                    level, is_refitted = levels[layer], layer in guidance.refitted
-                    ranking = guidance.ranking_for(layer, level) if guidance.ranking_for else None
-                    stores[layer].write(
-                        entry := solve_one(layer, level, observed, problems, ranking, advance, is_refitted)
-                    )
+                    entry = _solved(run, layer, levels[layer], observed, guidance, advance)
+                    stores[layer].write(entry)
                 apply(layer, run.survey.uses[layer], entry.tensors, run.edits)
-            records[layer.name], facts[layer] = LayerReport(**entry.facts["record"]), entry.facts
+            records[layer.name], entries[layer] = LayerReport(**entry.facts["record"]), entry.facts
         del observed
-    _warn_of_few_inputs(
-        {layer: own for layer, own in facts.items() if not _forgives(levels[layer], run.data.is_rationed)}
-    )
+    _warn_of_few_inputs({x: facts for x, facts in entries.items() if not _forgives(levels[x], run.data.is_rationed)})
     return records
+
+
+def _steps(run: Run, levels: Mapping[Layer, Level], guidance: Guidance, stores: Mapping[Layer, WorkStore]) -> Steps:
+    collector = run.collector(guidance.reference, guidance.sensitivities)
+    groups = run.survey.groups({layer: level.input_format for layer, level in levels.items()})
+    wanted = {layer: wanted_for(level, layer in guidance.refitted) for layer, level in levels.items()}
+    if run.config.sequential:
+        return collector.sequentially(groups, wanted)
+    unsolved = [group for group in groups if not all(stores[layer].exists() for layer in group)]
+    return collector.independently(groups, wanted, unsolved)
+
+
+def _solved(
+    run: Run, layer: Layer, level: Level, observed: ObservedInputs, guidance: Guidance, advance: Callable[[float], None]
+) -> Entry:
+    ranking = guidance.ranking_for(layer, level) if guidance.ranking_for else None
+    with naming(layer.name):
+        return solve_one(layer, level, observed, run.problems(), ranking, advance, layer in guidance.refitted)
 
 
 def wanted_for(level: Level, is_refitted: bool = False) -> Wanted:

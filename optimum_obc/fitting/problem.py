@@ -1,6 +1,5 @@
 """From what calibration found to the problem that a solver is given, and from its solution back to the layer."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,24 +7,22 @@ from torch import Tensor
 
 from ..calibration.inputs import ObservedInputs
 from ..calibration.moments import Statistics
-from ..calibration.survey import LayerUsage
 from ..config.level import Level
 from ..distributed import ProcessGroup
 from ..layers import slots
-from ..layers.kinds import ALL_GROUPS, Convolution, Layer
+from ..layers.kinds import ALL_GROUPS, Layer
 from ..solvers.hessian import Curvature, Spectrum, invert
 from ..solvers.matrix import CompressedMatrix
-from ..solvers.problem import Problem
+from ..solvers.output_hessian import diagonal_of
+from ..solvers.problem import Problem, support_of
+from ..solvers.recipe import Objective, Recipe, Repair, Shrinkage, Solver
 from ..solvers.smoothing import per_column
-from .shrinkage import Shrinkage, of_deviation, of_slope
+from .recipes import Recipes
+from .shrinkage import Shares, of_deviation, of_slope
 
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
 _ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
 _MOST_SCARCITY = 25
-# A Hessian from few positions is damped by its size over those, up to these shares of its mean diagonal.
-_MOST_INPUT_DAMPING, _MOST_OUTPUT_FLOOR = 0.3, 1.0
-_FEW_POSITIONS = 3  # for each of its rows. A classifier's head has fewer, since it sees one for each sample.
-_SMALL = 1 << 20  # weights
 _TEMPERING = 0.65  # a power of `G`'s eigenvalues. One probe a sample spreads them far more than the true ones are.
 
 
@@ -37,12 +34,12 @@ class LayerProblem:
     input_mean: Tensor  # [groups, columns, 1]
     output_mean: Tensor | None  # the dense model's, or None if nothing can take up the mean error
     gains: Tensor | None = None  # [groups, rows, 1]: how much each row's error is amplified further on
-    shrinkage: Shrinkage | None = None  # if that is to be undone
+    shrinkage: Shares | None = None  # if that is to be undone
 
     def weighted(self) -> Problem:
         """Return the problem to solve: with `G` tempered, or with rows that compete by their amplified error."""
         problem = self.problem
-        if problem.output_hessian is not None:
+        if problem.output_hessian is not None and problem.recipe.objective is Objective.FULL:
             spectrum = Spectrum.of(problem.output_hessian).to_the_power(_TEMPERING)
             return replace(problem, output_hessian=spectrum.matrix(), output_spectrum=spectrum)
         return problem if self.gains is None else replace(problem, weight=problem.weight * self.gains)
@@ -75,90 +72,73 @@ class LayerProblem:
 class ProblemBuilder:
     """Builds the problems of a run's layers."""
 
-    uses: dict[Layer, LayerUsage]
-    moves_means: bool  # whether a layer's mean error goes into its bias, as it does in sequential fitting
+    recipes: Recipes
     processes: ProcessGroup
-    samples: int  # that the Hessians come from
-    objective: str
-    is_fine: bool  # whether the run only rounds to fine grids, so that all its drift is noise
 
     def build(self, layer: Layer, level: Level, observed: ObservedInputs, groups: slice = ALL_GROUPS) -> LayerProblem:
         """Build a layer's problem. For drifted inputs `X̃`, the target is `W + W (X - X̃) X̃ᵀ (X̃X̃ᵀ + λI)⁻¹`.
 
         Under a smoothing, the problem is that of the smoothed inputs, and of the weights that go with those.
         """
-        statistics, storage, usage = observed.statistics, layer.parameter.dtype, self.uses[layer]
+        recipe, statistics, storage = self.recipes.of(layer, level), observed.statistics, layer.parameter.dtype
         assert statistics
         grid = observed.grid_for(layer, level)
         smoothing = grid.smoothing if grid and level.bits else None
         column_gains = per_column(smoothing.gains, layer.shape).to(statistics.mean.device) if smoothing else None
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
-        centred = self.moves_means and usage.absorber(layer) is not None
-        is_lenient = self.objective == "model" and level.method != "exact" and level.has_fine_grid
-        is_coupled = layer in observed.output_hessians and level.method != "exact" and needs_output_hessian(level)
-        damping, crowding = level.damping, layer.shape[2] / float(statistics.count.max())
-        is_crowded = is_coupled and crowding > 1 / _FEW_POSITIONS and damping >= Level.damping  # less is on purpose
-        if is_crowded or (is_lenient and self.is_fine):
-            damping = max(damping, min(crowding, _MOST_INPUT_DAMPING))
-        key = damping, centred, smoothing
+        damping = recipe.damping(layer.shape[2], float(statistics.count.max()))
+        key = damping, recipe.moves_mean, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()
-            observed.curvatures[key] = invert(statistics.hessian(centred), damping, storage == torch.float64)
+            hessian = statistics.hessian(recipe.moves_mean)
+            observed.curvatures[key] = invert(hessian, damping, storage == torch.float64, recipe.solver is Solver.SWEEP)
         curvature, mean = observed.curvatures[key], statistics.mean[..., None]
 
         original = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()
         weight = original if column_gains is None else original / column_gains
-        target, output_mean = weight, weight.double() @ mean
+        target, output_mean, rows = weight, weight.double() @ mean, observed.projected.get(layer)
         if statistics.drift is not None:
-            rows = observed.projected.get(layer)
-            count = self._positions_behind(statistics)
-            drift, slopes = _drift_by_inputs(statistics, rows or slice(None), curvature, centred, count)
+            drift, slopes = _drift_by_inputs(statistics, rows or slice(None), curvature, recipe)
             target = weight + (slopes if rows else original @ slopes)
             output_mean += drift if rows else original.double() @ drift
 
-        problem = Problem(target, weight != 0, curvature, level, storage, self.processes, is_lenient=is_lenient)
-        rows_compete, gains = level.has_free_zeros, None
-        if layer in observed.output_hessians:
-            raw, floor = observed.output_hessians[layer].to(weight.device).to(weight), self._output_floor(layer)
-            coupling = damped_output_hessian(raw, self.samples, floor * is_coupled)
-            if level.method != "exact":
-                problem = replace(problem, output_hessian=coupling, is_thorough=is_thorough(layer))
-            elif rows_compete:  # the greedy loop needs independent rows, so it can use only the diagonal
-                gains = coupling.diagonal(dim1=1, dim2=2).sqrt()[..., None]
-        elif centred and rows_compete and len(usage.norms) == 1:
-            gains = _gains(*usage.norms).to(weight).view(len(weight), -1, 1)
+        coupling, gains = self._row_weights(layer, recipe, observed.output_hessians.get(layer), weight)
+        problem = Problem(target, support_of(weight, recipe), curvature, recipe, storage, self.processes)
+        problem = replace(problem, output_hessian=coupling, peak=observed.peak)
         shrinkage = None
-        if is_coupled and centred and usage.gives_logits:
+        if recipe.shrinkage is Shrinkage.SLOPE and coupling is not None:
             shrinkage = of_slope(weight, curvature.damped)
-        elif is_coupled and centred and usage.coherence > 1 and usage.norms:
-            shrinkage = of_deviation(weight, statistics, observed.projected.get(layer))
-        return LayerProblem(problem, mean, output_mean if centred else None, gains, shrinkage)
+        elif recipe.shrinkage is Shrinkage.DEVIATION and coupling is not None:
+            shrinkage = of_deviation(weight, statistics, rows)
+        return LayerProblem(problem, mean, output_mean if recipe.moves_mean else None, gains, shrinkage)
 
-    def _output_floor(self, layer: Layer) -> float:
-        """Errors would be pushed onto the outputs that the few samples did not need, such as the other classes."""
-        use = self.uses[layer]
-        independent = min(self.samples, use.enough_for_outputs) * use.positions / use.coherence
-        crowding = layer.shape[1] / independent
-        return min(crowding, _MOST_OUTPUT_FLOOR) if crowding > 1 / _FEW_POSITIONS else 0.0
-
-    def _positions_behind(self, statistics: Statistics) -> Tensor | None:
-        """Return the count that a repair is shrunk by. Where all drift is noise, a few heavy class tokens are few."""
-        if self.objective != "model":
-            return None
-        return statistics.effective_count if self.is_fine else statistics.count
+    def _row_weights(
+        self, layer: Layer, recipe: Recipe, raw: Tensor | None, like: Tensor
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Return the `G` that couples the rows, or else the gains by which they compete for zeros."""
+        norms, format = self.recipes.uses[layer].norms, recipe.format
+        rows_compete = recipe.level.has_free_zeros and (format is None or format.has_free_scales)
+        if raw is None or recipe.objective is Objective.LAYER:
+            has_gains = rows_compete and recipe.moves_mean and len(norms) == 1
+            return None, _gains(*norms).to(like).view(len(like), -1, 1) if has_gains else None
+        coupling = damped_output_hessian(raw.to(like.device).to(like), self.recipes.samples, recipe.output_floor)
+        if recipe.objective is Objective.ROW_WEIGHTS:
+            return None, diagonal_of(coupling, len(like)).sqrt() if rows_compete else None
+        return coupling, None
 
 
 def _drift_by_inputs(
-    statistics: Statistics, rows: slice, curvature: Curvature, centred: bool, count: Tensor | None
+    statistics: Statistics, rows: slice, curvature: Curvature, recipe: Recipe
 ) -> tuple[Tensor, Tensor]:
     """Return the mean of these rows of the drift, and their least-squares slopes on the inputs."""
     assert statistics.drift is not None and statistics.coupling is not None and statistics.drift_variance is not None
     drift, coupling = statistics.drift[:, rows, None], statistics.coupling[:, rows]
     energy = statistics.drift_variance[:, rows, None]
-    if not centred:
+    if not recipe.moves_mean:
         coupling, energy = coupling + drift * statistics.mean[:, None], energy + drift.square()
     slopes = curvature.solve(2 * statistics.shares * coupling)
-    if count is not None:
+    count = statistics.effective_count if recipe.repair is Repair.BEYOND_CHANCE_OF_FEWER else statistics.count
+    if recipe.repair is not Repair.IN_FULL and count is not None:
         explained = (slopes * coupling.to(slopes)).sum(2, keepdim=True, dtype=torch.float64)
         slopes *= _beyond_chance(explained, energy, curvature.degrees_of_freedom / count[:, None, None])
     return drift, slopes
@@ -172,15 +152,6 @@ def _beyond_chance(explained: Tensor, energy: Tensor, by_chance: Tensor) -> Tens
     """
     noise = (energy - explained).clamp(min=0) / (1 - by_chance).clamp(min=1e-6)
     return (1 - by_chance * noise / explained).nan_to_num(0).clamp(0, 1)
-
-
-def needs_output_hessian(level: Level) -> bool:
-    return bool(level.sparsity or (level.bits and not level.has_fine_grid))
-
-
-def is_thorough(layer: Layer) -> bool:
-    """Neighbouring pixels are much alike, so ADMM settles slowly on a convolution. A small one can afford the steps."""
-    return isinstance(layer, Convolution) and math.prod(layer.shape) < _SMALL
 
 
 def damped_output_hessian(hessian: Tensor, samples: int, floor: float = 0.0) -> Tensor:

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from torch import nn
 
 from ..calibration.amounts import Depth
 from ..calibration.closeness import DivergenceMeter, Loss
-from ..calibration.gradients import GradientCollector, probed_batches
-from ..calibration.inputs import InputCollector, OutputHessians, Reference
+from ..calibration.gradients import GradientCollector, Probing, probed_batches
+from ..calibration.inputs import InputCollector, Reference, Sensitivities
 from ..calibration.predictions import Readout
 from ..calibration.resources import Resources
 from ..calibration.survey import Survey
@@ -20,6 +22,7 @@ from ..layers.kinds import Layer
 from ..report.progress import Progress
 from ..storage.work import WorkStore
 from .problem import ProblemBuilder
+from .recipes import Recipes
 
 
 @dataclass(frozen=True)
@@ -40,16 +43,17 @@ class Run:
     readout: Readout
     objective: str = "layer"  # the config's, once "auto" is settled
     loss_signature: str = ""  # what a work directory knows the loss by
+    is_lean: bool = False  # see `recipes.is_lean`
+    processor: Any = None
 
-    def collector(self, reference: Reference | None = None, known: OutputHessians | None = None) -> InputCollector:
-        """By default, the model as it is now is the reference, and its output Hessians are collected when needed."""
-        reference, output_hessians = reference or Reference(len(self.edits)), known
+    def collector(self, reference: Reference | None = None, known: Sensitivities | None = None) -> InputCollector:
+        """By default, the model as it is now is the reference, and its gradients are taken when they are needed."""
+        reference, sensitivities = reference or Reference(len(self.edits)), known
         if self.objective == "model" and not known:
-            output_hessians = GradientCollector(
-                self.model, self.edits, self.probed, self.loss, self.resources, self.data.seed, self._enough_probes
-            ).take
+            arguments = self.model, self.edits, self.probed, self.loss, self.resources, self.data.seed
+            sensitivities = GradientCollector(*arguments, self.probing, self.progress).take
         batches = self.data.batches
-        return InputCollector(self.model, self.edits, batches, self.survey, self.resources, reference, output_hessians)
+        return InputCollector(self.model, self.edits, batches, self.survey, self.resources, reference, sensitivities)
 
     @property
     def is_fine(self) -> bool:
@@ -60,16 +64,21 @@ class Run:
     def probed(self) -> list[Batch]:
         """The batches that output Hessians may come from."""
         batches = self.data.batches
-        return batches if self.data.is_rationed else probed_batches(batches, self.survey.uses)
+        return batches if self.data.is_rationed or self.is_lean else probed_batches(batches, self.survey.uses)
 
-    def _enough_probes(self, layer: Layer) -> float:
-        return self.survey.uses[layer].enough_for_outputs
+    def probing(self, layer: Layer) -> Probing:
+        """Positions can only be weighed in the very batches that the layer's Hessian comes from."""
+        use = self.survey.uses[layer]
+        samples = use.enough_for_inputs if self.is_lean else use.enough_for_outputs
+        return Probing(self.recipes.output_block(layer), samples, self.recipes.weighs_positions(layer))
+
+    @cached_property
+    def recipes(self) -> Recipes:
+        samples, has_gradients = sum(batch.size for batch in self.data.batches), self.objective == "model"
+        return Recipes(self.survey.uses, samples, self.config.sequential, has_gradients, self.is_fine, self.is_lean)
 
     def problems(self) -> ProblemBuilder:
-        samples = sum(batch.size for batch in self.data.batches)
-        return ProblemBuilder(
-            self.survey.uses, self.config.sequential, self.resources.processes, samples, self.objective, self.is_fine
-        )
+        return ProblemBuilder(self.recipes, self.resources.processes)
 
     def meter(self, batches: Sequence[Batch], dense_mark: int = 0) -> DivergenceMeter:
         """Return a meter on these batches. The dense model is the one from before the edit `dense_mark`."""

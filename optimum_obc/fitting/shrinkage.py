@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..calibration.moments import Statistics
 
-Shrinkage = Callable[[Tensor], Tensor]  # from a solution's weights, to a share for each row: [groups, rows, 1]
+Shares = Callable[[Tensor], Tensor]  # from a solution's weights, to a share for each row: [groups, rows, 1]
 _LEAST_SHARE = 0.5  # beyond it there is mostly noise to magnify
 
 
-def of_deviation(weight: Tensor, statistics: Statistics, rows: slice | None) -> Shrinkage:
+def of_deviation(weight: Tensor, statistics: Statistics, rows: slice | None) -> Shares:
     """Compare with the dense model's outputs, which are `weight @ x̃` plus these `rows` of the drift."""
     wanted = _product(weight, statistics.covariance, weight)
     if rows and statistics.coupling is not None and statistics.drift_variance is not None:
@@ -24,7 +24,7 @@ def of_deviation(weight: Tensor, statistics: Statistics, rows: slice | None) -> 
     return lambda solved: _bounded((_product(solved, statistics.covariance, solved) / wanted).sqrt())
 
 
-def of_slope(weight: Tensor, hessian: Tensor) -> Shrinkage:
+def of_slope(weight: Tensor, hessian: Tensor) -> Shares:
     """For a classifier's head. A class's logit matters only where it is far above its mean, so its slope is kept."""
     along_weight = partial(_product, weight, hessian)
     return lambda solved: _bounded(along_weight(solved) / along_weight(weight))

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..number_formats import Grid
 from ..solvers.activations import LEAST_STEP
-from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.smoothing import per_column
 from .kernels import forms
@@ -38,7 +38,7 @@ def levels_of(matrix: CompressedMatrix) -> Tensor:
 def fits_in_bytes(matrix: CompressedMatrix) -> bool:
     """Return whether every level is a signed byte. Those of an asymmetric grid of 8 bits need not be."""
     assert matrix.grid
-    if matrix.grid.bits < 8 or matrix.grid.symmetric:
+    if matrix.grid.format.bits < 8 or matrix.grid.format.symmetric:
         return True
     low, high = map(int, levels_of(matrix).aminmax())
     return -128 <= low and high < 128
@@ -79,7 +79,8 @@ class IntegerWeight(PackedWeight):
 
     def _matrix_of(self, levels: Tensor) -> CompressedMatrix:
         scale, zero = self.row_grids.view(torch.float32)
-        grid = Grid(self.header.bits or 0, self.header.symmetric, self.header.group_size, scale, zero)
+        assert self.header.format
+        grid = Grid(self.header.format, scale, zero)
         return CompressedMatrix(torch.ones_like(levels, dtype=torch.bool), (levels + zero).byte(), grid)
 
     def _rounding(self) -> dict[str, Any]:

@@ -8,12 +8,13 @@ import torch
 
 from ..config.level import Level
 from ..layers.kinds import Convolution, EmbeddingTable, Layer
+from ..number_formats import Integers
 from ..solvers.activations import ActivationGrid
-from ..solvers.grid import range_grid
 from ..solvers.matrix import CompressedMatrix
 from ..stopwatch import processor_name, typical_seconds
 from ..storage.packed import Header
 from . import onednn
+from .decoded import DecodedAsNeeded
 from .dense import BlockedBytes
 from .dense_images import BlockedImages
 from .integers import MOST_INTEGER_COLUMNS, byte_levels_of, fits_in_bytes
@@ -37,8 +38,10 @@ def lay_out(matrix: CompressedMatrix, header: Header, kind: type[Layer]) -> Pack
         return PackedWeight(matrix, header)
     if matrix.grid is None:
         return (SparseFloats if groups == 1 and matrix.sparsity >= _LEAST_SPARSITY else MaskedFloats)(matrix, header)
+    if not header.has_plain_levels:
+        return DecodedAsNeeded(matrix, header)
     is_one_product = groups == 1 and kind is not EmbeddingTable and matrix.grid.scale.shape[-1] == 1
-    if not (header.activation and is_one_product and columns <= MOST_INTEGER_COLUMNS):
+    if not (header.activation and not header.activation.format and is_one_product and columns <= MOST_INTEGER_COLUMNS):
         return PackedCodes(matrix, header)
     if not fits_in_bytes(matrix):
         return SparseBytes(matrix, header)
@@ -65,7 +68,7 @@ def _time_in_onednn() -> float:
 def _race() -> float:
     generator = torch.Generator().manual_seed(0)
     weight = torch.randn(1, 384, 768, generator=generator, dtype=torch.float32, device="cpu")
-    grid, x = range_grid(weight, 7, True, None, torch.float32), weight[0, :128]
+    grid, x = Integers(7, True).range_grid(weight, torch.float32), weight[0, :128]
     matrix = CompressedMatrix(weight != 0, grid.encode(weight), grid)
     shape = Header.of((1, 384, 768), torch.float32, Level(bits=7, symmetric=True), weight.numel())
     header, bias = replace(shape, activation=ActivationGrid(8, 0.1, 128, per_token=True)), x.new_zeros(384)

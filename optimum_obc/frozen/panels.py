@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..layers.kinds import Layer
-from ..solvers.grid import Grid
+from ..number_formats import Grid
 from ..solvers.matrix import CompressedMatrix
 from .kernels import forms
 from .kernels import panels as kernels
@@ -110,7 +110,7 @@ class PackedCodes(Panels):
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
         grid, columns = matrix.grid, self.header.shape[2]
         assert grid
-        self._set_sizes(Codes(grid.bits), min(grid.group_size or columns, columns))
+        self._set_sizes(Codes(grid.format.bits), min(grid.format.group_size or columns, columns))
         grids = torch.stack([grid.scale.float(), grid.zero.float() + MAGIC], 3).flatten(0, 1)
         grids = F.pad(grids, (0, 0, 0, 0, 0, -len(grids) % LANES), value=MAGIC).unflatten(0, (-1, LANES)).movedim(1, -1)
         # Bytes wrap around, so this leaves the zero point in each spare place, which then counts for nothing.
@@ -118,7 +118,7 @@ class PackedCodes(Panels):
         codes = levels + (grids[:, :, None, 1:] - MAGIC).byte()
         words = torch.zeros_like(codes[:, :, :, 0], dtype=torch.int32, memory_format=torch.contiguous_format)
         for place in range(self.decoder.columns_in_word):
-            words |= codes[:, :, :, place].int() << place * grid.bits
+            words |= codes[:, :, :, place].int() << place * grid.format.bits
         return {"words": words, "of_groups": as_words(grids), "values": words.new_empty(0)}
 
     def matrix(self) -> CompressedMatrix:
@@ -157,7 +157,8 @@ class PackedCodes(Panels):
         words, grids = (tensor[rows // LANES, :, :, rows % LANES] for tensor in (self.words, self.of_groups))
         codes = torch.stack([(words >> shift & 2**bits - 1).byte() for shift in range(0, 33 - bits, bits)], 3)
         codes, floats = self._gathered(codes.flatten(1)), grids.view(torch.float32)
-        grid = Grid(bits, self.header.symmetric, self.header.group_size, floats[..., 0], floats[..., 1] - MAGIC)
+        assert self.header.format
+        grid = Grid(self.header.format, floats[..., 0], floats[..., 1] - MAGIC)
         return CompressedMatrix(torch.ones_like(codes, dtype=torch.bool), codes, grid)
 
 

@@ -8,11 +8,13 @@ from torch import nn
 
 from ..config import OBCConfig
 from ..config.level import Level
-from ..config.settings import is_selected, level_for, matches, settings_for, structure_settings
+from ..config.settings import budgets_a_gguf_file, is_selected, level_for, matches, settings_for, structure_settings
 from ..errors import OBCError, listed, warn
+from ..number_formats.schemes import GGUF_SCHEMES
 from ..solvers.hessian import all_finite
 from ..storage.packed import DTYPES
 from .kinds import EmbeddingTable, Experts, Layer, all_layers, layers_in
+from .serving import head_level, is_head, is_table_of_words, unmixed, why_served_as_floats
 from .wrappers import outermost_transformers
 
 _IGNORED = "matched by ignore"
@@ -24,7 +26,7 @@ _NEEDS_THE_HEAD = 2  # a speed-up. Below it, int8 in the other layers is enough.
 @dataclass
 class Plan:
     levels: dict[Layer, Level] = field(default_factory=dict)
-    tables: dict[Layer, Level] = field(default_factory=dict)
+    tables: dict[Layer, Level] = field(default_factory=dict)  # with a row for each token: embeddings, and heads
     skipped: dict[str, str] = field(default_factory=dict)
     counted: list[Layer] = field(default_factory=list)  # the layers whose FLOPs are the model's cost
 
@@ -82,6 +84,8 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
             plan.skip(layer, reason)
         elif id(layer.parameter) in taken:
             plan.skip(layer, f"it shares its weight with {taken[id(layer.parameter)]}, which is compressed")
+        elif level := _gguf_table_level(model, layer, config):
+            _plan_gguf_table(plan, layer, level, config)
         elif isinstance(layer, EmbeddingTable):
             _plan_table(plan, layer, config, tables_are_targeted, _slows_generating(model, layer, config))
         elif not is_selected(layer.name, config.targets) and (tied or layer.module in head):
@@ -91,9 +95,11 @@ def make_plan(model: nn.Module, config: OBCConfig) -> Plan:
         if layer in plan.levels or layer in plan.tables:
             taken[id(layer.parameter)] = layer.name
 
+    _settle_schemes(plan, config)
     if misfits := [f"{name} ({why})" for name, why in plan.skipped.items() if "which the pattern needs" in why]:
         warn(f"These layers cannot take the pattern, and stay as they are: {listed(misfits, 10)}.")
     unrounded = [x.name for x in plan.levels if isinstance(x, Experts) and level_for(config, x.name).activation_bits]
+    unrounded = [] if config.scheme else unrounded  # a server rounds those itself
     if unrounded:
         warn(f"The inputs of fused experts cannot be quantized, so activation_bits skips {listed(unrounded, 3)}.")
     plan.check_not_empty()
@@ -112,7 +118,9 @@ def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None
         plan.skip(layer, _UNTARGETED)
     elif level.is_dense and not config.budget and not structure_settings(config):
         plan.skip(layer, "its settings leave it dense")
-    elif (misfit := level.misfit(layer.shape[2])) and not config.budget:
+    elif (level.scheme or budgets_a_gguf_file(config)) and (reason := why_served_as_floats(layer)):
+        plan.skip(layer, reason)
+    elif (misfit := level.for_width(layer.shape[2]).misfit(layer.shape[2])) and not config.budget:
         plan.skip(layer, misfit)
     elif tied and (level.activation_bits or config.budget):
         plan.skip(layer, "a tied weight cannot take activation_bits or a budget")
@@ -120,13 +128,44 @@ def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None
         plan.levels[layer] = level
 
 
+def _gguf_table_level(model: nn.Module, layer: Layer, config: OBCConfig) -> Level | None:
+    """Return the level of the embedding or the head, if llama.cpp's schemes are asked for. A budget starts from Q8_0."""
+    level = replace(level_for(config, layer.name), sparsity=None, block_size=1)
+    if budgets_a_gguf_file(config):
+        level = level if level.scheme else level.with_scheme("Q8_0")
+    if level.scheme not in GGUF_SCHEMES or not (is_head(model, layer) or is_table_of_words(model, layer)):
+        return None
+    is_own = any(matches(layer.name, x) and "scheme" in own for x, own in (config.overrides or {}).items())
+    return head_level(level) if is_head(model, layer) and not is_own else level
+
+
+def _plan_gguf_table(plan: Plan, layer: Layer, level: Level, config: OBCConfig) -> None:
+    if is_selected(layer.name, config.ignore):
+        plan.skip(layer, _IGNORED)
+    elif config.targets is not None and not is_selected(layer.name, config.targets):
+        plan.skip(layer, _UNTARGETED)
+    elif misfit := level.for_width(layer.shape[2]).misfit(layer.shape[2]):
+        plan.skip(layer, misfit)
+    else:
+        plan.tables[layer] = unmixed({layer: level})[layer].for_width(layer.shape[2])
+
+
+def _settle_schemes(plan: Plan, config: OBCConfig) -> None:
+    """Give each layer the one format that its scheme means for it, and say where that is not the one that was named."""
+    wanted = unmixed(plan.levels)
+    plan.levels = {layer: layer.supported(level.for_width(layer.shape[2])) for layer, level in wanted.items()}
+    changes = Counter(f"{x} in place of {wanted[layer]}" for layer, x in plan.levels.items() if x != wanted[layer])
+    if changes and not config.budget:
+        counts = (f"{count} layers get {change}" for change, count in changes.items())
+        warn(f"Their inputs do not fill whole groups, so {listed(counts)}.")
+
+
 def _slows_generating(model: Any, table: Layer, config: OBCConfig) -> bool:
     """Return whether a frozen model that is to be faster reads all of this table for each token, as its tied head."""
     budget = config.budget
     if not (budget and budget.runtime == "frozen" and not budget.levels and (budget.reduction or 0) >= _NEEDS_THE_HEAD):
         return False
-    head = model.get_output_embeddings() if getattr(model, "can_generate", bool)() else None
-    return getattr(head, "weight", None) is table.parameter
+    return getattr(model, "can_generate", bool)() and is_head(model, table)
 
 
 def _plan_table(plan: Plan, layer: Layer, config: OBCConfig, tables_are_targeted: bool, is_slow: bool) -> None:

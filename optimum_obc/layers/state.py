@@ -102,6 +102,7 @@ def current_header(state: State, weight: Tensor) -> Header:
         return header
     kept = weight != 0
     floats = replace(header, kept=int(kept.count_nonzero()), bits=None, symmetric=False, group_size=None)
+    floats = replace(floats, number_format=None, signed=False)
     if header.n_of_m and int(kept.unflatten(2, (-1, header.n_of_m[1])).sum(3).max()) > header.n_of_m[0]:
         floats = replace(floats, n_of_m=None)
     if floats.kept > header.kept:

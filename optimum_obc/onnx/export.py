@@ -61,9 +61,16 @@ def _write_graph(flat: FlatModel, graph: Any, checks: list[Inputs], specs: list[
 
 def _specs_of(model: nn.Module) -> list[LayerSpec]:
     states = {x: state for x, state in compressed_layers(model).items() if state.header.bits or state.header.activation}
-    if floats := [layer.name for layer in states if not has_nodes(layer)]:
+    if served := [x.name for x, state in states.items() if state.header.activation and state.header.activation.format]:
+        raise OBCError(f'ONNX cannot round the inputs of {listed(served, 3)} as vLLM does. Use "compressed-tensors".')
+    held = {
+        x: state
+        for x, state in states.items()
+        if has_nodes(x) and (state.header.has_plain_levels or not state.header.bits)
+    }
+    if floats := [layer.name for layer in states if layer not in held]:
         warn(f"In ONNX these layers keep their values, but are stored and run as floats: {listed(floats)}.")
-    specs = [LayerSpec(x, matrix_of(x, state), state.header.activation) for x, state in states.items() if has_nodes(x)]
+    specs = [LayerSpec(x, matrix_of(x, state), state.header.activation) for x, state in held.items()]
     tables = {spec.layer.parameter: spec.matrix for spec in specs if isinstance(spec.layer, EmbeddingTable)}
     heads = [x for x in all_layers(model) if type(x) is Layer and x.parameter in tables and x not in states]
     return specs + [LayerSpec(head, tables[head.parameter]) for head in heads]

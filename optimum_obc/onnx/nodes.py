@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..layers import slots
 from ..layers.kinds import Convolution, EmbeddingTable, Layer, has_own_forward
+from ..number_formats import Grid
 from ..solvers.activations import ActivationGrid
-from ..solvers.grid import Grid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.smoothing import per_column
 
@@ -38,7 +38,7 @@ class LayerSpec:
     def is_integer_convolution(self) -> bool:
         grid = self.matrix.grid
         return isinstance(self.layer, Convolution) and bool(
-            self.activation and grid and grid.symmetric and _per_row(grid)
+            self.activation and grid and grid.format.symmetric and _per_row(grid)
         )
 
 
@@ -101,7 +101,7 @@ class Builder:
     def _rounded(self, x: str, grid: ActivationGrid | None, name: str = "input") -> str:
         if grid is None:
             return x
-        if grid.bits < 8:
+        if grid.format.bits < 8:
             low, high = (limit * grid.scale for limit in grid.limits)
             x = self._op("Clip", x, self._constant(f"{name}_low", low), self._constant(f"{name}_high", high))
         scale, zero = self._constant(f"{name}_scale", grid.scale), self._constant(f"{name}_zero", grid.zero, np.uint8)
@@ -109,14 +109,14 @@ class Builder:
 
     def _dequantized(self, grid: Grid, codes: Tensor, scale: Tensor, zero: Tensor, **attributes: int) -> str:
         """Store codes as signed bytes, which are fastest, unless they have 8 bits, which overflow without VNNI."""
-        dtype, shift = (np.uint8, 0) if grid.bits == 8 else (np.int8, 2 ** (grid.bits - 1))
+        dtype, shift = (np.uint8, 0) if grid.format.bits == 8 else (np.int8, 2 ** (grid.format.bits - 1))
         inputs = self._constant("codes", codes.short() - shift, dtype), self._constant("scale", scale)
         return self._op("DequantizeLinear", *inputs, self._constant("zero", zero - shift, dtype), **attributes)
 
     def _in_groups(self, grid: Grid, codes: Tensor, scale: Tensor, zero: Tensor, axis: int) -> str:
         """Dequantize a matrix whose groups run along an axis. OpenVINO needs the last group to be whole."""
         length = codes.shape[axis]
-        size = min(grid.group_size or length, length)
+        size = min(grid.format.group_size or length, length)
         padded = F.pad(codes.movedim(axis, 1), (0, -length % size)).movedim(1, axis)
         weight = self._dequantized(grid, padded, scale, zero, axis=axis, block_size=size)
         if length % size == 0:
@@ -129,7 +129,7 @@ class Builder:
         x = self._rounded(x, spec.activation) if spec.has_fixed_range else x
         if grid is None:
             y = self._op("MatMul", x, self._constant("weight", entries.T))
-        elif not spec.has_fixed_range if _per_row(grid) else (grid.group_size or 0) % 16 == 0:
+        elif not spec.has_fixed_range if _per_row(grid) else (grid.format.group_size or 0) % 16 == 0:
             y = self._packed_product(x, grid, entries)
         elif _per_row(grid):
             y = self._op(
@@ -145,8 +145,8 @@ class Builder:
 
     def _packed_product(self, x: str, grid: Grid, codes: Tensor) -> str:
         """Multiply with `MatMulNBits`. Its blocks are powers of two, so a longer group's scale is repeated."""
-        (rows, columns), bits = codes.shape, 4 if grid.bits <= 4 else 8
-        block = math.gcd(128, 128 if _per_row(grid) else grid.group_size or 0)
+        (rows, columns), bits = codes.shape, 4 if grid.format.bits <= 4 else 8
+        block = math.gcd(128, 128 if _per_row(grid) else grid.format.group_size or 0)
         scale, zero = (tensor[0].expand(rows, columns)[:, ::block] for tensor in grid.spread(columns))
 
         def as_bytes(values: Tensor, multiple: int) -> Tensor:

@@ -7,8 +7,8 @@ import math
 
 import torch
 
-from ..config.level import Level
 from ..solvers import admm
+from ..solvers.recipe import Objective, Recipe, Solver
 
 Shape = tuple[int, int, int]  # groups, rows, columns
 
@@ -52,31 +52,33 @@ def of_one_sweep(shape: Shape) -> float:
     return groups * (2 * d**3 + rows * d * (8 * d + _SWEEP))
 
 
-def of_independent_rows(shape: Shape, level: Level, device: torch.device, processes: int = 1) -> float:
-    groups, rows, d = shape
+def of_solving(shape: Shape, recipe: Recipe, device: torch.device, processes: int) -> float:
+    if not recipe.level.changes_weights:
+        return of_one_sweep(shape)
+    is_coupled = recipe.objective is Objective.FULL
+    flops = _of_coupled_rows(shape, recipe) if is_coupled else _of_independent_rows(shape, recipe, device, processes)
+    if recipe.solver is Solver.SWEEP:
+        return flops + of_one_sweep(shape) * bool(recipe.format)
+    return flops + (of_table(shape) + of_one_sweep(shape) * is_coupled) * bool(recipe.format)
+
+
+def _of_independent_rows(shape: Shape, recipe: Recipe, device: torch.device, processes: int) -> float:
+    (groups, rows, d), level = shape, recipe.level
     rows, flops = math.ceil(rows / processes) * groups, 0.0
-    if level.method != "fast" and device.type == "cpu":
-        runs = _EARLY_STOP * bool(level.sparsity) + bool(level.bits)
+    if recipe.solver in (Solver.EXACT, Solver.REFINED):  # a GPU runs every row to its end
+        runs = (_EARLY_STOP if device.type == "cpu" else 1) * bool(level.sparsity) + bool(level.bits)
         flops += runs * rows * d**2 * (d + _GREEDY_OVERHEAD) / 3 / _GREEDY_RATE
-    elif level.method != "fast":  # that back end updates both triangles, and runs every row to its end
-        flops += (bool(level.sparsity) + bool(level.bits)) * rows * 2 * d**2 * (d + _GREEDY_OVERHEAD) / 3
-    for kind in admm.kinds(level) if level.method != "exact" else ():
-        stages, steps, *_ = admm.schedule(d, level, kind)
+    for kind in admm.kinds(recipe) if recipe.solver is not Solver.EXACT else ():
+        stages, steps, *_ = admm.schedule(d, recipe, kind, is_coupled=False)
         products = stages * steps + _POLISHING_PRODUCTS
         flops += products * 2 * rows * d * (d + _OVERHEAD) + stages * 3 * groups * d**3
-    return flops + _GRID_SEARCH * rows * d * bool(level.bits)
+    return flops
 
 
-def of_coupled_rows(shape: Shape, level: Level, is_thorough: bool) -> float:
+def _of_coupled_rows(shape: Shape, recipe: Recipe) -> float:
     """Every process solves all the rows."""
     groups, rows, d = shape
     both_sides = 2 * groups * rows * d * (rows + d + _OVERHEAD)  # a product with each Hessian
-    flops = groups * _EIGENVECTORS * (d**3 + rows**3)
-    for kind in admm.kinds(level):
-        if kind == "codes" and level.has_fine_grid:
-            flops += of_one_sweep(shape)
-        else:
-            stages = admm.schedule(d, level, kind, True, is_thorough).stages
-            flops += (2 * stages + _COUPLED_POLISHING_PRODUCTS) * both_sides
-            flops += (of_table(shape) + of_one_sweep(shape)) * (kind == "codes")
-    return flops
+    stages = (admm.schedule(d, recipe, kind, is_coupled=True).stages for kind in admm.kinds(recipe))
+    products = sum(2 * count + _COUPLED_POLISHING_PRODUCTS for count in stages)
+    return groups * _EIGENVECTORS * (d**3 + rows**3) + products * both_sides

@@ -11,12 +11,13 @@ from ..calibration.inputs import chunks
 from ..calibration.resources import Resources
 from ..config.level import Level
 from ..errors import OBCError
-from ..fitting.problem import needs_output_hessian
+from ..fitting.recipes import needs_output_hessian
 from ..fitting.run import Run
 from ..layers.kinds import Experts, Layer
 from ..report.units import megabytes
 from ..solvers import batched
 from ..solvers.devices import HOST, free_bytes
+from ..solvers.recipe import Objective, Recipe, Solver
 
 OUTPUT_COPIES = 3  # that a divergence or a probe holds at once
 _FRAGMENTATION = 1.25  # what real runs took from the system, over the tensors that are counted here
@@ -28,7 +29,7 @@ def peak_bytes(
 ) -> dict[torch.device, int]:
     """Return the most that the run holds on each device, besides the model and the data."""
     resources, uses, batches = run.resources, run.survey.uses, run.data.batches
-    memory = _solving_bytes(levels, resources, run.objective)
+    memory = _solving_bytes({layer: run.recipes.of(layer, level) for layer, level in levels.items()}, resources)
     if not run.config.sequential and levels:
         together = chunks(run.survey.groups(dict.fromkeys(levels)), resources.memory)
         hessians = (sum(8 * x.shape[0] * x.shape[2] ** 2 for x, *_ in chunk) for chunk in together)
@@ -46,7 +47,9 @@ def peak_bytes(
     fitting += min(resources.cache.limit, originals)
 
     probed = [x for x, level in levels.items() if has_output_hessian(x) and (menus or needs_output_hessian(level))]
-    hessians_held = min(sum(map(hessian_bytes, probed)), room_for_hessians(resources.memory))
+    hessians_held = min(
+        sum(hessian_bytes(x, run.recipes.output_block(x)) for x in probed), room_for_hessians(resources.memory)
+    )
     backward = min(resources.cache.limit, 2 * largest * run.survey.activation_bytes) if probed else 0
     outputs = run.survey.output_bytes * all(weight.is_cpu for weight in run.model.parameters())
     kept = min(resources.cache.limit, outputs * sum(batch.size for batch in run.data.unseen))
@@ -55,26 +58,22 @@ def peak_bytes(
     return dict(memory)
 
 
-def layer_bytes(layer: Layer, level: Level, resources: Resources, objective: str = "layer") -> int:
+def layer_bytes(layer: Layer, recipe: Recipe, resources: Resources) -> int:
     """Return the most that solving a layer holds at once, on its device."""
     (groups, rows, d), device, waiting = layer.shape, resources.device_for(layer), 0
     if isinstance(layer, Experts):  # they are solved one by one
         groups, waiting = 1, 8 * groups * d**2
     workspace = 0
-    if is_coupled(layer, level, objective):
+    if recipe.objective is Objective.FULL:
         workspace = 16 * groups * rows**2 + 12 * groups * d**2 + 16 * groups * rows * d  # `G`, and eigenvectors
-    elif level.method == "exact" or (level.method == "refined" and not (objective == "model" and level.has_fine_grid)):
+    elif recipe.solver in (Solver.EXACT, Solver.REFINED):
         on_cpu = device.type == "cpu"
         workspace = 8 * torch.get_num_threads() * d**2 if on_cpu else batched.workspace_bytes(groups * rows, d, device)
     inverting, solving = 32 * groups * d**2, 24 * groups * d**2 + workspace
-    copies = (48 if level.method == "exact" else 72) * groups * rows * d
-    return waiting + max(inverting, solving) + copies
-
-
-def is_coupled(layer: Layer, level: Level, objective: str) -> bool:
-    return (
-        objective == "model" and level.method != "exact" and has_output_hessian(layer) and needs_output_hessian(level)
+    copies = (
+        (48 if recipe.solver in (Solver.EXACT, Solver.SWEEP) and not recipe.level.sparsity else 72) * groups * rows * d
     )
+    return waiting + max(inverting, solving) + copies
 
 
 def room_for(layer: Layer, resources: Resources) -> int:
@@ -82,11 +81,11 @@ def room_for(layer: Layer, resources: Resources) -> int:
     return min(resources.processes.gather(free_bytes(device) if device.type == "cuda" else resources.memory))
 
 
-def _solving_bytes(levels: Mapping[Layer, Level], resources: Resources, objective: str) -> dict[torch.device, int]:
+def _solving_bytes(recipes: Mapping[Layer, Recipe], resources: Resources) -> dict[torch.device, int]:
     """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
     memory: dict[torch.device, int] = defaultdict(int, {HOST: 0})
-    for layer, level in sorted(levels.items(), key=lambda item: -item[0].shape[2]):
-        need, room = layer_bytes(layer, level, resources, objective), room_for(layer, resources)
+    for layer, recipe in sorted(recipes.items(), key=lambda item: -item[0].shape[2]):
+        need, room = layer_bytes(layer, recipe, resources), room_for(layer, resources)
         if any(resources.processes.gather(need > room)):
             raise OBCError(
                 f"{layer.name} has {layer.shape[1]} rows and {layer.shape[2]} columns, and needs about "

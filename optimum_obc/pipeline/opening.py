@@ -79,6 +79,7 @@ def opened(
                     progress,
                     depth,
                     readout,
+                    processor=processor,
                 )
                 return planned(run, plan, options, may_hold_few)
 

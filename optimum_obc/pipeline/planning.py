@@ -12,12 +12,13 @@ from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
 from ..config import OBCConfig
 from ..config.options import Options
-from ..config.settings import searches_for_closeness, wants_model_objective
+from ..config.settings import searches_for_closeness, structure_settings, wants_model_objective, wants_shapes_by_budget
 from ..data.batch import Batch, Sample
 from ..data.calibration import CalibrationData
 from ..data.long_texts import long_texts
 from ..errors import OBCError, warn
 from ..fitting.correction import check_correction
+from ..fitting.recipes import is_lean
 from ..fitting.run import Run
 from ..fitting.tuning.loop import check_tuning
 from ..layers.edits import EditLog
@@ -28,6 +29,7 @@ from ..layers.state import compressed_layers
 from ..runtimes import RUNTIMES
 from ..runtimes.generation import as_generations
 from ..runtimes.speed import batches_to_time
+from ..solvers.recipe import Recipe
 from ..storage.work import WorkStore
 from ..structure.plan import StructurePlan, plan_structure
 from .memory import OUTPUT_COPIES, layer_bytes, room_for
@@ -58,6 +60,11 @@ def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) 
     if run.loss is not divergence or config.budget or config.tuning_steps:
         check_loss(run.loss, run.model, run.data.trial)
     run = _with_objective(run, list(plan.levels))
+    offered = [
+        x for layer, level in plan.levels.items() for x in (menu_for(config, layer) if config.budget else [level])
+    ]
+    cuts = bool(structure_settings(config)) or wants_shapes_by_budget(config)
+    run = replace(run, is_lean=run.objective == "model" and is_lean(run.model, plan.levels, offered, cuts))
     run = replace(run, data=_with_samples_held_out(run, plan, options.batch_size, may_hold_few))
     if run.objective == "model" and not run.is_fine and run.work.version > 1:
         texts = long_texts(run.model, run.data.unpadded, options.max_length)
@@ -96,7 +103,9 @@ def _unfit(plan: Plan, survey: Survey, config: OBCConfig, resources: Resources) 
             reasons[layer] = "it saw no input during calibration" + ", or is not a stack of matrices" * is_fused
         elif is_fused and not config.budget and (misfit := level.misfit(layer.shape[2])):
             reasons[layer] = misfit
-        elif is_fused and layer_bytes(layer, level, resources) > room_for(layer, resources):
+        elif is_fused and layer_bytes(layer, Recipe.alone(replace(level, method="fast")), resources) > room_for(
+            layer, resources
+        ):
             reasons[layer] = "the Hessians of its experts do not fit in memory"
         elif not survey.uses[layer].is_plain:
             reasons[layer] = f"{type(layer.module).__name__} computes more than a product with its weight"

@@ -13,7 +13,7 @@ from ..config.settings import is_papers_setting, searches_for_closeness, structu
 from ..data.batch import Batch
 from ..data.batching import trial_size
 from ..data.calibration import CalibrationData, read_calibration_data
-from ..fitting.problem import needs_output_hessian
+from ..fitting.recipes import needs_output_hessian
 from ..layers.kinds import Experts
 from ..layers.plan import Plan
 

@@ -1,7 +1,10 @@
 """A job in words: its plan before the work, and its `Report` after it."""
 
+import re
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from ..budget.search import Choice
 from ..checkpoint.history import describe_model
@@ -15,6 +18,9 @@ from .estimate import estimate
 from .judging import Verdict
 from .planning import Job
 from .scoring import priced_at_once
+
+T = TypeVar("T")
+_LONG = 24  # lines
 
 
 @dataclass(frozen=True)
@@ -31,11 +37,13 @@ class Fitted:
 
 def describe_plan(job: Job) -> str:
     plan, structure = job.plan, job.structure
-    rows = [["layer", "level", "shape"]]
-    for layer, level in (plan.tables | plan.levels).items():
-        name = "by budget" if layer in job.menus else str(level)
-        rows.append([layer.name, name, "x".join(map(str, layer.parameter.shape))])
-    lines = [f"Skipped {name}: {reason}." for name, reason in plan.skipped.items()]
+    levels = (plan.tables | plan.levels).items()
+    facts = {
+        x.name: ("by budget" if x in job.menus else str(level), "x".join(map(str, x.parameter.shape)))
+        for x, level in levels
+    }
+    rows = [["layer", "level", "shape"], *([name, *own] for name, own in _alike_together(facts))]
+    lines = [f"Skipped {name}: {reason}." for name, reason in _alike_together(plan.skipped)]
     lines += [f"Cannot cut {name}: {reason}." for name, reason in structure.refused.items()]
     for block, count in structure.counts.items():
         after = count if block in structure.shares else "as many as the budget chooses"
@@ -43,6 +51,14 @@ def describe_plan(job: Job) -> str:
     expected = estimate(job, priced_at_once(job))  # which refuses a budget that is out of reach
     closing = filter(None, [str(job.run.data.summary), expected.advice, str(expected)])
     return "\n".join([*table(rows, 3), "", *lines, *closing])
+
+
+def _alike_together(facts: Mapping[str, T]) -> list[tuple[str, T]]:
+    """In a long list, layers that differ only in their numbers share a line."""
+    alike = defaultdict(list)
+    for name, own in facts.items():
+        alike[re.sub(r"(?<!\w)\d+(?!\w)", "*", name) if len(facts) > _LONG else name, own].append(name)
+    return [(f"{pattern} ({len(names)})" if names[1:] else names[0], own) for (pattern, own), names in alike.items()]
 
 
 def report_of(job: Job, fitted: Fitted, speed: dict[str, Any], verdict: Verdict) -> Report:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from ..budget import measured, predicted
 from ..budget.latency import has_known_prices
 from ..budget.search import Scores, SearchSpace, search_space
+from ..budget.table_scores import table_scores
 from ..fitting.removal import work_after_cuts
 from ..fitting.run import Run
 from ..layers.kinds import Layer
@@ -28,11 +29,14 @@ def scored(job: Job, space: SearchSpace) -> Scores:
     """Only a budget for time takes harmless steps beyond what it needs. Any other is asked for a size or a count."""
     run = _scoring_run(job)
     with run.progress.timed("budget"), run.edits.trial():
-        if _is_predicted(run, space):
+        is_predicted = _is_predicted(run, space)
+        if is_predicted:
             scores = predicted.predict_scores(run, space.menus, _offers(job, space))
         else:
             space.apply_shapes({})
             scores = measured.measure_scores(run, space.menus, space.counts)
+        of_tables = {table: table_scores(run, table, menu, is_predicted) for table, menu in space.table_menus.items()}
+    scores = replace(scores, levels=scores.levels | of_tables)
     return scores if job.timed else replace(scores, harmless=frozenset())
 
 

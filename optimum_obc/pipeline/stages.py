@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from ..budget.closeness_search import MOST_FITS, ClosenessSearch
 from ..budget.search import Choice, Scores, SearchSpace
 from ..budget.speed_check import MOST_ATTEMPTS, SpeedCheck
 from ..calibration.agreement import Closeness
+from ..calibration.gradients import Sensitivity
 from ..calibration.judge import Judge, Reference
 from ..config.settings import searches_for_closeness
 from ..fitting.correction import correct
@@ -20,6 +19,7 @@ from ..fitting.sparing import spared_levels
 from ..fitting.tuning.loop import tune
 from ..layers.kinds import Layer
 from ..report import Report
+from ..solvers.output_hessian import diagonal_of
 from .estimate import Rates, announce, expect_fitting
 from .judging import closeness_now, judge_for, verdict_on
 from .planning import Job
@@ -69,12 +69,15 @@ def _fit(job: Job, rates: Rates, cuts: Cuts | None, scores: Scores, choice: Choi
     """Cut the model, unless that has been done, and then solve it."""
     cuts = cuts or _cut(job, scores, choice)
     run = replace(job.run, work=cuts.work)
-    levels = {layer: level for layer, level in choice.levels.items() if layer.parameter.numel() and not level.is_dense}
+    tables = {table: choice.levels.get(table, level) for table, level in job.plan.tables.items()}
+    levels = {
+        x: level for x, level in choice.levels.items() if x not in tables and x.parameter.numel() and not level.is_dense
+    }
     if job.menus:
-        expect_fitting(job, rates, levels, cuts, is_probed=scores.guidance.output_hessians is not None)
+        expect_fitting(job, rates, levels, cuts, is_probed=scores.guidance.sensitivities is not None)
     spared = spared_levels(run, levels)
     levels = {layer: level for layer, level in (levels | spared).items() if not level.is_dense}
-    layers = cuts.with_records(solve_layers(run, levels, job.plan.tables, _guidance(cuts, scores)))
+    layers = cuts.with_records(solve_layers(run, levels, tables, _guidance(cuts, scores)))
     correction = correct(run)
     tuning = tune(run, layers)
     return Fitted(choice, layers, [layer.name for layer in spared], cuts.shapes, correction, tuning)
@@ -89,17 +92,20 @@ def _cut(job: Job, scores: Scores, choice: Choice) -> Cuts:
 
 def _guidance(cuts: Cuts, scores: Scores) -> Guidance:
     """Scoring's output Hessians serve again, without the outputs that the cuts have removed."""
-    reference, known = cuts.guidance.reference, scores.guidance.output_hessians
+    reference, known = cuts.guidance.reference, scores.guidance.sensitivities
     if reference is None or known is None:
         return scores.guidance
 
-    def narrowed(layer: Layer, upcoming: Sequence[Layer]) -> Tensor | None:
-        hessian, kept = known(layer, upcoming), reference.kept_outputs.get(layer.module)
+    def narrowed(layer: Layer, upcoming: Sequence[Layer]) -> Sensitivity:
+        (hessian, weights), kept = known(layer, upcoming), reference.kept_outputs.get(layer.module)
         if hessian is None or kept is None:
-            return hessian
-        return hessian[kept] if len(hessian) > 1 else hessian[:, kept][:, :, kept]  # only a depthwise one has groups
+            return Sensitivity(hessian, weights)
+        kept = kept.to(hessian.device)
+        if len(hessian) > 1:  # a cut goes through its blocks, so only their diagonal is left
+            return Sensitivity(diagonal_of(hessian, 1)[0, kept, None], weights)
+        return Sensitivity(hessian[:, kept][:, :, kept], weights)
 
-    return replace(cuts.guidance, output_hessians=narrowed)
+    return replace(cuts.guidance, sensitivities=narrowed)
 
 
 def _fit_to_the_stopwatch(job: Job, fit: Callable[[Choice], Fitted], space: SearchSpace, scores: Scores) -> _Attempt:

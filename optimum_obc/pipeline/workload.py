@@ -15,7 +15,7 @@ from ..config.level import Level
 from ..data.calibration import spaced
 from ..fitting.correction import MOST_HELD, batches_to_try
 from ..fitting.loop import layer_stores
-from ..fitting.problem import is_thorough, needs_output_hessian
+from ..fitting.recipes import needs_output_hessian
 from ..fitting.removal import work_after_cuts
 from ..fitting.run import Run
 from ..layers.kinds import Layer
@@ -23,7 +23,6 @@ from ..runtimes import speed, timings
 from ..runtimes.generation import samples_in
 from ..storage.work import WorkStore
 from . import flops
-from .memory import is_coupled
 from .planning import Job
 from .scoring import unscored
 
@@ -104,11 +103,8 @@ def fitting(job: Job, levels: Mapping[Layer, Level], work: WorkStore, is_probed:
 
 
 def _solving(run: Run, layer: Layer, level: Level) -> float:
-    if is_coupled(layer, level, run.objective):
-        return flops.of_coupled_rows(layer.shape, level, is_thorough(layer))
-    if not level.changes_weights or (run.objective == "model" and level.method != "exact" and level.has_fine_grid):
-        return flops.of_one_sweep(layer.shape)
-    return flops.of_independent_rows(layer.shape, level, run.resources.device_for(layer), run.resources.processes.size)
+    recipe, resources = run.recipes.of(layer, level), run.resources
+    return flops.of_solving(layer.shape, recipe, resources.device_for(layer), resources.processes.size)
 
 
 def _samples(run: Run, enough: float = math.inf) -> float:
@@ -142,9 +138,14 @@ def _probing(run: Run, layers: Iterable[Layer]) -> Work:
     if run.objective != "model" or not layers:
         return Work()
     most = sum(batch.size for batch in run.probed)
-    samples = {layer: _samples(run, min(most, uses[layer].enough_for_outputs)) for layer in layers}
-    series = math.ceil(sum(map(hessian_bytes, layers)) / room_for_hessians(run.resources.memory))
-    products = sum(flops.of_hessian(*x.shape[:2], uses[x].positions * samples[x]) for x in layers)
+    probings = {layer: run.probing(layer) for layer in layers}
+    samples = {layer: _samples(run, min(most, probing.samples)) for layer, probing in probings.items()}
+    held = sum(hessian_bytes(layer, probing.block) for layer, probing in probings.items())
+    series = math.ceil(held / room_for_hessians(run.resources.memory))
+    products = sum(
+        flops.of_hessian(x.shape[0] * x.shape[1] // own.block, own.block, uses[x].positions * samples[x])
+        for x, own in probings.items()
+    )
     return Work(series * _BACKWARD * max(samples.values()), products)
 
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from tqdm.auto import tqdm
 
+_MOST_BEFORE_MORE = 0.99
 _SILENCE = 15  # the most seconds between two lines in a log
 
 
@@ -39,11 +40,14 @@ class Progress:
     def expect(self, seconds: Mapping[Hashable, float]) -> None:
         """Set the estimate of each task that is still to do."""
         self._left = dict(seconds)
-        total = self._done + sum(seconds.values()) + 1e-6
+        left, share = sum(seconds.values()) + 1e-6, min(self._done / self._total, _MOST_BEFORE_MORE)
+        self._done = left * share / (1 - share)  # the new tasks share out the rest of the bar, which never goes back
+        total = self._done + left
         if self._bar.disable:  # with None, it shows on a terminal and in a notebook, but not in a log
             layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}"
             self._bar = tqdm(total=total, disable=None if self._shown else True, bar_format=layout, smoothing=0)
         self._bar.total = self._total = total
+        self._bar.n = self._done
 
     def _position(self) -> float:
         left, since = self._running
@@ -71,12 +75,23 @@ class Progress:
             self._running = self._left[key], time.perf_counter()
             self._done += step
 
-        self._title = title
-        if not self._bar.disable:
-            self._bar.set_description_str(title)
+        self._show(title)
         advance(0)
         yield advance
         advance(1)
+
+    @contextmanager
+    def titled(self, title: str) -> Iterator[None]:
+        """Name a stage within a task."""
+        before = self._title
+        self._show(title)
+        yield
+        self._show(before)
+
+    def _show(self, title: str) -> None:
+        self._title = title
+        if not self._bar.disable:
+            self._bar.set_description_str(title)
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:

@@ -11,10 +11,11 @@ from ..layers.calls import twin_of
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..layers.state import header_for, install
+from ..number_formats.inputs import INPUT_FORMATS, outer_scale
 from ..solvers.activations import ActivationGrid
-from ..solvers.grid import range_grid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.patterns import project
+from ..solvers.scales import range_grid
 from ..solvers.smoothing import Smoothing
 from ..storage.packed import Header, pack
 
@@ -26,9 +27,8 @@ def stand_in(layer: Layer, level: Level) -> tuple[CompressedMatrix, Header]:
     weight = layer.matrix().float().cpu()
     mask = project(weight.square().mT, level, SINGLE_PROCESS).mT.contiguous() if level.sparsity else weight != 0
     matrix = CompressedMatrix(mask, weight * mask)
-    if level.bits:
-        header = header_for(layer, level)
-        grid = range_grid(matrix.entries, level.bits, level.symmetric, header.group_size, header.dtype)
+    if level.format:
+        grid = range_grid(matrix.entries, level.format, layer.parameter.dtype)
         matrix = CompressedMatrix(mask, grid.encode(matrix.entries), grid)
     return matrix, replace(header_for(layer, level), activation=_input_grid(layer, level))
 
@@ -38,6 +38,8 @@ def _input_grid(layer: Layer, level: Level) -> ActivationGrid | None:
     if not level.input_format:
         return None
     bits, scheme, weight_bits = level.input_format
+    if scheme in INPUT_FORMATS:
+        return ActivationGrid(bits, outer_scale(_INPUT_RANGE), 0, per_token=True, format=scheme)
     smoothing = None
     if weight_bits and len(layer.arguments) == 1:
         smoothing = Smoothing(torch.full((layer.channels,), 0.5), torch.zeros(layer.channels), layer.trailing_axes)

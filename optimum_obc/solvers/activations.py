@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .grid import search_grid
+from ..number_formats import Integers
+from ..number_formats.inputs import INPUT_FORMATS
+from .scales import search_grid
 from .smoothing import Smoothing
 
 BINS = 1 << 16
@@ -17,7 +19,7 @@ class ActivationGrid:
     """An asymmetric grid. `scale` and `zero` are its fixed range, after the smoothing.
 
     One that goes `per_token` keeps that range too, for the runtimes that are fast only with a fixed one.
-    Work directories know a fixed grid by its `repr`.
+    One in a server's `format` rounds as that does, and uses only its `scale`. Work directories know a fixed grid by its `repr`.
     """
 
     bits: int
@@ -25,12 +27,16 @@ class ActivationGrid:
     zero: int
     per_token: bool = field(default=False, repr=False)
     smoothing: Smoothing | None = field(default=None, repr=False)
+    format: str | None = field(default=None, repr=False)
 
     def __call__(self, x: Tensor) -> Tensor:
         """Round to the grid, and undo the smoothing. Gradients pass straight through the rounding."""
         if x.is_nested:
             return torch.nested.as_nested_tensor([self(part) for part in x.unbind()])
         values = x.to(torch.promote_types(x.dtype, torch.float32))
+        if self.format:
+            rounded = INPUT_FORMATS[self.format](values.detach(), self.scale)
+            return (values + (rounded - values.detach()) if values.requires_grad else rounded).to(x.dtype)
         values = self.smoothing.apply(values) if self.smoothing else values
         rounded = self._by_token(values) if self.per_token else self._on_fixed_range(values)
         return (self.smoothing.undo(rounded) if self.smoothing else rounded).to(x.dtype)
@@ -70,7 +76,7 @@ def histogram(x: Tensor) -> Tensor:
 
 def grid_from(counts: Tensor, bits: int, storage: torch.dtype) -> ActivationGrid:
     values, weights = _values_in(counts)
-    grid = search_grid(values[None], bits, storage=storage, counts=weights)
+    grid = search_grid(values[None], Integers(bits), storage, weights)
     return ActivationGrid(bits, float(grid.scale.float()), int(grid.zero))
 
 

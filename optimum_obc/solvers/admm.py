@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..config.level import Level
+from ..number_formats.base import nearest as nearest_level
 from .hessian import Spectrum
 from .matrix import CompressedMatrix
+from .output_hessian import diagonal_of
 from .patterns import project
 from .problem import Problem
+from .recipe import Recipe, Solver
 
 STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle, for independent rows
 _FEWEST_STEPS = 24
@@ -32,24 +34,26 @@ class Schedule(NamedTuple):
     last_penalty: float
 
 
-def schedule(columns: int, level: Level, kind: str, is_coupled: bool = False, is_thorough: bool = False) -> Schedule:
+def schedule(columns: int, recipe: Recipe, kind: str, is_coupled: bool) -> Schedule:
     """`"fast"` takes fewer steps on wide layers, where they cost the most. Coupled rows get what their level needs."""
+    level = recipe.level
     if is_coupled:
         for_zeros = round(_COUPLED_STEPS_FOR_ZEROS / (1 - level.zero_share))
         wanted = _COUPLED_STEPS_BY_BITS.get(level.bits or 0, 0) if kind == "codes" else for_zeros
         wanted = wanted if kind == "codes" else min(wanted, _COUPLED_EFFORT // columns)
-        wanted = _MOST_COUPLED_STEPS if is_thorough else wanted
+        wanted = _MOST_COUPLED_STEPS if recipe.is_thorough else wanted
         return Schedule(min(max(wanted, _FEWEST_COUPLED_STEPS), _MOST_COUPLED_STEPS, STEPS[kind]), 1, 0.1, 0.5)
     total = STEPS[kind]
-    if level.method == "fast":
+    if recipe.solver is not Solver.REFINED:
         total = min(max(_FAST_EFFORT // columns, _FEWEST_STEPS), total)
     stages = round((2 * total) ** 0.5)  # each takes an inverse
     return Schedule(stages, total // stages, 0.06, 0.9)
 
 
-def kinds(level: Level) -> list[str]:
-    """Return the runs of ADMM that a level takes."""
-    return ["n_of_m" if level.n_of_m else "unstructured"] * bool(level.sparsity) + ["codes"] * bool(level.bits)
+def kinds(recipe: Recipe) -> list[str]:
+    """Return the runs of ADMM that a recipe takes."""
+    level, has_codes = recipe.level, bool(recipe.format) and recipe.solver is not Solver.SWEEP
+    return ["n_of_m" if level.n_of_m else "unstructured"] * bool(level.sparsity) + ["codes"] * has_codes
 
 
 def prune(problem: Problem) -> CompressedMatrix:
@@ -63,7 +67,7 @@ def prune(problem: Problem) -> CompressedMatrix:
         mask = project(torch.square(allowed, out=out), problem.level, problem.processes, roughly=not last)
         return torch.mul(allowed, mask, out=out)
 
-    weight = _alternate(problem, nearest, kinds(problem.level)[0])
+    weight = _alternate(problem, nearest, kinds(problem.recipe)[0])
     kept = mask.mT & problem.support
     if problem.output_hessian is None:
         return CompressedMatrix(kept, fit(problem, kept, weight))
@@ -73,14 +77,12 @@ def prune(problem: Problem) -> CompressedMatrix:
 def quantize(problem: Problem, like: CompressedMatrix) -> CompressedMatrix:
     """Find new codes for the mask and the grid of `like`."""
     assert like.grid
-    scale, zero = like.grid.spread(like.mask.shape[-1])
-    step, low, high = scale * _norms(problem).mT, -zero, like.grid.top - zero
-    if not like.mask.all():
-        low, high = low * like.mask, high * like.mask
-    step, low, high = (tensor.mT.contiguous() for tensor in (step, low, high))
+    scale, low, high = like.grid.limits(like.mask)
+    step, low, high = (tensor.mT.contiguous() for tensor in (scale * _norms(problem).mT, low, high))
+    table = like.grid.format.table(step)
 
     def nearest(proposal: Tensor, out: Tensor, last: bool) -> Tensor:
-        return torch.div(proposal, step, out=out).round_().clamp_(min=low).clamp_(max=high).mul_(step)
+        return torch.mul(nearest_level(torch.div(proposal, step, out=out), low, high, table), step, out=out)
 
     return CompressedMatrix(like.mask, like.grid.encode(_alternate(problem, nearest, "codes")).contiguous(), like.grid)
 
@@ -91,7 +93,7 @@ def _norms(problem: Problem) -> Tensor:
     if problem.output_hessian is None:
         return norms
     known = problem.output_spectrum
-    return norms * (known.norms if known else problem.output_hessian.diagonal(dim1=1, dim2=2).sqrt())[:, None]
+    return norms * (known.norms[:, None] if known else diagonal_of(problem.output_hessian, len(norms)).mT.sqrt())
 
 
 def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor], kind: str) -> Tensor:
@@ -100,7 +102,7 @@ def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tenso
     `nearest` sees weights in the units of `_norms`, and transposed, which makes N:M groups contiguous.
     """
     is_coupled = problem.output_hessian is not None
-    plan = schedule(problem.weight.shape[-1], problem.level, kind, is_coupled, problem.is_thorough)
+    plan = schedule(problem.weight.shape[-1], problem.recipe, kind, is_coupled)
     stages, steps, first_penalty, last_penalty = plan
     norms = _norms(problem)
     ridge = _CoupledRidge(problem) if is_coupled else _RowRidge(problem)
@@ -151,7 +153,10 @@ class _CoupledRidge:
 
 
 def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tolerance: float = 1e-4) -> Tensor:
-    """Approach the least-squares weights on a mask, until a step gains less than `tolerance` of the loss."""
+    """Approach the least-squares weights on a mask, until a step gains less than `tolerance` of the loss.
+
+    A GPU takes all the steps, since asking would make it wait.
+    """
     diagonal, axes = problem.curvature.damped.diagonal(dim1=1, dim2=2)[:, None], [2]
     if problem.output_hessian is not None:  # then a group's rows take their steps together
         diagonal, axes = _norms(problem).mT.square(), [1, 2]
@@ -162,14 +167,14 @@ def fit(problem: Problem, mask: Tensor, start: Tensor, most_steps: int = 60, tol
     preconditioner = mask / diagonal
     weight = (start * mask).contiguous()
     residual = problem.times_hessians(problem.weight - weight)
-    loss = float(problem.processes.sum(dot(residual, problem.weight - weight).sum()))
+    loss = problem.processes.sum(dot(residual, problem.weight - weight).sum())
     direction = residual * preconditioner
     size = dot(residual, direction)
     for _ in range(most_steps):
         image = problem.times_hessians(direction)
         length = _ratio(size, dot(direction, image))
         weight.addcmul_(direction, length)
-        if float(problem.processes.sum((length * size).sum())) <= tolerance * loss:
+        if weight.is_cpu and problem.processes.sum((length * size).sum()) <= tolerance * loss:
             break
         residual.addcmul_(image, length, value=-1)
         steepest = residual * preconditioner
@@ -182,7 +187,7 @@ def _ridge_inverse(hessian: Tensor, penalty: float) -> Tensor:
     """Return `ρ (H + ρI)⁻¹`."""
     shifted = hessian / penalty
     shifted.diagonal(dim1=1, dim2=2).add_(1)
-    return torch.cholesky_inverse(torch.linalg.cholesky(shifted))
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(shifted).L)
 
 
 def _ratio(a: Tensor, b: Tensor) -> Tensor:

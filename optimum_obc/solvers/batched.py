@@ -1,27 +1,31 @@
-"""The GPU back end: the kernel's panels in torch, batched over rows.
+"""The greedy loop in torch: the kernel's panels, batched over rows.
 
 Every shape is known in advance and nothing is read back, so the host never waits for the device.
 All rows take the same number of steps. A row that has finished takes idle ones, which move nothing.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from ..errors import OBCError
+from ..number_formats.base import nearest
 from .devices import free_bytes
-from .greedy import LOST_PIVOT, GreedyTask, Trace
+from .tasks import LOST_PIVOT, GreedyTask, Trace
 
 PANEL = 64
 _MOST_ROWS = 1024  # in a batch. More would hide no further launches.
 _WEIGHT, _DIAGONAL, _PRIORITY, _SCALE, _LOW, _HIGH = range(6)
 
 
-def run(task: GreedyTask) -> Trace:
+def run(task: GreedyTask, run_batch: Callable[[GreedyTask, slice], Trace] | None = None) -> Trace:
+    """Take as many rows at a time as fit on the device."""
     rows, columns = task.weight.shape
     size = _rows_that_fit(task.weight, columns)
     traces = []
     for start in range(0, rows, size):
-        traces.append(_run_batch(task, slice(start, start + size)))
+        traces.append((run_batch or _run_batch)(task, slice(start, start + size)))
         task.done(len(traces[-1].order))
     return Trace(*(torch.cat(parts) for parts in zip(*traces, strict=True)))
 
@@ -63,14 +67,14 @@ def _run_batch(task: GreedyTask, part: slice) -> Trace:
     state = _start(weight, inverse, None if task.grid is None else task.grid[part])
     index = torch.arange(live, device=weight.device).repeat(rows, 1)
     left = weight.new_full((rows, live // task.n_of_m[1]), task.n_of_m[1]) if task.n_of_m else None
-    result = weight.clone()
+    result, table = weight.clone(), weight.new_tensor(task.points)
     order = torch.zeros(rows, live // block, dtype=torch.int32, device=weight.device)
     losses = torch.full_like(order, torch.inf, dtype=weight.dtype)
 
     panel = -(-PANEL // block) * block
     for start in range(0, task.steps, panel):
         steps = min(panel, task.steps - start)
-        pivots, targets, costs, factors = _run_panel(task, inverse, state, index, left, steps)
+        pivots, targets, costs, factors = _run_panel(task, inverse, state, index, left, table, steps)
         columns = index.gather(1, pivots)
         result.scatter_(1, columns, targets)
         taken = slice(start // block, (start + steps) // block)
@@ -90,7 +94,7 @@ def _start(weight: Tensor, inverse: Tensor, grid: Tensor | None) -> Tensor:
 
 
 def _run_panel(
-    task: GreedyTask, inverse: Tensor, state: Tensor, index: Tensor, left: Tensor | None, steps: int
+    task: GreedyTask, inverse: Tensor, state: Tensor, index: Tensor, left: Tensor | None, table: Tensor, steps: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Take some steps without touching `inverse`. Returns their pivots, targets, losses and factors."""
     rows, live = index.shape
@@ -102,6 +106,7 @@ def _run_panel(
     barred = torch.zeros_like(w)  # infinite for this panel's pivots
     groups = index // task.n_of_m[1] if task.n_of_m else index
     zero = w.new_zeros(rows, 1)
+    reach = grid[0].abs() * (task.widest_step / 2) if grid else zero
     records = []
     for step in range(steps):
         target, idle = zero, None
@@ -111,9 +116,9 @@ def _run_panel(
             p = first + step % block
         elif grid:
             scale, low, high = grid
-            targets = (w / scale).round_().clamp_(low, high).mul_(scale)
+            targets = nearest(w / scale, low, high, table).mul_(scale)
             distance = (w - targets).abs_()
-            scores = torch.where(distance + distance > scale, -distance, distance.square().div_(diagonal))
+            scores = torch.where(distance > reach, -distance, distance.square().div_(diagonal))
             p = scores.add_(priority).argmin(1, keepdim=True)
             target = targets.gather(1, p)
         else:

@@ -15,11 +15,16 @@ from numba.extending import get_cython_function_address
 Array = np.ndarray
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return njit(function, nogil=True, cache=True, error_model="numpy")
+        return njit(function, nogil=True, cache=True, error_model="numpy", **options)
     except RuntimeError:  # Numba has found no folder that it can write to
-        return njit(function, nogil=True, error_model="numpy")
+        return njit(function, nogil=True, error_model="numpy", **options)
+
+
+def compiled_for_sums(function: Callable[..., Any]) -> Any:
+    """Let the compiler add in any order, without which it cannot vectorize a sum."""
+    return compiled(function, fastmath={"reassoc", "nsz"})
 
 
 # Fortran takes everything by address, and sees a row-major matrix as its transpose.

@@ -1,4 +1,4 @@
-"""The CPU back end: the compiled kernel, with rows dealt out to threads."""
+"""The CPU back end: the compiled kernels, with rows dealt out to threads."""
 
 import threading
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..errors import OBCError
-from . import kernel
-from .greedy import LOST_PIVOT, GreedyTask, Trace
+from . import cpu_rounding, kernel, tiles
+from .tasks import LOST_PIVOT, GreedyTask, ScaleTask, SweepTask, Trace
 from .update import padded
 
 _FLOPS_PER_TASK = 2e9
@@ -28,6 +28,7 @@ def run(task: GreedyTask) -> Trace:
     inverse, groups, weights, grids = (t.contiguous().numpy() for t in (task.inverse, task.group, weight, grid))
     panel = -(-_panel_size(columns, task.grid is not None) // task.block) * task.block
     rule = (task.block, *(task.n_of_m or (0, 0)), panel, _WARM_UP if columns <= 2048 else 2 * _WARM_UP)
+    levels = np.array(task.points, weights.dtype), float(task.widest_step)
     cancelled, local = np.zeros(1, np.bool_), threading.local()
 
     def solve(part: slice) -> bool:
@@ -35,7 +36,7 @@ def run(task: GreedyTask) -> Trace:
             scores = np.empty(columns, weights.dtype)
             factors = padded(columns if task.grid is None else panel, columns, weights.dtype)
             local.space = padded(columns, columns, weights.dtype), factors, scores, scores.view(f"i{scores.itemsize}")
-        inputs = inverse, groups[part], weights[part], grids[part], rule, float(task.ceiling)
+        inputs = inverse, groups[part], weights[part], grids[part], levels, rule, float(task.ceiling)
         return kernel.run_rows(*inputs, order.numpy()[part], losses.numpy()[part], local.space, cancelled)
 
     _in_threads(solve, rows, columns, task.done, cancel=lambda: cancelled.fill(True))
@@ -55,6 +56,26 @@ def solve_on_masks(hessian: Tensor, group: Tensor, mask: Tensor, right: Tensor) 
 
     _in_threads(solve, len(mask), columns, done=lambda rows: None, cancel=lambda: None)
     return result
+
+
+def sweep(task: SweepTask) -> Tensor:
+    pulls = task.weight.new_empty(0, 0, 0, 0) if task.row_feedback is None else task.row_feedback.mT.contiguous()
+
+    def round_tile(tile: SweepTask, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        levels, change = cpu_rounding.round_tile(*(x.contiguous().numpy() for x in (wanted, *tile[:6], pulls)))
+        return torch.from_numpy(levels), torch.from_numpy(change)
+
+    return tiles.sweep(task, round_tile)
+
+
+def best_scales(task: ScaleTask) -> Tensor:
+    best, operands = torch.empty(task.scale.shape[1:], dtype=torch.int32), tuple(x.numpy() for x in task)
+
+    def solve(part: slice) -> bool:
+        return cpu_rounding.best_scales_of_rows(operands, best.numpy(), part.start, part.stop)
+
+    _in_threads(solve, best.shape[:2].numel(), 1, done=lambda rows: None, cancel=lambda: None)
+    return best
 
 
 def _panel_size(columns: int, rounding: bool) -> int:

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import OBCError
+from ..number_formats import Grid
 from . import batched
-from .greedy import LOST_PIVOT, GreedyTask, Trace
-from .grid import Grid
+from .backends import backend_for
 from .matrix import CompressedMatrix
 from .patterns import drop_lowest, kth_lowest
 from .problem import Problem
+from .tasks import LOST_PIVOT, GreedyTask, Trace
 
 _PILOT_ROWS = 8
 _PILOT_MARGIN = 0.03
@@ -26,14 +26,6 @@ class Ranking(NamedTuple):
 
     order: Tensor
     losses: Tensor
-
-
-def backend(device: torch.device) -> ModuleType:
-    if device.type != "cpu":
-        return batched
-    from . import cpu  # loads Numba, which loading a checkpoint has no use for
-
-    return cpu
 
 
 def prune(problem: Problem, ranking: Ranking | None = None) -> CompressedMatrix:
@@ -53,8 +45,8 @@ def quantize(problem: Problem, start: CompressedMatrix, grid: Grid) -> Compresse
     """Run OBQ on the weights that `start` has kept."""
     weight = start.weight
     scale, zero = grid.spread(weight.shape[-1])
-    limits = torch.stack([scale, -zero, grid.top - zero], -2).flatten(0, 1)
-    trace = _run(_task(problem, weight, weight.shape[-1], grid=limits))
+    limits = torch.stack([scale, *grid.format.limits(zero)], -2).flatten(0, 1)
+    trace = _run(_task(problem, weight, weight.shape[-1], grid=limits, points=grid.format.points))
     return CompressedMatrix(start.mask, grid.encode(trace.weight.view_as(weight)), grid)
 
 
@@ -65,7 +57,7 @@ def refit(problem: Problem, mask: Tensor) -> Tensor:
     rows = (weight != result).any(-1)
     if rows.any():
         right = ((weight - result) @ hessian)[rows]
-        result[rows] += backend(weight.device).solve_on_masks(hessian, problem.group[rows.flatten()], mask[rows], right)
+        result[rows] += backend_for(weight).solve_on_masks(hessian, problem.group[rows.flatten()], mask[rows], right)
     return result
 
 
@@ -144,7 +136,7 @@ def _task(problem: Problem, weight: Tensor, steps: int, **rule: Any) -> GreedyTa
 
 
 def _run(task: GreedyTask) -> Trace:
-    trace: Trace = backend(task.weight.device).run(task)
+    trace = backend_for(task.weight).greedy(task)
     if trace.losses.isnan().any() or not trace.weight.isfinite().all():
         raise OBCError(LOST_PIVOT)
     return trace

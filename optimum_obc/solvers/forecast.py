@@ -9,6 +9,8 @@ factorization. So, with the columns in a random order:
 
 Each has a factor for what the solvers gain beyond that. The factors are geometric means over twelve layers of
 DistilBERT, with the loss taken on unseen samples. Single layers lie within about 1.4 times of the forecast.
+
+Formats that differ by less than that, as llama.cpp's do, are told apart by sweeping a few of the rows.
 """
 
 from functools import cached_property
@@ -18,11 +20,15 @@ from torch import Tensor
 
 from ..config.level import Level
 from ..distributed import SINGLE_PROCESS
-from .grid import grouped, range_grid
+from ..number_formats import NumberFormat, grouped
+from .output_hessian import diagonal_of, times
 from .patterns import project
+from .scales import range_grid, weighted_search
+from .sweep import Sweeper
 
 _OF_ZEROS, _OF_A_FINE_GRID, _OF_EACH_BIT = 0.55, 0.75, 0.065
 _WINDOW = 0.2  # pivots are averaged over this share to either side of their place
+_SWEPT_ROWS = 48
 _MOST_SORTED = 1 << 18  # costs. Of more, a sample tells their distribution.
 
 
@@ -31,8 +37,8 @@ class Forecast:
         """All are `[groups, …]`, and the Hessians are damped."""
         self._weight, self._hessian, self._output_hessian = weight, hessian, output_hessian
         self.device = weight.device
-        inputs, outputs = (x.diagonal(dim1=1, dim2=2) for x in (hessian, output_hessian))
-        self._curvatures = outputs[..., None] * inputs[:, None]
+        self._inputs, self._outputs = hessian.diagonal(dim1=1, dim2=2), diagonal_of(output_hessian, len(weight))
+        self._curvatures, self._sweeper = self._outputs * self._inputs[:, None], Sweeper(hessian)
         self._totals: dict[int, Tensor] = {}
 
     def energy(self) -> float:
@@ -49,7 +55,7 @@ class Forecast:
 
     @cached_property
     def _weighted(self) -> Tensor:
-        return self._output_hessian @ self._weight
+        return times(self._output_hessian, self._weight)
 
     @cached_property
     def _pivots(self) -> Tensor:
@@ -82,12 +88,23 @@ class Forecast:
         return self._totals[block_size]
 
     def _of_rounding(self, level: Level, gains: Tensor | float) -> float:
-        if not level.bits:
+        if not (level.bits and level.format):
             return 0.0
-        steps = range_grid(
-            self._weight / gains, level.bits, level.symmetric, level.group_size, self._weight.dtype
-        ).scale
+        if level.scheme:
+            return self._of_a_sweep(level.format)
+        steps = range_grid(self._weight / gains, level.format, self._weight.dtype).scale
         curvatures = grouped(self._curvatures * gains**2 * (self._weight != 0), level.group_size).sum(-1)
         alone = float((steps.square() / 12 * curvatures).sum(dtype=torch.float64))
         factor = _OF_A_FINE_GRID if level.has_fine_grid else _OF_EACH_BIT * level.bits
         return factor * alone * float(self._pivots.mean())
+
+    def _of_a_sweep(self, format: NumberFormat) -> float:
+        """The rows are drawn by their share in the loss, so that the few that count the most are among them."""
+        shares = (self._curvatures * self._weight.square()).sum((0, 2)).double()
+        marks = (torch.arange(_SWEPT_ROWS, device=self.device) + 0.5) * shares.sum() / _SWEPT_ROWS
+        rows = torch.searchsorted(shares.cumsum(0), marks).clamp(max=len(shares) - 1)
+        weight = self._weight[:, rows]
+        grid = weighted_search(weight, format, self._inputs, weight.dtype)
+        error = self._sweeper.round(weight, torch.ones_like(weight, dtype=torch.bool), grid).weight - weight
+        losses = (self._outputs[:, rows] * (error @ self._hessian) * error).sum((0, 2))
+        return float((losses / shares[rows]).nan_to_num(0).mean() * shares.sum())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import OBCError
+from .sweep import Sweeper
 
 RAISED_DAMPINGS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 # A pivot can fall from inverse[p, p] to 1 / hessian[p, p], so their ratio says how many digits
@@ -59,6 +60,11 @@ class Curvature:
     def spectrum(self) -> Spectrum:
         return Spectrum.of(self.damped)
 
+    @cached_property
+    def sweeper(self) -> Sweeper:
+        """Layers that share their input share its Cholesky factor too."""
+        return Sweeper(self.damped)
+
     @property
     def degrees_of_freedom(self) -> Tensor:
         """The columns that the damping leaves free, in effect: `tr(H (H + λI)⁻¹)`, as `[groups, 1, 1]`."""
@@ -73,15 +79,19 @@ class Curvature:
         return (right / self.unit).to(self.inverse) @ self.inverse
 
 
-def invert(hessian: Tensor, damping: float, double: bool = False) -> Curvature:
-    """Damp and invert in float64. A singular Hessian gets the least of `RAISED_DAMPINGS` that does."""
+def invert(hessian: Tensor, damping: float, double: bool = False, may_be_rough: bool = False) -> Curvature:
+    """Damp and invert in float64. A singular Hessian gets the least of `RAISED_DAMPINGS` that does.
+
+    An inverse that `may_be_rough` is tried in float32 first, since most GPUs take 30 times as long for float64.
+    """
     if not all_finite(hessian):
         raise OBCError("The Hessian holds NaN or infinity. Check the calibration data and the layers before this one.")
     means = hessian.diagonal(dim1=-2, dim2=-1).double().mean(-1, keepdim=True)
     unit = float(means.mean()) or 1.0
     relative = torch.where(means > 0, means / unit, 1)
-    for share in (damping, *(raised for raised in RAISED_DAMPINGS if raised > damping)):
-        damped = hessian.to(torch.float64, copy=True).div_(abs(unit))
+    attempts = [(share, torch.float64) for share in (damping, *(x for x in RAISED_DAMPINGS if x > damping))]
+    for share, precision in [(damping, torch.float32)] * (may_be_rough and not double) + attempts:
+        damped = _scaled(hessian, abs(unit), precision)
         diagonal = damped.diagonal(dim1=-2, dim2=-1).add_(share * relative).clone()
         factor, failed = torch.linalg.cholesky_ex(damped)
         if failed.any():
@@ -90,15 +100,19 @@ def invert(hessian: Tensor, damping: float, double: bool = False) -> Curvature:
         inverse = torch.cholesky_inverse(factor)
         del factor
         amplification = float((inverse.diagonal(dim1=-2, dim2=-1) * diagonal).max())
-        if amplification < _FLOAT64_LIMIT:
+        if amplification < (_FLOAT64_LIMIT if precision == torch.float64 else _FLOAT32_LIMIT):
             dtype = torch.float64 if double or amplification > _FLOAT32_LIMIT else torch.float32
             inverse = (inverse if inverse.is_contiguous() else inverse.mT).to(dtype).contiguous()
-            damped = (hessian.double() / unit).to(dtype).contiguous()
+            damped = _scaled(hessian, unit, dtype)
             damped.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
             return Curvature(damped, inverse, (share * relative).to(dtype)[..., None], share, unit)
     raise OBCError(
         f"The Hessian is not positive definite even with damping={share:g}. It must be 2XXᵀ/n for the layer's inputs X."
     )
+
+
+def _scaled(hessian: Tensor, unit: float, dtype: torch.dtype) -> Tensor:
+    return torch.div(hessian.double(), unit, out=hessian.new_empty(hessian.shape, dtype=dtype))
 
 
 def all_finite(tensor: Tensor) -> bool:

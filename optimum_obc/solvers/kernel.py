@@ -24,7 +24,7 @@ from .scores import (
     argmin,
     copy,
     downdate_blocks,
-    nearest,
+    nearest_level,
     score_blocks,
     score_pruning,
     score_rounding,
@@ -38,6 +38,7 @@ def run_rows(
     groups: Array,
     weights: Array,
     grids: Array,
+    levels: tuple[Array, float],
     rule: tuple[int, int, int, int, int],
     ceiling: float,
     orders: Array,
@@ -48,7 +49,7 @@ def run_rows(
     """Solve `weights` in place and record their steps. False if a pivot was lost, or on cancellation."""
     for r in range(len(weights)):
         if not _run_row(
-            inverses[groups[r]], weights[r], grids[r], rule, ceiling, orders[r], losses[r], space, cancelled
+            inverses[groups[r]], weights[r], grids[r], levels, rule, ceiling, orders[r], losses[r], space, cancelled
         ):
             return False
     return True
@@ -59,6 +60,7 @@ def _run_row(
     inverse: Array,
     row: Array,
     grid: Array,
+    levels: tuple[Array, float],
     rule: tuple[int, int, int, int, int],
     ceiling: float,
     order: Array,
@@ -66,7 +68,7 @@ def _run_row(
     space: tuple[Array, Array, Array, Array],
     cancelled: Array,
 ) -> bool:
-    block, n, m, panel, warm_up = rule
+    (block, n, m, panel, warm_up), (table, widest_step) = rule, levels
     work, factors, scores, score_bits = space
     d, rounding = len(row), grid.size > 0
     state, index, blocks = _start(inverse, row, grid, block)
@@ -85,7 +87,7 @@ def _run_row(
             if block > 1:
                 score_blocks(scores[: live // block], state, blocks, spare)
             elif rounding:
-                score_rounding(scores[:live], state)
+                score_rounding(scores[:live], state, table, widest_step)
             else:
                 score_pruning(scores[:live], state)
             best = argmin(score_bits[: live // block])
@@ -100,7 +102,8 @@ def _run_row(
             order[step // block], losses[step // block] = index[best * block] // block, 0
 
         p, live = best * block + block - 1 - step % block, live - 1
-        target = nearest(state[WEIGHT, p], state[SCALE, p], state[LOW, p], state[HIGH, p])
+        scale = state[SCALE, p]
+        target = nearest_level(state[WEIGHT, p] / scale, state[LOW, p], state[HIGH, p], table) * scale
         error, pivot, column = state[WEIGHT, p] - target, state[DIAGONAL, p], index[p]
         if not pivot > 0:
             return False

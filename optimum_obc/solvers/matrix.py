@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .grid import Grid
+from ..number_formats import Grid
 
 
 @dataclass(frozen=True)

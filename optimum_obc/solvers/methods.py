@@ -1,15 +1,19 @@
-"""The three methods, each put together from the solvers beside this file."""
+"""The solvers that a recipe can name, each put together from the parts beside this file."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
 
 from ..distributed import SINGLE_PROCESS
-from . import admm, exact, rounding
-from .grid import range_grid
+from ..number_formats import Grid
+from . import admm, coupled_rounding, exact, rounding
 from .matrix import CompressedMatrix
+from .output_hessian import block_size, smaller_blocks
 from .problem import Problem
-from .sweep import Sweeper
+from .recipe import Objective, Solver
+
+Rounder = Callable[[Problem, CompressedMatrix, Grid], CompressedMatrix]
 
 
 def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedMatrix:
@@ -17,18 +21,14 @@ def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedM
 
     A `ranking` from an earlier run on the same problem saves the greedy loop.
     """
-    processes, level = problem.processes, problem.level
-    if not level.changes_weights:
+    processes, recipe = problem.processes, problem.recipe
+    if not recipe.level.changes_weights:
         return CompressedMatrix(problem.support, exact.refit(problem, problem.support))
-    if problem.output_hessian is not None or problem.is_lenient:
-        # Coupled rows cannot be shared out, and one sweep is not worth it.
-        # Everyone takes rank 0's result, since processors round differently.
-        result = _fast(replace(problem, processes=SINGLE_PROCESS))
-        return (
-            result.map(lambda tensor: processes.on_main(tensor.cpu).to(tensor.device)) if processes.size > 1 else result
-        )
-    if problem.weight.shape[1] < processes.size:
-        problem, processes = replace(problem, processes=SINGLE_PROCESS), SINGLE_PROCESS
+    are_tied = problem.output_hessian is not None or (recipe.format and recipe.format.ties_rows)
+    if are_tied or recipe.solver is Solver.SWEEP or problem.weight.shape[1] < processes.size:
+        # One sweep is not worth sharing out. Everyone takes rank 0's result, since processors round differently.
+        result = _solved(replace(problem, processes=SINGLE_PROCESS), ranking)
+        return result.map(lambda x: processes.on_main(x.cpu).to(x.device)) if processes.size > 1 else result
 
     def part(tensor: Tensor) -> Tensor:
         return processes.part(tensor, 1).contiguous()
@@ -37,59 +37,67 @@ def solve(problem: Problem, ranking: exact.Ranking | None = None) -> CompressedM
         groups = len(problem.weight)
         ranking = exact.Ranking(*(part(t.unflatten(0, (groups, -1))).flatten(0, 1) for t in ranking))
     mine = replace(problem, weight=part(problem.weight), support=part(problem.support))
-    if level.method == "fast":
-        result = _fast(mine)
-    else:
-        pruned, result = _exact(mine, ranking)
-        if level.method == "refined":
-            result = _refined(mine, pruned, result)
-    return result.map(lambda tensor: processes.cat(tensor, 1))
+    return _solved(mine, ranking).map(lambda tensor: processes.cat(tensor, 1))
 
 
-def _exact(problem: Problem, ranking: exact.Ranking | None) -> tuple[CompressedMatrix, CompressedMatrix]:
-    """Return the paper's result, before and after quantization."""
+def _solved(problem: Problem, ranking: exact.Ranking | None) -> CompressedMatrix:
+    solver = problem.recipe.solver
+    if solver is Solver.SWEEP:
+        return _rounded(problem, _pruned_by_admm(problem), swept)
+    if solver is Solver.ADMM:
+        rounder: Rounder = rounding.quantize if problem.output_hessian is None else coupled_rounding.quantize
+        return _rounded(problem, _pruned_by_admm(problem), rounder)
     if problem.level.sparsity:
         pruned = exact.prune(problem, ranking)
     else:
         pruned = CompressedMatrix(problem.support, exact.refit(problem, problem.support))
-    if not problem.level.bits:
-        return pruned, pruned
-    return pruned, exact.quantize(problem, pruned, problem.searched_grid(pruned.weight))
-
-
-def _refined(problem: Problem, pruned: CompressedMatrix, result: CompressedMatrix) -> CompressedMatrix:
-    """Improve on the exact solver's `result`, which was `pruned` before it was quantized."""
+    if solver is Solver.EXACT:
+        return _rounded(problem, pruned, exact.quantize)
     if not problem.level.sparsity:
-        assert result.grid
-        return rounding.quantize(problem, pruned, result.grid, result)
-    rival = admm.prune(problem)
-    if not problem.level.bits:
-        return _better(problem, result, rival)
-    rival = _better(problem, pruned, rival)
-    return _better(problem, result, rounding.quantize(problem, rival, problem.searched_grid(rival.weight)))
+        return _rounded(problem, pruned, _exact_and_polished)
+    rival = _better(problem, pruned, admm.prune(problem))
+    if not problem.recipe.format:
+        return rival
+    return _better(problem, _rounded(problem, pruned, exact.quantize), _rounded(problem, rival, rounding.quantize))
 
 
-def _fast(problem: Problem) -> CompressedMatrix:
-    level = problem.level
-    if level.sparsity:
-        pruned = admm.prune(problem)
-    elif problem.processes.sum((~problem.support).count_nonzero()):
-        pruned = CompressedMatrix(problem.support, admm.fit(problem, problem.support, problem.weight))
-    else:
-        pruned = CompressedMatrix(problem.support, problem.weight)
-    if not level.bits:
-        return pruned
-    if problem.is_lenient:
-        grid = range_grid(pruned.weight, level.bits, level.symmetric, level.group_size, problem.storage)
-        return Sweeper.by_diagonal(problem.curvature.damped).round(pruned.weight, pruned.mask, grid)
-    from . import coupled_rounding  # loads Numba, which loading a checkpoint has no use for
+def _pruned_by_admm(problem: Problem) -> CompressedMatrix:
+    if problem.level.sparsity:
+        return admm.prune(problem)
+    if problem.processes.sum((~problem.support).count_nonzero()):
+        return CompressedMatrix(problem.support, admm.fit(problem, problem.support, problem.weight))
+    return CompressedMatrix(problem.support, problem.weight)
 
-    quantize = rounding.quantize if problem.output_hessian is None else coupled_rounding.quantize
-    return quantize(problem, pruned, problem.searched_grid(pruned.weight))
+
+def _rounded(problem: Problem, start: CompressedMatrix, rounder: Rounder) -> CompressedMatrix:
+    """Round floats, if the recipe has a format. A grid's offsets are taken off the weights, so no rounder sees them."""
+    if not problem.recipe.format:
+        return start
+    grid = problem.searched_grid(start.weight)
+    if grid.offset is None:
+        return rounder(problem, start, grid)
+    offset = grid.by_column(grid.offset, start.weight.shape[-1])
+    shifted = replace(problem, weight=problem.weight - offset), replace(start, entries=start.entries - offset)
+    result = rounder(*shifted, replace(grid, offset=None))
+    assert result.grid
+    return replace(result, grid=replace(result.grid, offset=grid.offset))
+
+
+def swept(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
+    """Run one sweep of GPTQ, on both sides if the recipe says so."""
+    blocks = problem.output_hessian if problem.recipe.objective is Objective.BLOCKS else None
+    if blocks is not None:
+        size = block_size(blocks.shape[-1])
+        blocks = smaller_blocks(blocks, size) if size > 1 else None
+    return problem.curvature.sweeper.round(start.weight, start.mask, grid, blocks)
+
+
+def _exact_and_polished(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
+    return rounding.quantize(problem, start, grid, exact.quantize(problem, start, grid))
 
 
 def _better(problem: Problem, first: CompressedMatrix, second: CompressedMatrix) -> CompressedMatrix:
     """Choose the better solution: row by row under N:M, and otherwise whole, since rows differ in their zeros."""
-    if problem.level.n_of_m:
+    if problem.level.n_of_m and not (first.grid and first.grid.format.ties_rows):
         return problem.best(first, second)
     return second if problem.loss(second) < problem.loss(first) else first

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import torch
 
+from ..number_formats import Grid, grouped
 from . import admm
-from .grid import Grid, grouped
 from .matrix import CompressedMatrix
 from .problem import Problem
-from .sweep import Sweeper
 
 STRETCHES = (1.0, 0.92, 1.08, 0.84, 0.76)  # of the searched grid's scale
 _WEIGHTS_AT_ONCE = 1 << 23
@@ -16,21 +15,20 @@ _WEIGHTS_AT_ONCE = 1 << 23
 
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid, *rivals: CompressedMatrix) -> CompressedMatrix:
     """Quantize `start` on a grid near `grid`. No row is worse than in a rival, or than GPTQ's on `grid`."""
-    sweeper = Sweeper.by_diagonal(problem.curvature.damped)
 
     def polished(matrix: CompressedMatrix) -> CompressedMatrix:
         for _ in range(2):
-            matrix = _refit_scales(problem, sweeper.descend(problem.weight, matrix))
+            matrix = _refit_scales(problem, problem.curvature.sweeper.descend(problem.weight, matrix))
         return matrix
 
-    best = problem.best(round_on_grids(problem, sweeper, start, grid), *rivals)
+    best = problem.best(round_on_grids(problem, start, grid), *rivals)
     best = problem.best(best, polished(best))
     return problem.best(best, polished(admm.quantize(problem, best)))
 
 
-def round_on_grids(problem: Problem, sweeper: Sweeper, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
+def round_on_grids(problem: Problem, start: CompressedMatrix, grid: Grid) -> CompressedMatrix:
     """Run GPTQ on several grids, and keep each row's best. Grids share a sweep, as if they were more rows."""
-    count = max(1, _WEIGHTS_AT_ONCE // problem.weight.numel())
+    sweeper, count = problem.curvature.sweeper, max(1, _WEIGHTS_AT_ONCE // problem.weight.numel())
     best: list[CompressedMatrix] = []
     for first in range(0, len(STRETCHES), count):
         grids = [grid.rescaled(grid.scale * stretch, problem.storage) for stretch in STRETCHES[first : first + count]]
@@ -49,8 +47,8 @@ def _refit_scales(problem: Problem, matrix: CompressedMatrix) -> CompressedMatri
     """Fit the scales to fixed codes by steepest descent. With one scale a row, one step is exact."""
     assert matrix.grid
     grid, hessian, columns = matrix.grid, problem.curvature.damped, problem.weight.shape[-1]
-    levels = matrix.entries - grid.spread(columns)[1]
-    energy = grouped(levels.square() * hessian.diagonal(dim1=1, dim2=2)[:, None], grid.group_size).sum(-1)
+    levels = grid.levels_of(matrix.entries)
+    energy = grouped(levels.square() * hessian.diagonal(dim1=1, dim2=2)[:, None], grid.format.group_size).sum(-1)
     scale = grid.scale
     if scale.shape[-1] == 1:
         image = levels @ hessian
@@ -58,11 +56,11 @@ def _refit_scales(problem: Problem, matrix: CompressedMatrix) -> CompressedMatri
     else:
         best, residual = scale.clone(), (problem.weight - matrix.weight) @ hessian
         for _ in range(3):
-            slope = grouped(residual * levels, grid.group_size).sum(-1)
+            slope = grouped(residual * levels, grid.format.group_size).sum(-1)
             direction = torch.where(energy > 0, slope / energy, 0)
-            change = replace(grid, scale=direction).spread(columns)[0] * levels
+            change = grid.by_column(direction, columns) * levels
             image = change @ hessian
             length = ((slope * direction).sum(-1) / (image * change).sum(-1)).nan_to_num(0, 0, 0)[..., None]
             best.addcmul_(direction, length)
             residual.addcmul_(image, length, value=-1)
-    return replace(matrix, grid=grid.rescaled(torch.where(best > 0, best, scale), problem.storage))
+    return replace(matrix, grid=grid.rescaled(torch.where(best * scale.sign() > 0, best, scale), problem.storage))

@@ -27,14 +27,30 @@ def nearest(weight: float, scale: float, low: float, high: float) -> float:
 
 
 @compiled
-def score_rounding(scores: Array, state: Array) -> None:
+def nearest_level(steps: float, low: float, high: float, table: Array) -> float:
+    """An empty table means whole numbers."""
+    first, last = 0, len(table) - 1
+    while first < last:
+        middle = (first + last) // 2
+        first, last = (middle + 1, last) if steps + steps > table[middle] + table[middle + 1] else (first, middle)
+    return min(max(table[first] if len(table) else np.rint(steps), low), high)
+
+
+@compiled
+def score_rounding(scores: Array, state: Array, table: Array, widest_step: float) -> None:
     """An outlier, more than half a step from its target, scores below zero, the worst one lowest."""
     w, diagonal, priority = state[WEIGHT], state[DIAGONAL], state[PRIORITY]
     scale, low, high = state[SCALE], state[LOW], state[HIGH]
+    if len(table):
+        for i in range(len(scores)):
+            error = abs(w[i] - nearest_level(w[i] / scale[i], low[i], high[i], table) * scale[i])
+            score = error * error / diagonal[i]
+            scores[i] = (-error if error + error > abs(scale[i]) * widest_step else score) + priority[i]
+        return
     for i in range(len(scores)):
         error = abs(w[i] - nearest(w[i], scale[i], low[i], high[i]))
         score = error * error / diagonal[i]
-        scores[i] = (-error if error + error > scale[i] else score) + priority[i]
+        scores[i] = (-error if error + error > abs(scale[i]) else score) + priority[i]
 
 
 @compiled

@@ -35,13 +35,13 @@ class LayerResult:
 def solve_layer(weight: Tensor, hessian: Tensor, config: OBCConfig) -> LayerResult:
     """Compress one `[rows, columns]` matrix, given `hessian = 2XXᵀ/n`. Neither argument changes."""
     _check(weight, hessian, config)
-    level = level_for(config)
+    level = level_for(config).for_width(weight.shape[1])
     if misfit := level.misfit(weight.shape[1]):
         raise OBCError(f"This matrix cannot take {level}: {misfit}. Choose another pattern.")
     device = solving_device(weight.device)
     curvature = invert(hessian.detach().to(device)[None], level.damping, weight.dtype == torch.float64)
     dense = weight.detach().to(device).to(curvature.damped)[None]
-    result = solve(Problem(dense, dense != 0, curvature, level, weight.dtype)).weight.to(weight.dtype)
+    result = solve(Problem.alone(dense, curvature, level, weight.dtype)).weight.to(weight.dtype)
     loss, total = (float(curvature.row_losses(matrix).sum()) for matrix in (result - dense, dense))
     return LayerResult(result[0].to(weight.device), max(loss, 0) / total if total > 0 else 0.0, curvature.damping)
 

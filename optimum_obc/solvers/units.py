@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import OBCError
+from .output_hessian import times
 from .problem import Problem
 
 _PANEL = 64  # columns that go before the two matrices are updated
@@ -28,7 +29,7 @@ def removal_order(
     order, size = columns.flatten().to(problem.weight.device), columns.shape[1]
     weight, inverse = problem.weight[0], problem.curvature.inverse[0][order][:, order]
     if problem.output_hessian is not None:
-        weight = torch.linalg.cholesky(problem.output_hessian[0].double()).T.to(weight.dtype) @ weight
+        weight = times(torch.linalg.cholesky(problem.output_hessian.double()).mT.to(weight.dtype), problem.weight)[0]
     weight, gone = weight.T[order], torch.zeros(len(columns), dtype=torch.bool, device=order.device)
     units, losses = [gone.new_zeros(0, dtype=torch.long)], [weight.new_zeros(0)]
     most = 1 if allowed else max(1, _PANEL // size)

@@ -18,10 +18,11 @@ from optimum_obc.frozen.deferred import DeferredOutput
 from optimum_obc.layers.edits import EditLog
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.layers.state import header_for, install, remove_rounding_hook
+from optimum_obc.number_formats import Integers
 from optimum_obc.runtimes.stand_ins import install_stand_in, stand_in
 from optimum_obc.solvers.activations import ActivationGrid
-from optimum_obc.solvers.grid import range_grid
 from optimum_obc.solvers.matrix import CompressedMatrix
+from optimum_obc.solvers.scales import range_grid
 from optimum_obc.storage.packed import pack, unpack
 
 from .. import tiny
@@ -41,7 +42,7 @@ def compress_at_random(module, draw):
     mask[..., :block], matrix = False, None
     if level.bits:
         group_size = header_for(layer, level).group_size
-        grid = range_grid(weight * mask, level.bits, level.symmetric, group_size, torch.float32)
+        grid = range_grid(weight * mask, Integers(level.bits, level.symmetric, group_size), torch.float32)
         matrix = CompressedMatrix(mask, grid.encode(weight * mask), grid)
     bits = draw.choice([8, 8, 3])
     activation = draw.choice([None, ActivationGrid(bits, 2**-6, draw.choice([0, 2**bits - 1, 2 ** (bits - 1)]))])

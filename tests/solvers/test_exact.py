@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from optimum_obc import OBCConfig, OBCError, solve_layer
+from optimum_obc.number_formats import Integers
 from optimum_obc.solvers import batched, cpu, exact
-from optimum_obc.solvers.greedy import GreedyTask
-from optimum_obc.solvers.grid import search_grid
+from optimum_obc.solvers.scales import search_grid
+from optimum_obc.solvers.tasks import GreedyTask
 
 from . import printed
 
@@ -50,9 +51,12 @@ def test_rows_merge_as_printed(backend, device, share, block):
 def test_quantization_is_as_printed(backend, device, sparsity, bits, symmetric, group_size):
     weight, hessian = printed.random_layer(3, 72, seed=bits)
     start = solved(weight, hessian, device, sparsity=sparsity)
-    grid = search_grid(start, bits, symmetric, group_size, torch.float64)
+    grid = search_grid(start, Integers(bits, symmetric, group_size), torch.float64)
     scale, zero = (x.expand_as(start) for x in grid.spread(72))
-    expected = [printed.quantize_row(start[r], printed.damped(hessian), scale[r], zero[r], grid.top) for r in range(3)]
+    expected = [
+        printed.quantize_row(start[r], printed.damped(hessian), scale[r], zero[r], 2**grid.format.bits - 1)
+        for r in range(3)
+    ]
     actual = solved(weight, hessian, device, sparsity=sparsity, bits=bits, symmetric=symmetric, group_size=group_size)
     torch.testing.assert_close(actual, torch.stack(expected))
 
@@ -99,7 +103,9 @@ def test_grid_search_against_brute_force(bits):
         zero = (-low / (high - low) * top).round()
         scales = [(high - low) / top * (1 - step / 100) for step in range(80)]
         errors = [((((row / s).round() + zero).clamp(0, top) - zero) * s - row).abs().pow(2.4).sum() for s in scales]
-        assert search_grid(row[None], bits).scale.item() == pytest.approx(float(scales[errors.index(min(errors))]))
+        assert search_grid(row[None], Integers(bits)).scale.item() == pytest.approx(
+            float(scales[errors.index(min(errors))])
+        )
 
 
 def test_a_hessian_that_is_not_positive_is_an_error(backend, device):

@@ -53,9 +53,7 @@ def test_every_method_holds_its_level_and_refined_is_never_worse(seed, device):
 @pytest.mark.parametrize("settings", [{"bits": 2}, {"bits": 4}, {"sparsity": "2:4"}, {"sparsity": 0.7}])
 def test_better_than_gptq_and_sparsegpt(method, settings):
     weight, hessian = printed.random_layer(16, 64)
-    problem = Problem(
-        weight[None], weight[None] != 0, invert(hessian[None], 0.01, True), Level(**settings), weight.dtype
-    )
+    problem = Problem.alone(weight[None], invert(hessian[None], 0.01, True), Level(**settings), weight.dtype)
     rival = (baselines.gptq if "bits" in settings else baselines.sparsegpt)(problem).weight[0]
     ours = solve_layer(weight, hessian, OBCConfig(method=method, **settings))
     assert ours.relative_loss < printed.relative_loss(weight, rival, hessian)

@@ -10,8 +10,8 @@ import torch
 
 from optimum_obc import OBCError
 from optimum_obc.config.level import Level
-from optimum_obc.solvers.grid import search_grid
 from optimum_obc.solvers.matrix import CompressedMatrix
+from optimum_obc.solvers.scales import search_grid
 from optimum_obc.storage.bits import pack_bits, unpack_bits
 from optimum_obc.storage.packed import DTYPES, Header, pack, unpack
 from optimum_obc.storage.spill import SpillCache
@@ -27,7 +27,7 @@ def random_matrix(seed):
     if not level.bits:
         return CompressedMatrix(mask, weight), Header.of(shape, dtype, level, 0)
     weight = weight.to(torch.promote_types(dtype, torch.float32))
-    grid = search_grid(weight, level.bits, level.symmetric, level.group_size, dtype)
+    grid = search_grid(weight, level.format, dtype)
     return CompressedMatrix(mask, grid.encode(weight), grid), Header.of(shape, dtype, level, 0)
 
 

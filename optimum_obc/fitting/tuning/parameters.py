@@ -44,10 +44,11 @@ class Matrix:
         self.key, self._layer, self._header = joined(path, layer.attribute), layer, state.header
         self._code_rate = code_rate
         self._start = start = matrix_of(layer, state).map(lambda tensor: tensor.to(layer.parameter.device))
+        self._is_fixed = bool(start.grid) and not state.header.has_plain_levels  # its codes have no gradient
         if start.grid:
             if state.header.sparsity and not state.header.mask_run:  # too few zeros for a mask to be stored
                 self._start = replace(start, mask=start.weight != 0)
-            shapes = [start.mask, start.grid.scale]
+            shapes = [] if self._is_fixed else [start.mask, start.grid.scale]
         else:
             kept = start.mask.sum(-1, keepdim=True).clamp(min=1)
             self._unit = FLOAT_RATE * (start.entries.float().square().sum(-1, keepdim=True) / kept).sqrt()
@@ -68,9 +69,12 @@ class Matrix:
 
     def _matrix(self) -> CompressedMatrix:
         start = self._start
+        if self._is_fixed:
+            return start
         if not start.grid:
             return replace(start, entries=(start.entries + self._unit * self.offsets[0]) * start.mask)
         latent = start.entries + self._code_rate * self.offsets[0] * start.mask
-        codes = latent.detach().round().clamp_(0, start.grid.top) + (latent - latent.detach())
+        lowest, highest = start.grid.format.limits(latent.new_zeros(()))
+        codes = latent.detach().round().clamp_(lowest, highest) + (latent - latent.detach())
         scale = start.grid.scale * (SCALE_RATE * self.offsets[1]).exp()
         return CompressedMatrix(start.mask, codes, replace(start.grid, scale=scale))

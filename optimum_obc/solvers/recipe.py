@@ -1,0 +1,66 @@
+"""`Recipe`: all that is decided about a layer before any work. The solvers, the estimate and the report read it."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from ..config.level import Level
+from ..number_formats import NumberFormat
+
+# A Hessian from few positions is damped by its size over those, up to this share of its mean diagonal.
+_MOST_DAMPING = 0.3
+
+
+class Solver(Enum):
+    EXACT = "exact"  # the paper's greedy loop
+    REFINED = "refined"  # that, and then ADMM
+    ADMM = "fast"
+    SWEEP = "sweep"  # codes from one sweep of GPTQ. Zeros, if there are any, come from ADMM.
+
+
+class Objective(Enum):
+    """What is known of the output Hessian `G`, and how the solver uses it."""
+
+    LAYER = auto()  # nothing
+    ROW_WEIGHTS = auto()  # rows stay independent, and compete for zeros by its diagonal
+    BLOCKS = auto()  # the blocks along its diagonal, for a sweep on both sides
+    FULL = auto()
+
+
+class Shrinkage(Enum):
+    """What a solution's rows are scaled back up to."""
+
+    NONE = auto()
+    SLOPE = auto()
+    DEVIATION = auto()
+
+
+class Repair(Enum):
+    """How far a layer makes up for the drift of its inputs."""
+
+    IN_FULL = auto()
+    BEYOND_CHANCE = auto()  # less what so many positions would explain of pure noise
+    BEYOND_CHANCE_OF_FEWER = auto()  # the same, where positions of unequal weight count as fewer
+
+
+@dataclass(frozen=True)
+class Recipe:
+    level: Level
+    format: NumberFormat | None
+    solver: Solver
+    objective: Objective = Objective.LAYER
+    output_floor: float = 0.0  # that is added to the diagonal of `G`
+    damped_beyond: float = math.inf  # columns for each position, from which on the damping rises
+    is_thorough: bool = False  # whether ADMM takes its most steps, whatever the level needs
+    moves_mean: bool = False  # whether the mean error goes into a bias
+    repair: Repair = Repair.IN_FULL
+    shrinkage: Shrinkage = Shrinkage.NONE
+
+    @classmethod
+    def alone(cls, level: Level) -> "Recipe":
+        """Return the recipe for a matrix of which only its Hessian is known."""
+        return cls(level, level.format, Solver(level.method))
+
+    def damping(self, columns: int, positions: float) -> float:
+        crowding = columns / positions
+        return max(self.level.damping, min(crowding, _MOST_DAMPING) if crowding > self.damped_beyond else 0)
