@@ -13,7 +13,8 @@ from optimum_obc.calibration.moments import Moments, _stripes
 from optimum_obc.config.level import Level
 from optimum_obc.frozen.kernels.forms import best_form
 from optimum_obc.number_formats import Integers
-from optimum_obc.solvers import batched, exact
+from optimum_obc.solvers import exact
+from optimum_obc.solvers.backends import TORCH
 from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
@@ -94,7 +95,7 @@ def one_thread():
             continue
         (spent,) = best_of(2, solving(rows, columns, **BITS))
         slow = [rank_one_seconds(columns, fused) for fused in (False, True)]
-        with mock.patch.object(exact, "backend", lambda _: batched):
+        with mock.patch.object(exact, "backend_for", lambda _: TORCH):
             count = 32 if columns < 1000 else 16
             in_torch = seconds(solving(count, columns, **BITS)) / count
         for title, ours in (("kernel", spent / rows), ("torch back end", in_torch)):
@@ -112,7 +113,7 @@ def one_thread():
         )
         yield f"4-blocks against unstructured, {columns} columns", f"{blocks / half:.2f}×"
 
-    with mock.patch.object(exact, "backend", lambda _: batched), Operators() as operators:
+    with mock.patch.object(exact, "backend_for", lambda _: TORCH), Operators() as operators:
         weight, hessian = layer(2, 256)
         problem = Problem.alone(weight[None], invert(hessian[None], 0.01), Level(**BITS), weight.dtype)
         start, grid = baselines.CompressedMatrix(problem.support, problem.weight), problem.searched_grid(problem.weight)

@@ -1,6 +1,7 @@
 """`Compressor`: the whole pipeline, and what to do with its result."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -9,23 +10,26 @@ from typing import Any
 import torch
 from torch import nn
 
+from .budget.menus import menu_for
 from .calibration.closeness import Loss
 from .calibration.judge import Reference
 from .calibration.pooling import readout_of
 from .checkpoint import hub, pretrained
 from .checkpoint.adapters import forget_source
 from .checkpoint.companions import Companions
+from .checkpoint.exports import Checkpoint, export_named
 from .checkpoint.history import History, config_of, history_of
 from .checkpoint.model_methods import companions_of, mark_compressed
 from .checkpoint.origin import companions_to_save, read_origin
 from .checkpoint.processors import load_processor
-from .checkpoint.save import MOST_EXAMPLES, Checkpoint, plain_copy, read_examples, rejection, save
+from .checkpoint.save import MOST_EXAMPLES, plain_copy, read_examples, rejection, save
 from .config import OBCConfig
 from .config.options import Options
 from .data.batch import Batch
 from .data.calibration import spaced
 from .distributed import ProcessGroup
-from .errors import OBCError, check_keys, first_line, warn
+from .errors import OBCError, OBCWarning, check_keys, first_line, warn
+from .layers.plan import make_plan
 from .layers.wrappers import bare_model, check_has_no_adapters, is_sentence_transformer
 from .pipeline import stages
 from .pipeline.opening import opened
@@ -113,7 +117,7 @@ class Compressor:
         Args:
             data: Texts, conversations, images, sounds or model inputs, in a list, a dataset, a
                 DataFrame or a `DataLoader`, or the path or Hub id of a dataset. Labels are not
-                needed. By default, `config.dataset`.
+                needed. By default, `config.dataset`. Without that, a causal language model writes its own.
             num_samples: The most samples to use. By default, as many as the widest layer needs, and 1,024
                 in the paper's setting.
             batch_size: The most samples in a batch. By default it follows from their size.
@@ -144,6 +148,15 @@ class Compressor:
         self._examples, self._reference = spaced(run.data.unpadded, MOST_EXAMPLES), reference
         return report
 
+    def check_format(self, format: str) -> None:
+        """Refuse, before the work, a format that could not hold the result, or that needs something that is missing."""
+        export, model = export_named(format), bare_model(self.model)
+        with warnings.catch_warnings(action="ignore", category=OBCWarning):  # `compress` gives them
+            plan = make_plan(model, self.config)
+        offered = {x: menu_for(self.config, x) if self.config.budget else [level] for x, level in plan.levels.items()}
+        offered |= {table: [level] for table, level in plan.tables.items()}
+        export.check_plan(Checkpoint(model, self.processor, self._read_origin()[0]), offered)
+
     def estimate(self, data: Any = None, **options: Any) -> str:
         """Return the plan, with its time and memory, for the arguments of `compress`. The model does not change."""
         options.pop("force", None)
@@ -166,7 +179,7 @@ class Compressor:
 
         Args:
             directory: Where to write.
-            format: `"packed"`, `"dense"`, `"compressed-tensors"`, `"onnx"` or `"openvino"`.
+            format: `"packed"`, `"dense"`, `"compressed-tensors"`, `"gguf"`, `"onnx"` or `"openvino"`.
             scores: What you measured, such as `{"f1": 86.1}`, for the manifest.
             max_shard_size: A transformers model is split into files of at most this size.
             overwrite: Whether files that optimum-obc did not write are replaced, and not moved aside.
@@ -204,10 +217,6 @@ class Compressor:
 
     def _opened(self, data: Any, options: Options) -> AbstractContextManager[Job]:
         data = self.config.dataset if data is None else data
-        if data is None:
-            raise OBCError(
-                "There is no calibration data. Pass a few hundred samples like those that the model will see."
-            )
         model, files = bare_model(self.model), companions_to_save(self.model, self._read_origin()[0])
         return opened(
             model, self.processor, self.config, data, options, self._device, self._work_dir, readout_of(model, files)

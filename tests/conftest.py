@@ -18,6 +18,9 @@ os.environ["CI"] = "true"  # or OpenVINO would report its use
 import pytest  # noqa: E402
 import torch  # noqa: E402
 
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported. Its kernels then run on the CPU.
+
 from optimum_obc import cores  # noqa: E402
 from optimum_obc.solvers import admm  # noqa: E402
 

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 HOST = torch.device("cpu")
+WAITING = {"item", "tolist", "nonzero", "__bool__", "__float__", "__int__", "__index__"}
 ACROSS_DEVICES = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "view_as", "expand_as", "reshape_as", "grad"}
 
 
@@ -35,6 +36,7 @@ class Emulator(TorchFunctionMode):
     def __init__(self, capacity):
         super().__init__()
         self.capacity, self.cached, self.used, self.peak = capacity, 0, Counter(), Counter()
+        self.launches, self.transfers = Counter(), 0  # operations on a GPU, and those that make the host wait for it
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -46,6 +48,9 @@ class Emulator(TorchFunctionMode):
             return self._moved(name, args, kwargs)
 
         device = self._device_of_operands(name, args, kwargs)
+        if device != HOST:
+            self.launches[name] += 1
+            self.transfers += name in WAITING
         if name in ("numpy", "__array__") and device != HOST:
             raise TypeError(f"A tensor on {device} cannot become a NumPy array.")
         if kwargs.get("device") is not None:
@@ -81,6 +86,7 @@ class Emulator(TorchFunctionMode):
                 dtype = option
             elif option is not None and not isinstance(option, bool):
                 device = indexed(option)
+        self.transfers += device == HOST != home(tensor)
         copy = kwargs.get("copy", False) or device != home(tensor)
         return self._tag(tensor.to(device if device.type == "meta" else HOST, dtype, copy=copy), device)
 

@@ -24,6 +24,7 @@ PUBLIC = {
     "Compressor.from_pretrained": "name_or_path config **kwargs",
     "Compressor.compress": "self data=None * num_samples=None batch_size=None max_length=None columns=None augment=0 "
     "seed=0 loss=None memory_limit=None progress=True force=False",
+    "Compressor.check_format": "self format",
     "Compressor.estimate": "self data=None **options",
     "Compressor.save_pretrained": "self directory format='packed' * scores=None max_shard_size='5GB' "
     "overwrite=False data=None force=False",

@@ -42,3 +42,12 @@ def test_a_task_that_reports_nothing_moves_with_the_clock(monkeypatch):
             assert log.wait_for(" 50% the first layer")
     finally:
         shown.close()
+
+
+def test_the_bar_does_not_go_back_when_more_work_turns_up():
+    bar = progress.Progress()
+    bar.expect({"first": 3, "second": 1})
+    with bar.task("first", "first"):
+        pass
+    bar.expect({"third": 100})
+    assert bar._position() / bar._total == pytest.approx(0.75)

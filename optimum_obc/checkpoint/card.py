@@ -8,13 +8,14 @@ from ..config import OBCConfig
 from ..config.settings import changed_fields
 from ..report.units import describe_gains
 from .front_matter import declared_in, extended, split_card
-from .manifest import GRAPH_FORMATS, Manifest
+from .manifest import FOREIGN_FORMATS, Manifest
 
 _START, _END = "<!-- optimum-obc: start -->", "<!-- optimum-obc: end -->"
 _LOADING = {
     "packed": 'from optimum_obc import load\n\nmodel = load("{}"{})',
     "dense": 'from optimum_obc import load  # or any loader of safetensors\n\nmodel = load("{}"{})',
     "compressed-tensors": 'from optimum_obc import load  # or stock transformers\n\nmodel = load("{}"{})',
+    "gguf": 'import subprocess\n\nsubprocess.run(["llama-server", "-hf", "{}"])',
     "onnx": "import huggingface_hub\nimport onnxruntime\n\n"
     'session = onnxruntime.InferenceSession(huggingface_hub.snapshot_download("{}") + "/model.onnx")',
     "openvino": "import huggingface_hub\nimport openvino\n\n"
@@ -42,7 +43,7 @@ def _header(manifest: Manifest, repo_id: str, library: str | None, more_tags: It
     layers, tags = manifest["layers"].values(), ["optimum-obc"]
     tags += [tag for tag, key in (("pruned", "sparsity"), ("quantized", "bits")) if any(x[key] for x in layers)]
     ours: dict[str, Any] = {} if "license" in declared else dict(manifest["licence"])
-    if library and manifest["format"] not in GRAPH_FORMATS:
+    if library and manifest["format"] not in FOREIGN_FORMATS:
         ours["library_name"] = library
     if manifest["base_model"] and "base_model" not in declared and manifest["base_model"] != repo_id:
         ours |= {"base_model": manifest["base_model"], "base_model_relation": "quantized"}
@@ -60,7 +61,7 @@ def _section(manifest: Manifest, repo_id: str, is_transformers: bool) -> str:
         (
             name,
             f"{x['sparsity']:.1%}",
-            x["bits"] or "float",
+            x.get("number_format") or x["bits"] or "float",
             x.get("activation", {}).get("bits", "float"),
             x.get("relative_loss", ""),
         )

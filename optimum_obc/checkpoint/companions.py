@@ -19,13 +19,15 @@ from ..storage.atomic import files_in
 from .front_matter import declared_in, split_card
 from .history import is_hub_id
 from .manifest import is_relative_path
+from .unloaded import read_unloaded
 
 _LEGAL = ("[Ll][Ii][Cc][Ee][Nn][CcSs][Ee]*", "NOTICE*", "COPYING*", "USE_POLICY*", "*_LICENSE*")
 _SETTINGS = ("generation_config.json", "labels.*", "id2label.json", "normalizer.json")
 _SENTENCE_TRANSFORMERS = ("modules.json", "sentence_*_config.json", "config_sentence_transformers.json")
+_VOCABULARIES = ("*.model", "*.spm", "*.tiktoken")  # which a fast tokenizer does not save, and llama.cpp reads
 PROCESSOR = (
-    *("tokenizer*.json", "special_tokens_map.json", "added_tokens.json", "vocab.*", "merges.txt", "*.model", "*.spm"),
-    *("*.tiktoken", "*processor_config.json", "chat_template.*"),
+    *("tokenizer*.json", "special_tokens_map.json", "added_tokens.json", "vocab.*", "merges.txt"),
+    *("*processor_config.json", "chat_template.*"),
 )
 _CARD = "README.md"
 _LICENCE_KEYS = ("license", "license_name", "license_link")
@@ -46,7 +48,7 @@ def source_folder(model: Any, **hub_options: Any) -> Path | None:
         return Path(str(snapshot_download(name, allow_patterns=wanted, **hub_options)), subfolder)
 
     try:
-        folder = fetch([_CARD, *_LEGAL, *_SETTINGS, *_SENTENCE_TRANSFORMERS, *PROCESSOR])
+        folder = fetch([_CARD, *_LEGAL, *_SETTINGS, *_SENTENCE_TRANSFORMERS, *_VOCABULARIES, *PROCESSOR])
         modules = [f"{path}/*" for path in _module_folders(folder)]
         folder = fetch(modules) if modules else folder
     except Exception as error:  # from the client, its HTTP library, or the operating system
@@ -61,11 +63,13 @@ def source_folder(model: Any, **hub_options: Any) -> Path | None:
 def read_companions(folder: Path | None) -> Companions:
     if folder is None or not folder.is_dir():
         return {}
-    patterns = [*_LEGAL, *_SETTINGS, *_SENTENCE_TRANSFORMERS, *PROCESSOR]
+    patterns = [*_LEGAL, *_SETTINGS, *_SENTENCE_TRANSFORMERS, *_VOCABULARIES, *PROCESSOR]
     patterns += [f"{module['type'].partition('.')[0]}.py" for module in _modules(folder)]  # a module of its own
     names = [path.name for path in folder.iterdir() if path.is_file() and matches_any(path.name, patterns)]
     names += [f"{path}/{name}" for path in _module_folders(folder) for name in files_in(folder / path)]
-    return {name: (folder / name).read_bytes() for name in sorted(names) if is_relative_path(name)}
+    return {name: (folder / name).read_bytes() for name in sorted(names) if is_relative_path(name)} | read_unloaded(
+        folder
+    )
 
 
 def read_licence(folder: Path | None) -> dict[str, str]:

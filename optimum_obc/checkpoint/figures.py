@@ -1,36 +1,26 @@
 """Making the figures in a manifest and a card those of the files beside them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import nn
 
 from ..calibration.judge import Reference
 from ..errors import OBCError
 from ..report.units import describe_value
+from .exports.base import Export, Reopener
 from .history import History
-
-Reopener = Callable[[], nn.Module]
-_RUNTIMES = {  # that open each format
-    "packed": ("torch", "frozen"),
-    "dense": ("torch",),
-    "compressed-tensors": (),
-    "onnx": ("onnxruntime", "openvino"),
-    "openvino": ("openvino",),
-}
 
 
 def of_export(
-    history: History, format: str, reopen: Reopener | None, reference: Reference | None, force: bool
+    history: History, export: Export, reopen: Reopener | None, reference: Reference | None, force: bool
 ) -> History:
     """Return the history without the size and the speed of other files.
 
     An export that computes otherwise than the model is judged itself. Without a `reference`, it states no closeness.
     """
-    if history.speed and history.speed["runtime"] not in _RUNTIMES[format]:
+    if history.speed and history.speed["runtime"] not in export.runtimes:
         history = replace(history, speed={}, reduction=_without(history.reduction, "latency"))
-    if format != "packed":
+    if export.name != "packed":
         history = replace(history, size={}, reduction=_without(history.reduction, "size"))
     if reopen is None or not history.closeness:
         return history
@@ -47,7 +37,7 @@ def of_export(
         and (closeness.value < closeness.least_safe or closeness.interval[1] < wanted)
     ):
         found = describe_value(next(iter(closeness.measures)), closeness.value)
-        warning = f"In the format {format!r}, the model is not close enough to the original: {found}."
+        warning = f"In the format {export.name!r}, the model is not close enough to the original: {found}."
         if history.needs_force and not force:
             raise OBCError(f'{warning} Use format="packed". To have it anyway, pass force=True, or --force.')
     held_out = history.held_out and reference.samples

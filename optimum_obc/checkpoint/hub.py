@@ -18,10 +18,11 @@ from ..storage.atomic import files_in
 from . import replacing
 from .card import model_card
 from .companions import is_legal
+from .exports import Checkpoint
 from .history import History
-from .manifest import GRAPH_FORMATS, Manifest
+from .manifest import FOREIGN_FORMATS, Manifest
 from .repository import CARD, Repository, look_into
-from .save import Checkpoint, write
+from .save import write
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def check_target(target: HubTarget, history: History, format: str) -> None:
     """Refuse, before the work, a repository that this model could not be pushed to. Nothing is created."""
     with _explained(target, ""), _repository(HfApi(token=target.token), target) as repository:
         files = repository.files
-        in_the_way = replacing.superseded(files, format) if format in GRAPH_FORMATS else replacing.weights_among(files)
+        in_the_way = (
+            replacing.superseded(files, format) if format in FOREIGN_FORMATS else replacing.weights_among(files)
+        )
         _check(repository, target, history.original, history.base_model, in_the_way)
 
 
@@ -73,7 +76,7 @@ def _commit(folder: Path, description: Manifest, library: str | None, target: Hu
     api, format = HfApi(token=target.token), description["format"]
     with _repository(api, target) as repository:
         present, outdated = repository.files, replacing.superseded(repository.files, format)
-        is_beside = format in GRAPH_FORMATS and replacing.shares_config(folder, repository.folder)
+        is_beside = format in FOREIGN_FORMATS and replacing.shares_config(folder, repository.folder)
         in_the_way = outdated if is_beside else replacing.weights_among(present)
         _check(repository, target, description["original"], description["base_model"], in_the_way)
         replacing.keep_loadable(folder, description, repository.folder, present)

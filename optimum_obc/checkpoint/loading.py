@@ -26,10 +26,10 @@ from ..structure.shapes import apply_shapes, note_shapes, set_tensor
 from . import manifest as manifests
 from . import pretrained, replacing
 from .companions import read_companions
+from .exports import export_named
 from .manifest import Manifest
 from .model_methods import mark_compressed
 from .renamed import new_names, shapes_for
-from .save import check_format
 from .weights import SINGLE_FILE, packed_tensors
 
 _AGAIN = "Download or save the checkpoint again."
@@ -67,6 +67,8 @@ def load(
         raise OBCError(f"This is an ONNX export. Run {folder / 'model.onnx'} with onnxruntime or OpenVINO.")
     if manifest["format"] == "openvino":
         raise OBCError(f"This is an export for OpenVINO. Run {folder / 'openvino_model.xml'} with that.")
+    if manifest["format"] == "gguf":
+        raise OBCError(f"This is a GGUF export. Run it with llama.cpp: llama-server -m {folder / 'model.gguf'}")
     if frozen and manifest["format"] != "packed":
         raise OBCError(f"frozen=True needs a packed checkpoint, and this one is {manifest['format']}. Save it packed.")
     if model is None:
@@ -85,7 +87,7 @@ def load(
 
 
 def _load(folder: Path, manifest: Manifest, model: nn.Module | None, kwargs: dict[str, Any]) -> nn.Module:
-    check_format(manifest["format"])
+    export_named(manifest["format"])
 
     is_plain = not (folder / "config.json").exists() or not isinstance(model, PreTrainedModel | None)
     if is_plain or manifest["format"] != "packed":  # or else the quantizer does it
@@ -145,7 +147,7 @@ def read_folder(folder: Path) -> Manifest:
         ]
         raise OBCError(f"{folder} lacks {listed(missing)}.{''.join(killed)} {_AGAIN}")
     path = folder / f"{SINGLE_FILE}.index.json"
-    if path.exists() and manifest["format"] not in manifests.GRAPH_FORMATS:
+    if path.exists() and manifest["format"] not in manifests.FOREIGN_FORMATS:
         index = manifests.read_json(path)
         shards = index.get("weight_map") if isinstance(index, dict) else None
         if not isinstance(shards, dict) or not all(name in manifest["files"] for name in shards.values()):

@@ -16,15 +16,18 @@ from ..config.level import is_count, is_number
 from ..errors import OBCError, first_line, naming
 from ..layers.kinds import Layer, keys_of
 from ..layers.state import compressed_layers, current_header
+from ..number_formats.inputs import INPUT_FORMATS
+from ..number_formats.schemes import FORMATS as NUMBER_FORMATS
 from ..solvers.activations import ActivationGrid
 from ..solvers.smoothing import BYTES_PER_CHANNEL, Smoothing
 from ..storage.packed import Header
 from ..structure.shapes import check_shapes, shapes_of
 from .history import History
 
-NAME, VERSION = "obc.json", 3
+NAME, VERSION = "obc.json", 4
 GRAPH_FORMATS = ("onnx", "openvino")
-FORMATS = ("packed", "dense", "compressed-tensors", *GRAPH_FORMATS)
+FOREIGN_FORMATS = ("gguf", *GRAPH_FORMATS)  # whose weights are not safetensors
+FORMATS = ("packed", "dense", "compressed-tensors", *FOREIGN_FORMATS)
 MOST_BYTES = 64 << 20
 Manifest = dict[str, Any]
 _NOT_MEASURED: Manifest = {
@@ -73,6 +76,7 @@ def _entry(header: Header, loss: float | None, format: str) -> dict[str, Any]:
     optional = {
         "pattern": header.n_of_m and "{}:{}".format(*header.n_of_m),
         "block_size": header.block_size > 1 and header.block_size,
+        "number_format": header.number_format,
         "symmetric": header.symmetric,
         "group_size": header.group_size,
         "activation": header.activation and _activation_entry(header.activation, format),
@@ -88,6 +92,8 @@ def _activation_entry(grid: ActivationGrid, format: str) -> dict[str, Any]:
     entry: dict[str, Any] = {"bits": grid.bits, "scale": grid.scale, "zero": grid.zero}
     if grid.per_token:
         entry["per_token"] = True
+    if grid.format:
+        entry["format"] = grid.format
     if grid.smoothing:
         entry["smoothing"] = base64.b64encode(grid.smoothing.to_bytes()).decode() if format == "dense" else True
     return entry
@@ -178,11 +184,12 @@ def _is_base64(text: str) -> bool:
 
 
 def _is_activation(grid: Any) -> bool:
-    if not isinstance(grid, dict) or grid.keys() - {"per_token", "smoothing"} != {"bits", "scale", "zero"}:
+    if not isinstance(grid, dict) or grid.keys() - {"per_token", "smoothing", "format"} != {"bits", "scale", "zero"}:
         return False
     smoothing = grid.get("smoothing", True)
     return (
         grid.get("per_token", True) is True
+        and grid.get("format") in (None, *INPUT_FORMATS)
         and (smoothing is True or (isinstance(smoothing, str) and _is_base64(smoothing)))
         and is_count(grid["bits"], 2, 8)
         and is_number(grid["scale"], 1e-38, 1e38)
@@ -196,6 +203,7 @@ _LAYER_RULES: dict[str, Callable[[Any], bool]] = {
     "bits": lambda bits: bits is None or is_count(bits, 2, 8),
     "pattern": lambda pattern: isinstance(pattern, str) and re.fullmatch(r"\d{1,4}:\d{1,4}", pattern) is not None,
     "block_size": lambda size: is_count(size, 1, 2**31),
+    "number_format": lambda name: name in list(NUMBER_FORMATS),
     "symmetric": lambda flag: isinstance(flag, bool),
     "group_size": lambda size: is_count(size, 1, 2**31),
     "transposed": lambda flag: isinstance(flag, bool),

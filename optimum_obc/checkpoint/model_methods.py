@@ -21,9 +21,10 @@ from ..storage.atomic import user_path
 from . import hub, replacing
 from .adapters import has_own_adapter, with_base_saved
 from .companions import Companions
+from .exports import Checkpoint
 from .history import ATTRIBUTE, History
 from .renamed import tensors_in_memory
-from .save import Checkpoint, plain_copy, write
+from .save import plain_copy, write
 
 _COMPANIONS = "_obc_companions"
 

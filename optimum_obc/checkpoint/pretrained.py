@@ -13,6 +13,7 @@ from safetensors import SafetensorError
 from transformers.utils import find_adapter_config_file
 
 from ..errors import OBCError, first_line, listed, warn
+from ..layers.wrappers import check_not_quantized
 from .absent_weights import lacks_its_head, silence
 from .history import is_hub_id
 
@@ -63,6 +64,10 @@ def load_merged(name_or_path: str | os.PathLike[str], **kwargs: Any) -> Any:
     with suppress(OSError, ValueError):
         adapter = find_adapter_config_file(source, **hub_options)
     if adapter is None or not is_adapter(Path(adapter).parent):
+        if "quantization_config" not in kwargs:
+            with suppress(OSError, ValueError):  # loading the model explains those
+                settings = transformers.PreTrainedConfig.get_config_dict(source, **options)[0]
+                check_not_quantized(settings.get("quantization_config"))
         return load_model(source, **kwargs)
     if importlib.util.find_spec("peft") is None:
         raise OBCError(f"{source} is a PEFT adapter, which has to be merged into its model first: pip install peft")

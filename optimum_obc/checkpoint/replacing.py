@@ -15,7 +15,8 @@ from .manifest import Manifest
 CONFIG, CHECKSUM_DIGITS = "config.json", 16
 SAFETENSORS = re.compile(r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?")
 _GRAPH = "(encoder_|decoder_|decoder_with_past_)?model"
-_GRAPHS = {
+_FOREIGN = {
+    "gguf": re.compile(r"model\.gguf"),
     "onnx": re.compile(rf"(onnx/)?{_GRAPH}\.onnx([._]data)?"),
     "openvino": re.compile(rf"openvino_{_GRAPH}\.(xml|bin)"),
 }
@@ -43,13 +44,13 @@ def is_ours(folder: Path, earlier: Manifest | None, name: str) -> bool:
 
 def superseded(present: Collection[str], format: str) -> list[str]:
     """Return the weights that a loader of this format would take for the new ones, or along with them."""
-    return [name for name in present if _GRAPHS.get(format, SAFETENSORS).fullmatch(name)]
+    return [name for name in present if _FOREIGN.get(format, SAFETENSORS).fullmatch(name)]
 
 
 def weights_among(present: Collection[str]) -> list[str]:
     """Return the files that hold a model in any format, apart from those in folders of their own."""
     others = [x for x in present if _ANY_WEIGHTS.fullmatch(x) and x.endswith(_WEIGHT_SUFFIXES) and "/" not in x]
-    return sorted({*others, *(name for format in ("packed", *_GRAPHS) for name in superseded(present, format))})
+    return sorted({*others, *(name for format in ("packed", *_FOREIGN) for name in superseded(present, format))})
 
 
 def warn_of_stale(present: Collection[str], format: str, place: object) -> None:
@@ -63,7 +64,7 @@ def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Col
 
     `folder` has the earlier config and manifest. Return False if the safetensors lose their config.
     """
-    if description["format"] not in _GRAPHS or not any(map(SAFETENSORS.fullmatch, present)):
+    if description["format"] not in _FOREIGN or not any(map(SAFETENSORS.fullmatch, present)):
         return True
     if (stage / CONFIG).exists() and (folder / CONFIG).is_file():
         if not shares_config(stage, folder):
@@ -72,7 +73,7 @@ def keep_loadable(stage: Path, description: Manifest, folder: Path, present: Col
         del description["written"][CONFIG]
     earlier = earlier_manifest(folder)
     if earlier is not None:
-        description["beside"] = earlier["beside"] if earlier["format"] in _GRAPHS else earlier
+        description["beside"] = earlier["beside"] if earlier["format"] in _FOREIGN else earlier
         manifests.write(description, stage)
     return True
 

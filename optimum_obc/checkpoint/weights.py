@@ -1,4 +1,4 @@
-"""The two formats of our own, `"packed"` and `"dense"`, and the writer that all safetensors formats share."""
+"""A model's tensors, packed or dense, and the writer that all safetensors formats share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,8 +34,18 @@ def dense_tensors(model: nn.Module) -> dict[str, Tensor]:
     return tensors_of(model)
 
 
-def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: Any, max_shard_size: int | str) -> None:
-    """Write safetensors. `settings` become the `quantization_config` of a transformers model."""
+def write(
+    model: nn.Module,
+    tensors: dict[str, Tensor],
+    folder: Path,
+    settings: Any,
+    max_shard_size: int | str,
+    rename: bool = True,
+) -> None:
+    """Write safetensors. `settings` become the `quantization_config` of a transformers model.
+
+    With `rename`, the tensors get the names that the architecture's checkpoints have on disk.
+    """
     if not isinstance(model, PreTrainedModel):
         distinct = {id(tensor): key for key, tensor in reversed(tensors.items())}
         copies = {key: tensors[key].to("cpu", copy=True).contiguous() for key in distinct.values()}
@@ -44,7 +54,7 @@ def write(model: nn.Module, tensors: dict[str, Tensor], folder: Path, settings: 
     with declaring(model, settings) as edits:
         edits.set(model, "hf_device_map", {})  # the tensors are all here
         edits.set(model, "hf_quantizer", None)  # one that the model was loaded with would choose the tensors itself
-        is_renamed_only = _survives_conversion(model, tensors)
+        is_renamed_only = rename and _survives_conversion(model, tensors)
         type(model).save_pretrained(
             model, folder, state_dict=dict(tensors), max_shard_size=max_shard_size, save_original_format=is_renamed_only
         )

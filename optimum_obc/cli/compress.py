@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ..checkpoint import hub
-from ..checkpoint.compressed_tensors_format import check_config
+from ..checkpoint.exports import EXPORTS, export_named
 from ..checkpoint.history import History
-from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
 from ..data.sources import open_source
@@ -28,7 +27,10 @@ _OPTIONS = ("num_samples", "batch_size", "max_length", "columns", "augment", "se
 
 def run(args: Namespace) -> str:
     config = config_from(args, args.reduction)
-    if config == OBCConfig():
+    if config == OBCConfig() and (scheme := EXPORTS[args.format or "packed"].usual_scheme):
+        config = OBCConfig(scheme=scheme)
+        print(f"No setting was given, so this takes --scheme {scheme}.", file=sys.stderr)
+    elif config == OBCConfig():
         config = OBCConfig(budget=USUAL_BUDGET)
         print(
             "No setting was given, so this looks for the fastest frozen model that stays 99% close to the original, "
@@ -38,9 +40,8 @@ def run(args: Namespace) -> str:
     runtime = config.budget and config.budget.runtime
     args.format = args.format or RUNTIMES[runtime or "torch"].format
     _check_destinations(args)
-    if args.format == "compressed-tensors":
-        check_config(config)
     compressor, data, options = _prepared(args, config)
+    compressor.check_format(args.format)
     if args.dry_run:
         return compressor.estimate(data, **options)
 
@@ -88,7 +89,7 @@ def run_sweep(args: Namespace) -> str:
 def _check_destinations(args: Namespace) -> None:
     if not (args.output or args.push_to_hub or args.dry_run):
         raise OBCError("The result would be thrown away. Pass --output FOLDER or --push-to-hub REPO_ID.")
-    check_format(args.format)
+    export_named(args.format)
     if args.output:
         check_writable(user_path(args.output), "the checkpoint")
     if args.report:
@@ -113,7 +114,7 @@ def _check_page(args: Namespace, flag: str, path: Path) -> None:
 
 
 def _prepared(args: Namespace, config: OBCConfig) -> tuple[Compressor, Any, dict[str, Any]]:
-    data = open_source(args.dataset, args.split)
+    data = open_source(args.dataset, args.split) if args.dataset else None
     places = {"device": args.device, "work_dir": args.work_dir, "device_map": args.device_map, "dtype": args.dtype}
     compressor = Compressor.from_pretrained(args.model, config, **places)
     if not args.device and not args.device_map:

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
+from ..checkpoint.exports import export_named
 from ..checkpoint.loading import load
 from ..checkpoint.processors import load_processor
-from ..checkpoint.save import check_format
 from ..compressor import Compressor
 from ..config import OBCConfig
 from ..data.sources import open_source
@@ -12,7 +12,7 @@ from ..storage.atomic import check_writable, user_path
 
 
 def run(args: Namespace) -> str:
-    check_format(args.format)
+    export_named(args.format)
     check_writable(user_path(args.output), "the checkpoint")
     data, model = open_source(args.dataset, "train") if args.dataset else None, load(args.model)
     compressor = Compressor(model, OBCConfig(), processor=load_processor(args.model, model))

@@ -17,7 +17,11 @@ def run(args: Namespace) -> str:
     for name, layer in manifest["layers"].items():
         groups, outputs, inputs = layer["shape"]
         sparsity = f"{layer['pattern']} " if "pattern" in layer else ""
-        bits = layer["bits"], layer.get("activation", {}).get("bits"), layer.get("relative_loss")
+        bits = (
+            layer.get("number_format", layer["bits"]),
+            layer.get("activation", {}).get("bits"),
+            layer.get("relative_loss"),
+        )
         rows.append(
             [name, f"{groups * outputs}x{inputs}", f"{sparsity}{layer['sparsity']:.1%}", *(str(x or "-") for x in bits)]
         )

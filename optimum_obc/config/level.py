@@ -280,7 +280,7 @@ def checked(values: Any, accepted: tuple[str, ...], what: str) -> dict[str, Any]
 
 
 def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings with these changes. A scheme takes the place of earlier bits, and bits take that of a scheme."""
+    """Return the settings with these changes. A scheme replaces earlier bits, and bits replace a scheme."""
     replaced: dict[str, Any] = {"scheme": None} if "bits" in changes else {}
     if changes.get("scheme"):
         replaced = {name: getattr(Level, name) for name in GRID_FIELDS}

@@ -14,10 +14,11 @@ from ..config.options import DataOptions
 from ..errors import OBCError, warn
 from .batch import Batch, Sample, is_images
 from .batching import comfortable_size, make_batches, trial_size
+from .chats import Rejected, as_chat, names_instructions
 from .columns import Reading, choose_reading
-from .decoder import with_decoder_inputs
+from .decoder import is_causal_language_model, with_decoder_inputs
 from .holding_out import hold_out
-from .rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
+from .rows import ITEMS_LOOKED_AT, RawRow, Row, RowReader, peek
 from .samples import SampleEncoder, has_tokenizer
 from .signature import Signature
 from .sources import Source, open_source
@@ -167,20 +168,38 @@ def _read_samples(
     is_of_batches = isinstance(source, Items) and not isinstance(source, Examples) and not reader.holds_examples(source)
     count = options.num_samples or USUAL_SAMPLES
     items = iter(source) if is_of_batches else source.draw(count, options.seed, LEAST_SAMPLES if need else None)
-    head, rows = peek(reader.rows(source, items), ITEMS_LOOKED_AT)
-    reading = choose_reading([row for row in head if isinstance(row, RawRow)], signature, options.columns)
+    is_chat_model, columns = is_causal_language_model(model), options.columns
+    takes_instructions = is_chat_model and (not columns or names_instructions(columns))
+    rows: Iterator[Row] = (
+        as_chat(x, takes_instructions) if isinstance(x, RawRow) else x for x in reader.rows(source, items)
+    )
+    head, rows = peek(rows, ITEMS_LOOKED_AT)
+    reading = choose_reading(
+        [x for x in head if isinstance(x, RawRow)], signature, None if takes_instructions else columns
+    )
     if reading.target and not reading.text and not options.columns and not has_tokenizer(processor):
         reading = replace(reading, target=None)  # then the model writes its own transcripts or captions
     encoder = SampleEncoder(model, processor, reading, options.max_length, source.folder)
-    samples = _without_blanks(map(encoder.encode, rows), blanks := list[None]())
+    samples = _encoded(rows, encoder, blanks := list[None](), rejections := list[Rejected]())
     taken = _as_needed(samples, model, need) if need else _first(samples, count)
+    if len(rejections) > len(taken):
+        raise rejections[0]
+    if rejections:
+        warn(f"{len(rejections)} conversations were skipped. {rejections[0]}")
     if taken and len(blanks) > sum(sample.size for sample in taken):
         warn(f"{len(blanks)} rows were skipped because their input is blank. If it is in another column, pass columns.")
     return list(_divided(taken, options.batch_size)) if isinstance(source, Whole) else taken, reading
 
 
-def _without_blanks(samples: Iterable[Batch | None], blanks: list[None]) -> Iterator[Batch]:
-    for sample in samples:
+def _encoded(
+    rows: Iterable[Row], encoder: SampleEncoder, blanks: list[None], rejections: list[Rejected]
+) -> Iterator[Batch]:
+    for row in rows:
+        try:
+            sample = encoder.encode(row)
+        except Rejected as rejection:
+            rejections.append(rejection)
+            continue
         if sample is None or not sample.size:
             blanks.append(None)
         else:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import OBCError, first_line, warn
 from .batch import Batch, Sample, tensors_in
+from .chats import rendered, text_in
 from .columns import Reading
 from .contents import is_conversation, turns_of
 from .media import load_image, load_sound
@@ -54,7 +55,7 @@ class SampleEncoder:
     def texts(self, row: RawRow) -> list[str]:
         """Return the row's texts whole, with the chat template applied to a conversation."""
         with self._using("tokenizer", "Raw text needs") as tokenizer:
-            return [self._as_text(value, tokenizer) for value in self._reading.values(row).values()]
+            return [self._as_text(value, tokenizer, is_whole=True) for value in self._reading.values(row).values()]
 
     def _processed(self, values: dict[str, Any]) -> dict[str, Any]:
         texts = [values[part] for part in ("text", "pair") if part in values]
@@ -115,16 +116,13 @@ class SampleEncoder:
             text = text if marker in text else f"{marker} {text}"
             return dict(processor(images=self._image(image), text=text, return_tensors="pt", **options))
 
-    def _as_text(self, value: Any, tokenizer: Any) -> str:
+    def _as_text(self, value: Any, tokenizer: Any, is_whole: bool = False) -> str:
         if not is_conversation(value):
             return " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-        turns = [turn | {"content": _text_in(turn.get("content"))} for turn in turns_of(value)]
-        if getattr(tokenizer, "chat_template", None):
-            return str(tokenizer.apply_chat_template(turns, tokenize=False))
-        if not self._has_warned:
+        if not (getattr(tokenizer, "chat_template", None) or self._has_warned):
             warn("The tokenizer has no chat template, so each conversation's turns are joined by line breaks.")
             self._has_warned = True
-        return "\n".join(turn["content"] for turn in turns)
+        return rendered(value, tokenizer, None if is_whole else 2 * self._length)  # about half of the tokens
 
     def _cut(self, text: str, tokenizer: Any) -> str:
         """Tokenizers truncate only after they have read all of a text, which a huge one does not survive."""
@@ -163,17 +161,10 @@ def has_tokenizer(processor: Any) -> bool:
     return hasattr(getattr(processor, "tokenizer", processor), "convert_tokens_to_ids")
 
 
-def _text_in(content: Any) -> str:
-    """Return a turn's text, which may come as a list of parts."""
-    if isinstance(content, list):
-        return "".join(str(part.get("text") or "") if isinstance(part, dict) else str(part) for part in content)
-    return str(content or "")
-
-
 def _with_image_part(value: Any, marker: str) -> list[dict[str, Any]]:
     """Return a conversation in the form that processors' templates take, with the image in its user's first turn."""
     turns = turns_of(value) if is_conversation(value) else [{"role": "user", "content": str(value)}]
-    texts = [_text_in(turn["content"]).replace(marker, "") for turn in turns]
+    texts = [text_in(turn["content"]).replace(marker, "") for turn in turns]
     result = [turn | {"content": [{"type": "text", "text": text}]} for turn, text in zip(turns, texts, strict=True)]
     next((turn for turn in result if turn["role"] == "user"), result[0])["content"].insert(0, {"type": "image"})
     return result

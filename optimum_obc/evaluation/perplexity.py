@@ -27,7 +27,7 @@ def evaluate_perplexity(
     max_length: int = 1024,
     max_windows: int | None = None,
 ) -> dict[str, float]:
-    """Return `perplexity`, over windows that do not overlap.
+    """Return `perplexity`, over windows that do not overlap. Each begins with a start token, if the text does.
 
     Args:
         model: A causal language model.
@@ -51,7 +51,11 @@ def evaluate_perplexity(
     tokens = torch.tensor([ids])
     if tokens.shape[1] < 2:
         raise OBCError("Perplexity needs at least two tokens of text. Pass more data.")
-    windows = tokens.split(length, 1)[:max_windows]
+    has_start = int(ids[0] == tokenizer.bos_token_id and length > 1)  # without which such a model is far worse
+    windows = [
+        torch.cat([tokens[:, :has_start], x], 1)
+        for x in tokens[:, has_start:].split(length - has_start, 1)[:max_windows]
+    ]
     total = 0.0
     with evaluating(model):
         for window in windows:

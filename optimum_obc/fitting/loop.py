@@ -10,7 +10,7 @@ from ..errors import listed, naming, warn
 from ..layers.kinds import Layer
 from ..report.record import LayerReport
 from ..solvers.exact import Ranking
-from ..storage.work import WorkStore
+from ..storage.work import Entry, WorkStore
 from .layer import apply, solve_one
 from .recipes import needs_output_hessian
 from .run import Run

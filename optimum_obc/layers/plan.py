@@ -129,7 +129,7 @@ def _plan_layer(plan: Plan, layer: Layer, config: OBCConfig, tied: bool) -> None
 
 
 def _gguf_table_level(model: nn.Module, layer: Layer, config: OBCConfig) -> Level | None:
-    """Return the level of the embedding or the head, if llama.cpp's schemes are asked for. A budget starts from Q8_0."""
+    """Return the level of the embedding or the head, under llama.cpp's schemes. A budget starts from Q8_0."""
     level = replace(level_for(config, layer.name), sparsity=None, block_size=1)
     if budgets_a_gguf_file(config):
         level = level if level.scheme else level.with_scheme("Q8_0")

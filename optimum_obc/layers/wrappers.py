@@ -76,3 +76,13 @@ def leave_inference_mode(model: nn.Module) -> None:
         for name, buffer in module._buffers.items():
             if buffer is not None and not nn.parameter.is_lazy(buffer) and buffer.is_inference():
                 module._buffers[name] = buffer.clone()
+
+
+def check_not_quantized(settings: Any) -> None:
+    """Refuse a model whose `quantization_config` is another library's."""
+    method = settings.get("quant_method") if isinstance(settings, dict) else getattr(settings, "quant_method", None)
+    if method not in (None, "obc"):
+        raise OBCError(
+            f"The model is quantized already ({getattr(method, 'value', method)}), and rounding twice harms twice. "
+            "Start from the model that it was made from, in 16 or 32 bits."
+        )

@@ -24,14 +24,14 @@ from ..layers.edits import EditLog
 from ..layers.plan import make_plan
 from ..layers.state import connect
 from ..layers.streaming import stream
-from ..layers.wrappers import check_has_no_adapters, uncompiled
+from ..layers.wrappers import check_has_no_adapters, check_not_quantized, uncompiled
 from ..report.progress import Progress
 from ..runtimes import RUNTIMES
 from ..storage.atomic import check_writable
 from ..storage.work import WorkStore
 from ..structure.shapes import connect_attention
 from .planning import Job, planned
-from .reading import depth_of, read_and_survey
+from .reading import depth_of, own_text, read_and_survey
 from .resuming import resumed
 
 
@@ -60,11 +60,14 @@ def opened(
             work = WorkStore(work_dir, processes)
             if device and _can_stream(model, config, device):
                 stream(model, device, resources.weights, observation)
+            data = own_text(model, processor, options, processes, progress) if data is None else data
             data, loss = Remembered.of(data) if work_dir else data, options.loss or divergence
 
-            def job_for(config: OBCConfig, options: Options, work: WorkStore, may_hold_few: bool) -> Job:
+            def job_for(config: OBCConfig, options: Options, work: WorkStore, is_earlier: bool) -> Job:
                 plan = make_plan(model, config)
-                calibration, seen = read_and_survey(model, processor, config, plan, data, options, work.version == 1)
+                calibration, seen = read_and_survey(
+                    model, processor, config, plan, data, options, work.version == 1, not is_earlier
+                )
                 depth = depth_of(config, plan)
                 run = Run(
                     model,
@@ -81,7 +84,7 @@ def opened(
                     readout,
                     processor=processor,
                 )
-                return planned(run, plan, options, may_hold_few)
+                return planned(run, plan, options, is_earlier)
 
             job = job_for(config, options, work, False)
             progress.say(str(job.run.data.summary))
@@ -110,6 +113,7 @@ def _can_stream(model: nn.Module, config: OBCConfig, device: torch.device) -> bo
 
 def _check_can_start(model: nn.Module, config: OBCConfig) -> None:
     check_has_no_adapters(model)
+    check_not_quantized(getattr(getattr(model, "config", None), "quantization_config", None))
     if is_frozen(model):
         raise OBCError("A frozen model cannot be compressed again. Load it without frozen=True.")
     if config.budget and config.budget.runtime:

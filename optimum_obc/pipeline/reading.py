@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from ..calibration.amounts import Depth, rationed, samples_needed, samples_to_hold
+from ..calibration.amounts import Depth, positions_for, rationed, samples_needed, samples_to_hold
 from ..calibration.survey import Survey, survey
 from ..config import OBCConfig
 from ..config.options import Options
@@ -13,9 +13,15 @@ from ..config.settings import is_papers_setting, searches_for_closeness, structu
 from ..data.batch import Batch
 from ..data.batching import trial_size
 from ..data.calibration import CalibrationData, read_calibration_data
+from ..data.own_text import check_can_write, text_length, write_texts
+from ..data.running_text import for_a_language_model
+from ..distributed import ProcessGroup
 from ..fitting.recipes import needs_output_hessian
-from ..layers.kinds import Experts
+from ..layers.kinds import Experts, all_layers
 from ..layers.plan import Plan
+from ..report.progress import Progress
+
+_LEAST_TEXTS = 64
 
 
 def read_and_survey(
@@ -26,6 +32,7 @@ def read_and_survey(
     data: Any,
     options: Options,
     echoes: bool,
+    joins_lines: bool,
 ) -> tuple[CalibrationData, Survey]:
     """A decoder that `echoes` reads its source text again, and not what the model generates."""
     depth = depth_of(config, plan)
@@ -35,12 +42,29 @@ def read_and_survey(
         held = samples_to_hold(seen, is_searching) * (1 + is_searching)
         return samples_needed(seen.uses, depth) + held
 
+    data = for_a_language_model(data, model, processor, options) if joins_lines else data
     rationing = None if is_papers_setting(config) else need
     calibration = read_calibration_data(data, model, processor, options, rationing, echoes)
     if any(isinstance(layer, Experts) for layer in plan.levels):
         calibration = calibration.without_padding()  # a router would hand it to the experts
     seen = survey(model, plan.counted, _trials(calibration, options.memory_limit is not None))
     return calibration, rationed(seen, depth) if calibration.is_rationed else seen
+
+
+def own_text(
+    model: nn.Module, processor: Any, options: Options, processes: ProcessGroup, progress: Progress
+) -> list[dict[str, Any]]:
+    """Let a language model write what its widest layer needs, and a quarter more to be judged on."""
+    check_can_write(model)
+    length, widest = text_length(model, processor, options.max_length), max(x.shape[2] for x in all_layers(model))
+    tokens = (
+        length * options.num_samples
+        if options.num_samples
+        else 1.25 * max(positions_for(widest), _LEAST_TEXTS * length)
+    )
+    progress.say("No data was given, so the model writes its own calibration text.")
+    with progress.titled("writing text"):
+        return processes.on_main(lambda: write_texts(model, processor, tokens, options.max_length, options.seed))
 
 
 def depth_of(config: OBCConfig, plan: Plan) -> Depth:

@@ -13,13 +13,14 @@ from ..calibration.amounts import fewest_held
 from ..config import OBCConfig
 from ..config.options import Options
 from ..data.calibration import USUAL_SAMPLES
+from ..data.decoder import is_causal_language_model
 from ..errors import OBCError, OBCWarning
 from ..storage.work import WorkStore
 from . import workload
 from .planning import Job
 from .scoring import priced_at_once
 
-Planner = Callable[[OBCConfig, Options, WorkStore, bool], Job]  # the last says whether it may hold few samples out
+Planner = Callable[[OBCConfig, Options, WorkStore, bool], Job]  # the last says whether to read data as before
 
 
 def resumed(job: Job, options: Options, work: WorkStore, plan: Planner) -> Job:
@@ -39,7 +40,8 @@ def resumed(job: Job, options: Options, work: WorkStore, plan: Planner) -> Job:
 def _earlier_ways(job: Job, options: Options, work: WorkStore) -> Iterator[tuple[OBCConfig, Options, WorkStore]]:
     config, data = job.run.config, job.run.data
     held, total = (sum(batch.size for batch in batches) for batches in (data.held_out, data.read))
-    if 0 < held <= 2 * fewest_held(total) and work.has_files():  # samples that share a passage may add to that
+    holds_few = 0 < held <= 2 * fewest_held(total)  # samples that share a passage may add to that
+    if (holds_few or is_causal_language_model(job.run.model)) and work.has_files():
         yield config, options, work
     if (first := replace(work, version=1)).has_files():
         static = replace(config, activation_scheme=config.activation_scheme.replace("auto", "static"))

@@ -19,7 +19,8 @@ class ActivationGrid:
     """An asymmetric grid. `scale` and `zero` are its fixed range, after the smoothing.
 
     One that goes `per_token` keeps that range too, for the runtimes that are fast only with a fixed one.
-    One in a server's `format` rounds as that does, and uses only its `scale`. Work directories know a fixed grid by its `repr`.
+    One in a server's `format` rounds as that does, and uses only its `scale`.
+    Work directories know a fixed grid by its `repr`.
     """
 
     bits: int

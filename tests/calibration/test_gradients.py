@@ -6,6 +6,7 @@ from torch import nn
 
 from optimum_obc.calibration import gradients, probes
 from optimum_obc.calibration.closeness import divergence
+from optimum_obc.calibration.position_weights import PositionWeights
 from optimum_obc.calibration.resources import Resources
 from optimum_obc.calibration.skips import find_residual_layers
 from optimum_obc.data.batch import Batch
@@ -18,13 +19,12 @@ from optimum_obc.storage.spill import SpillCache
 from .. import tiny
 
 
-def output_hessians(model, batches, loss=divergence, memory=1 << 30):
+def output_hessians(model, batches, loss=divergence, memory=1 << 30, block=None):
     layers, cache = [x for x in all_layers(model) if not isinstance(x, EmbeddingTable)], SpillCache(memory)
-    collector = gradients.GradientCollector(
-        model, EditLog(), batches, loss, Resources(SINGLE_PROCESS, cache, memory), 0
-    )
+    arguments = model, EditLog(), batches, loss, Resources(SINGLE_PROCESS, cache, memory), 0
+    collector = gradients.GradientCollector(*arguments, lambda layer: gradients.Probing(block or layer.shape[1]))
     with observable(model):
-        found = [collector.take(layer, layers[index:]) for index, layer in enumerate(layers)]
+        found = [collector.take(layer, layers[index:]).hessian for index, layer in enumerate(layers)]
     cache.close()
     return found
 
@@ -72,13 +72,23 @@ def test_boxes_in_pixels_do_not_drown_out_probabilities():
     assert diagonal.max() < 5 * diagonal.min()
 
 
-def test_a_sketch_spilling_and_several_series_of_passes_change_nothing(monkeypatch):
-    model, batches = tiny.mlp(16, 40, 3), [Batch((x,), {}, 32) for x in tiny.vectors()]
-    model[1] = nn.Identity()  # so that the first layer's Hessian has rank 3
-    expected = output_hessians(model, batches)
-    monkeypatch.setattr(gradients, "WIDEST_IN_FULL", 20)
-    monkeypatch.setattr(gradients, "RANK", 8)
-    torch.testing.assert_close(output_hessians(model, batches, memory=1), expected, atol=1e-4, rtol=1e-3)
+def test_blocks_spilling_and_several_series_of_passes_change_nothing():
+    model, batches = tiny.mlp(16, 40, 8), [Batch((x,), {}, 32) for x in tiny.vectors()]
+    for full, blocks in zip(
+        output_hessians(model, batches), output_hessians(model, batches, memory=1, block=4), strict=True
+    ):
+        expected = [full[0, start : start + 4, start : start + 4] for start in range(0, full.shape[1], 4)]
+        torch.testing.assert_close(blocks, torch.stack(expected), atol=1e-4, rtol=1e-3)
+
+
+def test_weighted_positions_give_half_of_each_hessian():
+    x, g, weights = torch.randn(60, 8) * torch.rand(60, 1), torch.randn(60, 5) * torch.rand(60, 1), PositionWeights()
+    for inputs, gradient in zip(x.split(25), g.split(25), strict=True):
+        weights.add_inputs(inputs)
+        weights.add_gradient(gradient)
+    found, plain, by_gradient = torch.cat(weights.finish(SINGLE_PROCESS)), x.T @ x, x.T * g.square().sum(1) @ x
+    assert differ(x.T * found @ x, plain / plain.trace() + by_gradient / by_gradient.trace()) < 1e-5
+    assert found.mean() == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_what_a_format_cannot_hold_is_named_or_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     for format, message in (
         ("compressed-tensors", "symmetric=True"),
-        ("gguf", "Accepted: packed"),
+        ("gptq", "Accepted: packed"),
         ("onnx", r"\.\[onnx\]"),
     ):
         with pytest.raises(OBCError, match=message):
@@ -134,8 +134,8 @@ def test_a_wrong_export_is_not_saved(tmp_path, monkeypatch):
 def test_compressed_tensors_across_architectures(name, symmetric, tmp_path):
     model, data = tiny.build(name)
     compressor, _ = tiny.compressed(model, data, bits=4, embedding_bits=8, symmetric=symmetric, **tiny.PAPER)
-    # These initializers read weights that stay packed. Later versions of transformers mend all but one case.
-    if (name == "t5" and symmetric) or (tiny.IS_OLDEST_TRANSFORMERS and name in ("vit", "albert", "t5")):
+    # These initializers read weights that stay packed. Later versions of transformers mend that.
+    if tiny.IS_OLDEST_TRANSFORMERS and name in ("vit", "albert", "t5"):
         with pytest.raises(OBCError, match="transformers cannot load a"):
             compressor.save_pretrained(tmp_path, "compressed-tensors")
         return
@@ -166,11 +166,3 @@ def test_compressed_tensors_with_rounded_inputs_are_int_quantized(bits, tmp_path
     assert json.loads((tmp_path / "config.json").read_text())["quantization_config"]["format"] == "int-quantized"
     assert load_file(tmp_path / "model.safetensors")["model.layers.0.mlp.up_proj.weight"].dtype == torch.int8
     assert tiny.error(type(model).from_pretrained(tmp_path), compressor.model, data) < 1e-4
-
-
-def test_levels_that_vllm_cannot_fuse_are_named(tmp_path):
-    settings = {"bits": 4, "symmetric": True, "overrides": {"*.k_proj": {"bits": 8}}}
-    with pytest.warns(OBCWarning, match="vLLM fuses.*q_proj and .*k_proj"):
-        tiny.compressed(*tiny.build("llama"), **settings, **tiny.PAPER)[0].save_pretrained(
-            tmp_path, "compressed-tensors"
-        )

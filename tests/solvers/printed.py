@@ -75,6 +75,34 @@ def quantize_row(w, hessian, scale, zero, top):
     return result
 
 
+def nearest_by_brute_force(value, points):
+    return points[(points - value).abs().argmin()]
+
+
+def quantize_row_to_points(w, hessian, points, reach):
+    """OBQ, where weight `p` may take `points[p]`, and is an outlier if it is more than `reach[p]` from them."""
+    inverse, free = torch.linalg.inv(hessian), list(range(len(w)))
+    while free:
+        target = points.gather(1, (points - w[:, None]).abs().argmin(1, keepdim=True))[:, 0]
+        error = (w - target).abs()
+        p = min(free, key=lambda p: -error[p] if error[p] > reach[p] else error[p] ** 2 / inverse[p, p])
+        w, inverse, _ = _step(w, inverse, p, target[p])
+        free.remove(p)
+    return w
+
+
+def gptq(weight, hessian, output_hessian, points):
+    """Fix one weight at a time, with the OBS update under `G ⊗ H`. Weight `(i, j)` may take `points[i, j]`."""
+    columns, rows = (x.diagonal().argsort(descending=True, stable=True).tolist() for x in (hessian, output_hessian))
+    order = [i * len(hessian) + j for j in columns for i in rows]
+    inverse = torch.kron(torch.linalg.inv(output_hessian).contiguous(), torch.linalg.inv(hessian).contiguous())
+    updates = torch.linalg.cholesky(inverse[order][:, order], upper=True)  # GPTQ's form of all the eliminations
+    w, points = weight.flatten()[order], points.flatten(0, 1)[order]
+    for p, update in enumerate(updates):
+        w = w - update / update[p] * (w[p] - nearest_by_brute_force(w[p], points[p]))
+    return w[torch.tensor(order).argsort()].view_as(weight)
+
+
 def relative_loss(weight, result, hessian):
     change = result.double() - weight
     return float(((change @ hessian) * change).sum() / ((weight @ hessian) * weight).sum())

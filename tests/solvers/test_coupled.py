@@ -12,6 +12,7 @@ from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.matrix import CompressedMatrix
 from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
+from optimum_obc.solvers.recipe import Objective, Recipe, Solver
 from optimum_obc.solvers.units import refit_columns, removal_order
 
 from . import printed
@@ -22,7 +23,8 @@ def coupled(level, rows=12, columns=24, seed=0):
     weight, hessian = printed.random_layer(rows, columns, seed)
     coupling = printed.damped(printed.random_layer(1, rows, seed + 100)[1])[None]
     curvature = invert(hessian[None], 0.01, double=True)
-    problem = Problem(weight[None], weight[None] != 0, curvature, level, torch.float64, output_hessian=coupling)
+    recipe = Recipe(level, level.format, Solver.ADMM, Objective.FULL)
+    problem = Problem(weight[None], weight[None] != 0, curvature, recipe, torch.float64, output_hessian=coupling)
     return problem, torch.kron(coupling[0], curvature.damped[0])
 
 

@@ -3,19 +3,11 @@ import torch
 
 from optimum_obc import OBCConfig, OBCError, solve_layer
 from optimum_obc.number_formats import Integers
-from optimum_obc.solvers import batched, cpu, exact
+from optimum_obc.solvers import backends, batched, cpu, exact
 from optimum_obc.solvers.scales import search_grid
 from optimum_obc.solvers.tasks import GreedyTask
 
 from . import printed
-
-
-@pytest.fixture(params=[cpu, batched], ids=["kernel", "torch"])
-def backend(request, monkeypatch, device):
-    if request.param is cpu and device.type != "cpu":
-        pytest.skip("the kernel runs on CPUs")
-    monkeypatch.setattr(exact, "backend", lambda _: request.param)
-    return request.param
 
 
 def solved(weight, hessian, device, **settings):
@@ -27,7 +19,7 @@ def test_steps_are_those_of_the_printed_algorithm(backend, device, rule):
     weight, hessian = printed.random_layer(2, 72)
     expected = [printed.prune_row(row, hessian, **rule) for row in weight]
     tensors = (x.to(device) for x in (weight, torch.linalg.inv(hessian)[None], torch.zeros(2, dtype=torch.long)))
-    trace = backend.run(GreedyTask(*tensors, len(expected[0]) * rule.get("block", 1), **rule))
+    trace = backend.greedy(GreedyTask(*tensors, len(expected[0]) * rule.get("block", 1), **rule))
     tolerance = 2 * printed.rounding_bound(hessian)  # both sides round
     for row, steps in enumerate(expected):
         assert trace.order[row, : len(steps)].tolist() == [p for p, _, _ in steps]
@@ -68,7 +60,7 @@ def test_back_ends_agree_on_weights_that_are_already_zero(monkeypatch, settings)
     weight, hessian = printed.random_layer(6, 80)
     weight *= torch.rand(6, 80) > 0.3
     by_kernel = solved(weight, hessian, "cpu", **settings)
-    monkeypatch.setattr(exact, "backend", lambda _: batched)
+    monkeypatch.setattr(exact, "backend_for", lambda _: backends.TORCH)
     torch.testing.assert_close(solved(weight, hessian, "cpu", **settings), by_kernel)
     assert not by_kernel[weight == 0].any()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from optimum.commands.base import BaseOptimumCLICommand, CommandInfo
 
-_FORMATS = ["packed", "dense", "compressed-tensors", "onnx", "openvino"]
+_FORMATS = ["packed", "dense", "compressed-tensors", "gguf", "onnx", "openvino"]
 _RUNTIMES = ["torch", "frozen", "onnxruntime", "openvino"]
 _DATASET = "a Hub id, a text, CSV, JSON, Parquet or Excel file, or a folder of images, sounds or documents"
 
@@ -32,6 +32,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("OBCConfig", argument_default=SUPPRESS)
     group.add_argument("--sparsity", help="the share of weights that become zero, such as 0.5, or N:M, such as 2:4")
     group.add_argument("--block-size", type=int, help="zeros come in aligned runs of this many inputs")
+    group.add_argument("--scheme", help="a server's format, such as W4A16 or FP8_DYNAMIC, or IQ4_NL or Q4_K_M")
     group.add_argument("--bits", type=int, help="2 to 8, for weights")
     group.add_argument("--symmetric", action=BooleanOptionalAction, help="centre the weight grid on zero")
     group.add_argument("--group-size", type=int, help="inputs that share a scale")
@@ -56,7 +57,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--overrides", metavar="JSON", help='such as \'{"*.output.dense": {"bits": 8}}\'')
     group.add_argument("--budget", choices=["flops", "bops", "size", "latency"], help="choose levels to meet this cost")
     group.add_argument("--runtime", choices=_RUNTIMES, help="where the model will run, for a latency budget")
-    group.add_argument("--levels", metavar="MENU", help="a menu's name, such as structured, or a JSON list")
+    group.add_argument("--levels", metavar="MENU", help="a menu's name, such as structured or gguf, or a JSON list")
     group.add_argument("--timings", metavar="FILE", help="a latency budget's table of layer times")
 
     group = parser.add_argument_group("calibration")
@@ -64,7 +65,7 @@ def _add_settings(parser: ArgumentParser) -> None:
     group.add_argument("--batch-size", type=int, help="the most samples in a batch")
     group.add_argument("--augment", type=int, default=0, help="flipped and cropped copies of each image")
     group.add_argument("--seed", type=int, default=0)
-    group.add_argument("--device", help="where layers are solved, such as cuda")
+    group.add_argument("--device", help="where the work is done, such as cuda")
     group.add_argument("--work-dir", help="keeps finished work, so that a run can resume")
     group.add_argument("--memory-limit", type=float, metavar="BYTES", help="such as 4e9")
 
@@ -83,7 +84,7 @@ class _Compress(_Subcommand):
 
     @staticmethod
     def parse_args(parser: ArgumentParser) -> None:
-        _add_model_and_data(parser, "train")
+        _add_model_and_data(parser, "train", needs_data=False)
         parser.add_argument("--output", "-o", help="the folder to save to")
         parser.add_argument(
             "--format", choices=_FORMATS, help="default: onnx for a runtime that needs it, and otherwise packed"
@@ -111,7 +112,7 @@ class _Sweep(_Subcommand):
 
     @staticmethod
     def parse_args(parser: ArgumentParser) -> None:
-        _add_model_and_data(parser, "train")
+        _add_model_and_data(parser, "train", needs_data=False)
         parser.add_argument("--reductions", type=float, nargs="+", required=True, help="such as 2 3 4")
         parser.add_argument("--eval-dataset", help="score each point on this, and not by its divergence")
         parser.add_argument("--plot", metavar="FILE", default="tradeoff.svg", help="default: %(default)s")

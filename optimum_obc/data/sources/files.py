@@ -13,7 +13,7 @@ from ...errors import OBCError, first_line
 from . import limits
 from .delimited import table_reader
 from .json_layouts import json_reader
-from .source import Files
+from .source import Files, Lines
 from .text import TextFile, open_bytes
 from .workbook import open_workbook
 
@@ -37,7 +37,7 @@ def open_file(path: Path, split: str) -> Files:
     if suffix == ".xlsx":
         return open_workbook(path, split)
     if suffix in DOCUMENTS:
-        return Files(partial(_line_rows, TextFile(path)), path)
+        return Lines(partial(_line_rows, TextFile(path)), path)
     if suffix in (".csv", ".tsv"):
         return Files(table_reader(TextFile(path), path.name), path)
     if suffix in TABLES:

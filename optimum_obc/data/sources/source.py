@@ -130,6 +130,10 @@ class Files(Examples):
         return (found[index] for index in indices)
 
 
+class Lines(Files):
+    """The lines of a text file."""
+
+
 class Remembered:
     """A generator that can be read more than once."""
 

@@ -160,7 +160,7 @@ def sweep(task: SweepTask) -> Tensor:
 
 def best_scales(task: ScaleTask) -> Tensor:
     _, rows, in_row, size = task.weight.shape
-    best = torch.empty(task.scale.shape[1:], dtype=torch.int32, device=task.weight.device)
+    best = torch.zeros(task.scale.shape[1:], dtype=torch.int32, device=task.weight.device)
     width = min(triton.next_power_of_2(size), 256)
     sizes, groups = (len(task.scale), best.numel(), rows * in_row, in_row, size), _SEARCHED // width
     scales_kernel[(triton.cdiv(best.numel(), groups),)](*task, best, *sizes, len(task.table), groups, width)
