@@ -1,6 +1,7 @@
 import json
 import math
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,18 +15,22 @@ os.environ.update(HF_HOME=_HOME.name, HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMET
 os.environ.update(HF_HUB_DISABLE_PROGRESS_BARS="1", TRANSFORMERS_VERBOSITY="error", TOKENIZERS_PARALLELISM="false")
 os.environ.setdefault("OPTIMUM_OBC_CACHE", f"{_HOME.name}/kernels")  # which the workers and all their children share
 os.environ["CI"] = "true"  # or OpenVINO would report its use
+if not shutil.which("nvidia-smi"):
+    os.environ["TRITON_INTERPRET"] = "1"  # its kernels then run on the CPU
 
 import pytest  # noqa: E402
 import torch  # noqa: E402
-
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"  # before Triton is imported. Its kernels then run on the CPU.
 
 from optimum_obc import cores  # noqa: E402
 from optimum_obc.solvers import admm  # noqa: E402
 
 from . import tiny  # noqa: E402
 from .clock import clock  # noqa: E402, F401
+
+
+def pytest_configure(config):
+    """In pyproject.toml, this would import the package before the variables above are set."""
+    config.addinivalue_line("filterwarnings", "error::optimum_obc.errors.OBCWarning")
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,8 @@
 import io
 import queue
 
+import pytest
+
 from optimum_obc.report import progress
 
 

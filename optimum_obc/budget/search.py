@@ -75,8 +75,10 @@ class SearchSpace:
             harms = {x: list(own.at(x.parameter.numel() / max(own.size, 1))) for x, own in scores.levels.items()}
         tied = {layer for members in self.ties for layer in members}
         choosers = [*self.ties, *([layer] for layer in prices if layer not in tied)]
-        totals = ([list(np.sum([rows[x] for x in members], 0)) for members in choosers] for rows in (prices, harms))
-        options = knapsack.choose(*totals, limit - costs.fixed)  # type: ignore[call-arg]
+        cost_rows, harm_rows = (
+            [list(np.sum([rows[x] for x in own], 0)) for own in choosers] for rows in (prices, harms)
+        )
+        options = knapsack.choose(cost_rows, harm_rows, limit - costs.fixed)
         chosen = {layer: option for members, option in zip(choosers, options, strict=True) for layer in members}
         cost = costs.fixed + sum(prices[layer][option] for layer, option in chosen.items())
         levels = {layer: menu[chosen[layer]] for layer, menu in (self.menus | self.table_menus).items()}

@@ -100,7 +100,9 @@ class GradientCollector:
             raise OBCError('Its gradients hold NaN or infinity. Check the data, use float32, or set objective="layer".')
         if not hessian.any():
             return Sensitivity()
-        return Sensitivity(hessian / sum(self._sizes[: self._count_for(layer)]), weights and weights.finish(processes))
+        return Sensitivity(
+            hessian / sum(self._sizes[: self._count_for(layer)]), weights.finish(processes) if weights else None
+        )
 
     def _count_for(self, layer: Layer) -> int:
         return batches_for(self._probing(layer).samples, self._sizes)

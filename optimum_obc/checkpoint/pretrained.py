@@ -66,8 +66,8 @@ def load_merged(name_or_path: str | os.PathLike[str], **kwargs: Any) -> Any:
     if adapter is None or not is_adapter(Path(adapter).parent):
         if "quantization_config" not in kwargs:
             with suppress(OSError, ValueError):  # loading the model explains those
-                settings = transformers.PreTrainedConfig.get_config_dict(source, **options)[0]
-                check_not_quantized(settings.get("quantization_config"))
+                declared = transformers.PreTrainedConfig.get_config_dict(source, **options)[0]
+                check_not_quantized(declared.get("quantization_config"))
         return load_model(source, **kwargs)
     if importlib.util.find_spec("peft") is None:
         raise OBCError(f"{source} is a PEFT adapter, which has to be merged into its model first: pip install peft")

@@ -16,7 +16,7 @@ UNLOADED = "unloaded tensors"  # their name among the companions. It is no file'
 
 
 def read_unloaded(folder: Path) -> dict[str, bytes]:
-    pattern, tensors = _pattern_for(folder), {}
+    pattern, tensors = _pattern_for(folder), dict[str, Tensor]()
     for path in sorted(folder.glob("model*.safetensors")) if pattern else ():
         with safe_open(path, "pt") as file:
             tensors |= {key: file.get_tensor(key) for key in file.keys() if re.search(pattern, key)}

@@ -32,7 +32,7 @@ def as_chat(row: RawRow, takes_instructions: bool) -> RawRow:
         cells[turns] = Chat(cells[turns])
         cells[turns].tools = _parsed(cells.pop(find_column(cells, "tools"), None)) or None
         return RawRow(cells)
-    instruction, more, answer = (cells.get(find_column(cells, name)) for name in _INSTRUCTIONS)
+    instruction, more, answer = (cells.get(find_column(cells, wanted)) for wanted in _INSTRUCTIONS)
     if not (takes_instructions and isinstance(instruction, str) and isinstance(answer, str)):
         return row
     question = instruction if content_of(more) == Content.BLANK else f"{instruction}\n\n{more}"

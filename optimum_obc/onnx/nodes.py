@@ -101,7 +101,7 @@ class Builder:
     def _rounded(self, x: str, grid: ActivationGrid | None, name: str = "input") -> str:
         if grid is None:
             return x
-        if grid.format.bits < 8:
+        if grid.bits < 8:
             low, high = (limit * grid.scale for limit in grid.limits)
             x = self._op("Clip", x, self._constant(f"{name}_low", low), self._constant(f"{name}_high", high))
         scale, zero = self._constant(f"{name}_scale", grid.scale), self._constant(f"{name}_zero", grid.zero, np.uint8)

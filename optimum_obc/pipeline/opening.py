@@ -21,6 +21,7 @@ from ..fitting.run import Run
 from ..frozen.freezing import is_frozen
 from ..layers.calls import observable
 from ..layers.edits import EditLog
+from ..layers.half_precision import widen_products
 from ..layers.plan import make_plan
 from ..layers.state import connect
 from ..layers.streaming import stream
@@ -58,8 +59,7 @@ def opened(
     try:
         with observable(model) as observation, edits.all_or_nothing():
             work = WorkStore(work_dir, processes)
-            if device and _can_stream(model, config, device):
-                stream(model, device, resources.weights, observation)
+            _speed_up_passes(model, config, resources, observation)
             data = own_text(model, processor, options, processes, progress) if data is None else data
             data, loss = Remembered.of(data) if work_dir else data, options.loss or divergence
 
@@ -104,11 +104,15 @@ def opened(
         resources.close()
 
 
-def _can_stream(model: nn.Module, config: OBCConfig, device: torch.device) -> bool:
-    """Cuts and tuning take gradients at the weights, which must then stay in one place. A timing must too."""
+def _speed_up_passes(model: nn.Module, config: OBCConfig, resources: Resources, observation: EditLog) -> None:
+    """Cuts and tuning take gradients at the weights, and a timing needs the model as it is. Those go without."""
     is_timed = config.budget is not None and config.budget.metric == "latency"
-    stays = is_timed or config.tuning_steps or structure_settings(config) or wants_shapes_by_budget(config)
-    return device.type == "cuda" and not stays and all(weight.is_cpu for weight in model.parameters())
+    if is_timed or config.tuning_steps or structure_settings(config) or wants_shapes_by_budget(config):
+        return
+    if resources.device and resources.device.type == "cuda" and all(weight.is_cpu for weight in model.parameters()):
+        stream(model, resources.device, resources.weights, observation)
+    else:
+        widen_products(model, observation)
 
 
 def _check_can_start(model: nn.Module, config: OBCConfig) -> None:

@@ -38,7 +38,8 @@ def read_and_survey(
     depth = depth_of(config, plan)
 
     def need(batch: Batch) -> float:
-        seen, is_searching = survey(model, list(plan.levels), [batch]), searches_for_closeness(config)
+        tried = next(batch.split(2)) if options.memory_limit else batch
+        seen, is_searching = survey(model, list(plan.levels), [tried]), searches_for_closeness(config)
         held = samples_to_hold(seen, is_searching) * (1 + is_searching)
         return samples_needed(seen.uses, depth) + held
 

@@ -39,9 +39,9 @@ def best_scales(
     weight: Array, importance: Array, scale: Array, offset: Array, low: Array, high: Array, table: Array, best: Array
 ) -> None:
     """For one row. Its arrays are `[groups, size]`, and its candidates' are `[candidates, groups]`."""
-    steps, levels = np.empty_like(weight[0]), np.empty_like(weight[0])
+    steps, levels, errors = np.empty_like(weight[0]), np.empty_like(weight[0]), np.empty(len(scale))
     for group in range(len(weight)):
-        least, values, counts = np.inf, weight[group], importance[group]
+        values, counts = weight[group], importance[group]
         for candidate in range(len(scale)):
             step, shift = scale[candidate, group], offset[candidate, group]
             lowest, highest = low[candidate, group], high[candidate, group]
@@ -55,8 +55,8 @@ def best_scales(
             total = weight.dtype.type(0)
             for j in range(len(steps)):
                 total += counts[j] * (steps[j] - levels[j]) * (steps[j] - levels[j])
-            if (error := np.float64(total) * step * step) < least or not candidate:
-                least, best[group] = error, candidate
+            errors[candidate] = total * step * step
+        best[group] = errors.argmin()
 
 
 @compiled

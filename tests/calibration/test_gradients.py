@@ -13,6 +13,7 @@ from optimum_obc.data.batch import Batch
 from optimum_obc.distributed import SINGLE_PROCESS
 from optimum_obc.layers.calls import observable
 from optimum_obc.layers.edits import EditLog
+from optimum_obc.layers.half_precision import widen_products
 from optimum_obc.layers.kinds import EmbeddingTable, all_layers
 from optimum_obc.storage.spill import SpillCache
 
@@ -107,3 +108,11 @@ def test_skip_connections_are_found(name, endings):
     batch = Batch((), data[0], 8) if isinstance(data[0], dict) else Batch((data[0],), {}, 8)
     with observable(model):
         assert find_residual_layers(model, layers, batch) == {x for x in layers if x.name.endswith(tuple(endings))}
+
+
+def test_widened_products_give_the_same_hessians():
+    model, batches = tiny.mlp().half(), [Batch((x,), {}, 32) for x in tiny.vectors()]
+    expected = output_hessians(model, batches)
+    widen_products(model, EditLog())
+    assert "forward" in vars(model[0])
+    assert all(differ(a[0], b[0]) < 0.01 for a, b in zip(output_hessians(model, batches), expected, strict=True))

@@ -108,7 +108,7 @@ def test_llama_cpp_computes_what_we_do(build, scheme, types, vocabulary, tmp_pat
 def test_gpt2_whose_matrices_are_transposed(vocabulary, real, tmp_path):
     tokenizer = hf.AutoTokenizer.from_pretrained(real("distilbert/distilgpt2"))
     model = hf.GPT2LMHeadModel(
-        hf.GPT2Config(n_embd=64, n_layer=1, n_head=2, n_ctx=128, n_positions=128, initializer_range=0.1)
+        hf.GPT2Config(n_embd=32, n_layer=1, n_head=2, n_ctx=128, n_positions=128, initializer_range=0.1)
     )
     compressor, _ = tiny.compressed(
         model.eval(), tiny.tokens(2), {"max_length": 12}, scheme="Q4_1", processor=tokenizer

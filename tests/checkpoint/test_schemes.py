@@ -91,7 +91,8 @@ def test_a_scheme_in_memory_packed_and_frozen(scheme, tmp_path):
     assert ("model.embed_tokens" in report.layers) == (scheme in GGUF_SCHEMES)
     compressor.save_pretrained(tmp_path)
     assert tiny.error(load(tmp_path), compressor.model, data) < tiny.ROUNDING
-    tolerance = 1e-2 if SCHEMES[scheme].inputs else 1e-9  # an input may round the other way
+    # An input may round the other way. In float32, transformers leaves NVFP4's inputs as they are.
+    tolerance = 0.1 if scheme == "NVFP4" else 1e-2 if SCHEMES[scheme].inputs else 1e-9
     assert tiny.error(load(tmp_path, frozen=True), compressor.model, data) < tolerance
     if scheme not in FOR_VLLM:
         return

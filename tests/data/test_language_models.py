@@ -19,7 +19,7 @@ from .. import tiny
 
 pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES)
 TEMPLATE = """{% for turn in messages %}{% if turn.role == "nobody" %}{{ raise_exception("no such role") }}{% endif %}
-{{ "who" if turn.role == "user" else "what" }} {{ turn.content }}{% endfor %}"""
+{{ "who" if turn.role == "user" else "what" }} {{ turn.content }} {% endfor %}"""
 
 
 def chat_tokenizer(template=TEMPLATE):
@@ -42,7 +42,8 @@ def chats(count=20, **first):
 
 
 def test_tools_arguments_and_thoughts_reach_the_template():
-    template = "{{ tools[0].name }} {% set x = messages[0] %}{{ x.reasoning_content }} {{ x.content }} {{ x.tool_calls[0].function.arguments.city }}"
+    template = "{{ tools[0].name }} {% set x = messages[0] %}{{ x.reasoning_content }} {{ x.content }}"
+    template += " {{ x.tool_calls[0].function.arguments.city }}"
     parts = [{"type": "thinking", "thinking": "hmm"}, {"type": "text", "text": "so"}]
     turn = {
         "role": "assistant",

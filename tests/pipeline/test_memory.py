@@ -61,7 +61,7 @@ def test_a_control_group_that_others_have_filled(line, folder, limit, usage, tmp
 
 
 def test_weights_past_the_limit_lie_in_files_and_are_the_same(tmp_path):
-    model, data = tiny.llama(24, initializer_range=0.05), tiny.tokens(1, 4)
+    model, data = tiny.llama(10, initializer_range=0.05), tiny.tokens(1, 4)
     limited, free = (
         tiny.compressed(model, data, {"memory_limit": limit, "batch_size": 1}, bits=8, work_dir=folder)[0].model
         for limit, folder in ((300e3, tmp_path), (None, None))

@@ -19,7 +19,7 @@ VARIANTS = [
     (rounding.sweep_kernel, SWEEP | {"POINTS": 16, "IS_DESCENT": False, "IS_TWO_SIDED": True, "ROWS": 64}),
     (rounding.scales_kernel, {"POINTS": 0, "GROUPS": 64, "WIDTH": 32}),
 ]
-MOST_SHARED_MEMORY = 99 << 10  # on the smallest of these cards
+SHARED_MEMORY = {80: 99 << 10, 90: 227 << 10}  # on the smallest card of each kind
 
 
 def type_of(name, annotation):
@@ -27,9 +27,9 @@ def type_of(name, annotation):
 
 
 if __name__ == "__main__":
-    for capability in (80, 90):
+    for capability in SHARED_MEMORY:
         for kernel, constants in VARIANTS:
             signature = {name: type_of(name, kernel.fn.__annotations__[name]) for name in kernel.arg_names}
             compiled = triton.compile(ASTSource(kernel, signature, constants), GPUTarget("cuda", capability, 32))
-            assert compiled.asm["cubin"] and compiled.metadata.shared <= MOST_SHARED_MEMORY
+            assert compiled.asm["cubin"] and compiled.metadata.shared <= SHARED_MEMORY[capability]
         print(capability)

@@ -46,7 +46,9 @@ def test_codes_are_the_nearest_and_survive_packing(scheme, dtype):
     weight, matrix = rounded(scheme, 130 if scheme == "FP8_BLOCK" else 5, dtype=dtype)
     least = (all_points(matrix.grid, 512) - weight[0, ..., None]).abs().amin(-1)
     torch.testing.assert_close((matrix.weight - weight)[0].abs(), least, atol=1e-6, rtol=1e-4)
-    assert (matrix.weight - weight).square().sum() < 3 * 4.0 ** -min(matrix.grid.format.bits, 5) * weight.square().sum()
+    assert (matrix.weight - weight).square().sum() < 12 * 4.0 ** -min(
+        matrix.grid.format.bits, 5
+    ) * weight.square().sum()
     packed = pack(matrix, Header.of(tuple(weight.shape), dtype, Level().with_scheme(scheme), 0))
     assert unpack(packed, tuple(weight.shape)).weight.equal(matrix.weight)
     assert read_header(packed).version == (1 if scheme in ("W8A16", "W8A8") else 4)

@@ -138,7 +138,7 @@ def _settings(model: Any, served: Headers, unloaded: Mapping[str, Tensor]) -> di
     vLLM's names for modules differ from transformers'. So the largest group takes every Linear layer, and all that
     stays in floats is listed, by its names in memory and on disk.
     """
-    members = defaultdict(list)
+    members: dict[str, list[Layer]] = defaultdict(list)
     for layer, header in sorted(served.items(), key=lambda item: isinstance(item[0], Experts)):
         group = group_for(header)
         if isinstance(layer, Experts):  # their inputs may be rounded too, if that needs no tensor
@@ -158,13 +158,23 @@ def _settings(model: Any, served: Headers, unloaded: Mapping[str, Tensor]) -> di
     ignored += [key.removesuffix(".weight") for key, x in unloaded.items() if x.ndim == 2]
     settings = {"quant_method": "compressed-tensors", "quantization_status": "compressed", "ignore": ignored}
     settings |= {"format": formats.pop() if len(formats) == 1 else "mixed-precision"}
-    # Otherwise transformers decodes when the whole model is first called, which `generate` never does with an encoder.
-    has_own_entries = model.config.is_encoder_decoder or hasattr(model, "get_text_features")
-    is_decoded = len(groups) == 1 and (has_own_entries or not all(x.symmetric for x in served.values()))
+    is_decoded = len(groups) == 1 and _must_be_decoded_on_loading(model, served)
     return (
         settings
         | {"config_groups": {f"group_{i}": x for i, x in enumerate(groups)}}
         | ({"dequantize": True} if is_decoded else {})
+    )
+
+
+def _must_be_decoded_on_loading(model: Any, served: Headers) -> bool:
+    """Otherwise transformers decodes when the whole model is first called, which `generate` never does with an encoder.
+
+    It then also knows no zero points, and leaves 4-bit floats in bfloat16, whatever the model's dtype.
+    """
+    has_own_entries = model.config.is_encoder_decoder or hasattr(model, "get_text_features")
+    has_fp4 = any(header.number_format and header.bits == 4 for header in served.values())
+    return (
+        has_own_entries or (has_fp4 and model.dtype != torch.bfloat16) or not all(x.symmetric for x in served.values())
     )
 
 
