@@ -55,7 +55,7 @@ def test_round_trip_keeps_the_order_of_overrides_and_drops_the_dataset():
     assert restored == config and level_for(restored, "za").bits == 2 and "secret" not in text
     assert copy.deepcopy(config).dataset is config.dataset
     with pytest.raises(OBCError, match="Upgrade"):
-        OBCConfig.from_dict(config.to_dict() | {"version": 4})
+        OBCConfig.from_dict(config.to_dict() | {"version": 5})
 
 
 def test_the_names_of_levels_parse_back():

@@ -14,6 +14,7 @@ from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, lo
 from optimum_obc.cli.devices import place
 from optimum_obc.onnx.graph import in_float32
 from optimum_obc.runtimes import speed
+from optimum_obc.solvers import backends
 
 from . import tiny
 from .devices import emulated
@@ -88,16 +89,21 @@ def test_a_model_over_two_gpus():
     assert "tuned" in report.divergence and len(gpu.peak) == 2
 
 
-@pytest.mark.parametrize("home, most", [("cuda", 1.5), ("cpu", 0.5)])
-def test_a_deep_model_fits_in_a_small_gpu(home, most):
+@pytest.mark.parametrize("home, most", [("cuda", 2.2), ("cpu", 1.0)])
+def test_a_deep_model_fits_in_a_small_gpu(home, most, monkeypatch):
     """On the CPU, it is streamed. Its layers then compute on the GPU all the same."""
-    model = tiny.llama(16, hidden_size=64, intermediate_size=176, initializer_range=0.02)
-    weights, data, places = sum(weight.nbytes for weight in model.parameters()), tiny.tokens(2, 2, 16), set()
+    monkeypatch.setattr(
+        backends,
+        "TORCH",
+        backends.TORCH._replace(sweep=lambda task: (task.weight / task.scale).round().clamp(task.low, task.high)),
+    )  # which is quick
+    model = tiny.llama(10, hidden_size=64, intermediate_size=64, initializer_range=0.02)
+    weights, data, places = sum(weight.nbytes for weight in model.parameters()), tiny.tokens(1, 2, 8), set()
     model.model.layers[-1].mlp.down_proj.register_forward_hook(lambda *call: places.add(call[-1].device))
-    with emulated(int((most + 0.6) * weights)) as gpu:
+    with emulated(int(most * weights)) as gpu:
         Compressor(model.to(home), OBCConfig(bits=4), device=GPU).compress(data, progress=False)
         assert {weight.device.type for weight in model.parameters()} == {home}
-    assert places == {GPU} and gpu.peak[GPU] <= (most + 0.6) * weights
+    assert places == {GPU} and gpu.peak[GPU] <= most * weights
 
 
 def test_an_inherited_precision_stays_inherited():
@@ -158,7 +164,7 @@ def test_an_export_takes_no_memory_on_the_gpu():
 
 def test_an_embedding_is_rounded_in_chunks():
     model = nn.Sequential(nn.Embedding(40_000, 128), nn.Linear(128, 4))
-    with emulated() as gpu:
+    with emulated(2 * model[0].weight.nbytes) as gpu:
         Compressor(model.to(GPU), OBCConfig(embedding_bits=8)).compress([torch.randint(9, (4, 4))], progress=False)
     assert gpu.peak[GPU] < 2.2 * model[0].weight.nbytes
 

@@ -25,9 +25,6 @@ from .search import Choice, Scores, SearchSpace
 
 MOST_FITS = 4
 _SAFETY = 0.7  # the share of the allowed harm that is aimed at, so that a fit seldom misses
-# Noise tells the allowed harm only to within a few times. A miss costs a second fit, while a choice with a third of
-# the harm loses little, since harm grows steeply with the reduction.
-_TRUST_IN_NOISE = 1 / 3
 _WORTH_FITTING_AGAIN = 1.25  # times the reduction
 # The solvers make up for a part of the real errors, and for none of the noise: on ResNet-50, that is a factor of 6 in
 # harm. Within this factor, the harmless steps get a fit to prove themselves.
@@ -61,7 +58,7 @@ class ClosenessSearch:
             harm *= room
             if 1 / _MOST_ROOM < room < _MOST_ROOM or not harm:
                 break
-        return self._cheapest_within(_TRUST_IN_NOISE * harm, _NOISE_MAY_MISLEAD / _TRUST_IN_NOISE)
+        return self._cheapest_within(harm, _NOISE_MAY_MISLEAD)
 
     def after(self, fitted: Choice, closeness: Closeness, may_grow: bool) -> Choice | None:
         """Return the choice to fit instead, or nothing if this one is to stay."""

@@ -27,7 +27,8 @@ TORCH = Backend(batched.run, tiles.sweep, tiles.best_scales, batched.solve_on_ma
 def backend_for(tensor: Tensor) -> Backend:
     if tensor.is_cpu:
         return numba_backend()
-    return _triton_backend(tensor.device) if tensor.is_cuda and tensor.dtype == torch.float32 else TORCH
+    has_kernels = tensor.is_cuda and tensor.dtype == torch.float32 and torch.cuda.is_available()
+    return _triton_backend(tensor.device) if has_kernels else TORCH
 
 
 @cache
@@ -40,8 +41,7 @@ def numba_backend() -> Backend:
 @cache
 def _triton_backend(device: torch.device) -> Backend:
     """The kernels multiply in TF32, which came with Ampere."""
-    is_usable = torch.cuda.is_available() and importlib.util.find_spec("triton") is not None
-    if not is_usable or torch.cuda.get_device_capability(device) < (8, 0):
+    if importlib.util.find_spec("triton") is None or torch.cuda.get_device_capability(device) < (8, 0):
         return TORCH
     from .gpu.checks import checked_kernels
 

@@ -45,7 +45,9 @@ class WeightStore:
 
     def source_of(self, tensor: Tensor) -> Tensor | None:
         """Return the host's weight, if this is a view of its copy on a GPU."""
-        return self._uploads[tensor.device].source_of(tensor) if tensor.device in self._uploads else None
+        address = tensor.untyped_storage().data_ptr()
+        pairs = (pair for uploads in self._uploads.values() for pair in reversed(uploads.pairs.values()))
+        return next((source for source, copy in pairs if copy.data_ptr() == address), None)
 
     def close(self) -> None:
         self._uploads.clear()
@@ -58,18 +60,14 @@ class _Uploads:
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._room = device, int(_DEVICE_SHARE * free_bytes(device))
-        self._pairs: OrderedDict[object, tuple[Tensor, Tensor]] = OrderedDict()  # each holds its source's address
+        self.pairs: OrderedDict[object, tuple[Tensor, Tensor]] = OrderedDict()  # each holds its source's address
 
     def of(self, weight: Tensor) -> Tensor:
         key = weight.data_ptr(), weight.shape, weight.stride(), weight.dtype
-        if key not in self._pairs:
+        if key not in self.pairs:
             self._room -= weight.nbytes
-            while self._room < 0 and self._pairs:
-                self._room += self._pairs.popitem(last=False)[1][0].nbytes
-            self._pairs[key] = weight, weight.to(self._device)
-        self._pairs.move_to_end(key)
-        return self._pairs[key][1]
-
-    def source_of(self, tensor: Tensor) -> Tensor | None:
-        address = tensor.untyped_storage().data_ptr()
-        return next((source for source, copy in reversed(self._pairs.values()) if copy.data_ptr() == address), None)
+            while self._room < 0 and self.pairs:
+                self._room += self.pairs.popitem(last=False)[1][0].nbytes
+            self.pairs[key] = weight, weight.to(self._device)
+        self.pairs.move_to_end(key)
+        return self.pairs[key][1]

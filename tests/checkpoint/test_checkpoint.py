@@ -88,7 +88,7 @@ DAMAGES = {
     "no weights": lambda folder: (folder / "model.safetensors").rename(folder / "pytorch_model.bin"),
     "no manifest": lambda folder: (folder / "obc.json").unlink(),
     "deep manifest": lambda folder: (folder / "obc.json").write_text("[" * 100_000),
-    "newer": edit_manifest(lambda values: values.update(format_version=4)),
+    "newer": edit_manifest(lambda values: values.update(format_version=5)),
     "outside": edit_manifest(lambda values: values.update(files=["../model.safetensors"])),
     "absurd shape": edit_manifest(lambda values: next(iter(values["layers"].values())).update(shape=[1, 10**9, 10**9])),
     "other shape": edit_manifest(lambda values: next(iter(values["layers"].values())).update(shape=[1, 5, 5])),

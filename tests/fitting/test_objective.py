@@ -43,7 +43,7 @@ def test_rounding_noise_is_not_fitted_when_positions_are_few(monkeypatch):
     data, unseen = [torch.randn(200, 64)], [torch.randn(2000, 64)]
     ours = tiny.compressed(model, data, bits=8, correction="none")[0].model
     monkeypatch.setattr(problem, "_beyond_chance", lambda *_: 1)
-    monkeypatch.setattr(problem, "_MOST_INPUT_DAMPING", 0)
+    monkeypatch.setattr("optimum_obc.solvers.recipe._MOST_DAMPING", 0)
     in_full = tiny.compressed(model, data, bits=8, correction="none")[0].model
     assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(in_full, model, unseen)
     assert tiny.error(ours, model, data) > tiny.error(in_full, model, data)

@@ -70,13 +70,13 @@ def test_a_small_convolution_is_solved_with_more_care(monkeypatch):
     model = nn.Sequential(nn.Conv2d(3, 32, 5))
     data, unseen = ([F.interpolate(torch.randn(200, 3, 4, 4), size=12, mode="bicubic")] for _ in range(2))
     ours = tiny.compressed(model, data, bits=4)[0].model
-    monkeypatch.setattr(problem, "_SMALL", 0)
+    monkeypatch.setattr("optimum_obc.fitting.recipes._SMALL", 0)
     assert tiny.error(ours, model, unseen) < 0.9 * tiny.error(
         tiny.compressed(model, data, bits=4)[0].model, model, unseen
     )
 
 
-@pytest.mark.parametrize("limit", ["_MOST_INPUT_DAMPING", "_MOST_OUTPUT_FLOOR"])
+@pytest.mark.parametrize("limit", ["solvers.recipe._MOST_DAMPING", "fitting.recipes._MOST_OUTPUT_FLOOR"])
 def test_a_head_with_few_samples_for_its_size_is_damped(limit, monkeypatch):
     model = Logits(nn.Linear(200, 600))
     model[0].weight.data *= 12
@@ -88,7 +88,7 @@ def test_a_head_with_few_samples_for_its_size_is_damped(limit, monkeypatch):
         return F.kl_div(*pair, reduction="batchmean", log_target=True)
 
     damped = divergence()
-    monkeypatch.setattr(problem, limit, 0)
+    monkeypatch.setattr(f"optimum_obc.{limit}", 0)
     assert damped < 0.95 * divergence()
 
 

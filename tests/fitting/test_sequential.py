@@ -124,8 +124,8 @@ def test_a_stem_that_widens_its_input_is_not_rerun_for_each_layer():
 def test_spilling_changes_nothing(tmp_path, monkeypatch):
     model, data = tiny.build("bert")
     expected = tiny.compressed(model, data, bits=4)[0].model
-    monkeypatch.setattr("optimum_obc.pipeline.opening._MOST_ACTIVATIONS", 0)
-    monkeypatch.setattr("optimum_obc.pipeline.opening._MOST_ORIGINALS", 0)
+    monkeypatch.setattr("optimum_obc.calibration.resources._MOST_ACTIVATIONS", 0)
+    monkeypatch.setattr("optimum_obc.storage.weights._MOST_ORIGINALS", 0)
     assert tiny.same_weights(tiny.compressed(model, data, bits=4, work_dir=tmp_path)[0].model, expected)
     assert not list(tmp_path.glob("spill*"))
 
