@@ -85,8 +85,7 @@ def main():
         times = [seconds_of(prepare()) for _ in range(1 if options.rehearse else 2)]
         rows.append([name, f"{times[-1]:.3g}", f"{times[0]:.3g}"])
         print(*rows[-1], sep="  ", flush=True)
-    if not options.rehearse:
-        publish("gpu", rows)
+    publish("gpu", rows)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import torch
 
 from optimum_obc import Budget, OBCError, load
 from optimum_obc.fitting import layer
-from optimum_obc.solvers import admm, cpu
+from optimum_obc.solvers import admm, exact
 
 from . import tiny
 
@@ -19,6 +19,7 @@ MODES = {
     "defaults": {"sparsity": "2:4", "activation_bits": 8},
     "fast": {"method": "fast", "sparsity": 0.5, "block_size": 4, "bits": 8, "ffn_sparsity": 0.5},
     "budget": {"budget": Budget("flops", 2), "method": "exact"},
+    "scheme": {"scheme": "NVFP4A16"},
     "tuning": {"sparsity": 0.7, "tuning_steps": 5},
 }
 
@@ -35,7 +36,8 @@ def main(folder, fatal=None):
 
         return counted
 
-    cpu.run, layer.solve = counting("rows", cpu.run, lambda task: len(task.weight)), counting("solves", layer.solve)
+    exact._run = counting("rows", exact._run, lambda task: len(task.weight))
+    layer.solve = counting("solves", layer.solve)
     results = {}
     for mode, settings in MODES.items():
         torch.manual_seed(0)

@@ -19,7 +19,6 @@ def write_texts(model: Any, processor: Any, tokens: float, max_length: int | Non
     Each goes on from one random token, at a temperature of 1. With a chat template, every second one begins as a
     user's turn does, and the model writes both sides.
     """
-    check_can_write(model)
     tokenizer = getattr(processor, "tokenizer", processor)
     length = text_length(model, processor, max_length)
     vocabulary = min(model.config.get_text_config().vocab_size, len(tokenizer) if tokenizer else 1 << 30)
@@ -37,9 +36,8 @@ def text_length(model: nn.Module, processor: Any, max_length: int | None) -> int
     return max(2, min(max_length or _TOKENS, length_limit(model, getattr(processor, "tokenizer", processor))))
 
 
-def check_can_write(model: Any) -> None:
-    if not is_causal_language_model(model) or model.main_input_name != "input_ids":
-        raise OBCError("There is no calibration data. Pass a few hundred samples like those that the model will see.")
+def can_write(model: Any) -> bool:
+    return is_causal_language_model(model) and model.main_input_name == "input_ids"
 
 
 def _openings(tokenizer: Any) -> list[list[int]]:

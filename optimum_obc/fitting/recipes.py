@@ -80,7 +80,7 @@ class Recipes:
             output_floor=self._output_floor(layer),
             # Neighbouring pixels are much alike, so ADMM settles slowly. A small convolution can afford the steps.
             is_thorough=isinstance(layer, Convolution) and math.prod(layer.shape) < _SMALL,
-            shrinkage=_shrinkage(use) if recipe.moves_mean else Shrinkage.NONE,
+            shrinkage=_shrinkage(use) if recipe.moves_mean and not level.scheme else Shrinkage.NONE,
         )
 
     def _objective(self, layer: Layer, level: Level) -> Objective:

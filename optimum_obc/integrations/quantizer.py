@@ -18,6 +18,7 @@ from ..checkpoint.model_methods import mark_compressed
 from ..checkpoint.processors import load_processor
 from ..checkpoint.renamed import shapes_for
 from ..config import OBCConfig
+from ..data.own_text import can_write
 from ..errors import OBCError, listed, naming
 from ..frozen.freezing import loading_frozen, will_freeze
 from ..layers.edits import EditLog
@@ -36,13 +37,6 @@ class OBCQuantizer(HfQuantizer):
     requires_calibration = False
     quantization_config: OBCConfig
 
-    def validate_environment(self, *args: Any, **kwargs: Any) -> None:
-        if not self.pre_quantized and self.quantization_config.dataset is None:
-            raise OBCError(
-                "Compressing inside from_pretrained needs calibration data: OBCConfig(..., dataset=[...]). "
-                "Or load the model plainly, and use Compressor."
-            )
-
     def param_needs_quantization(self, model: Any, param_name: str, **kwargs: Any) -> bool:
         """Turn off transformers' check of shapes for a packed checkpoint. `_unpack` makes it instead."""
         return bool(self.pre_quantized)
@@ -51,6 +45,11 @@ class OBCQuantizer(HfQuantizer):
         files = kwargs.get("checkpoint_files") or []
         self._folder = Path(files[0]).parent if files else None
         if not self.pre_quantized:
+            if self.quantization_config.dataset is None and not can_write(model):
+                raise OBCError(
+                    "Compressing inside from_pretrained needs calibration data: OBCConfig(..., dataset=[...]). "
+                    "Or load the model plainly, and use Compressor."
+                )
             return
         if isinstance(device_map := kwargs.get("device_map"), dict) and "disk" in device_map.values():
             raise OBCError('A packed checkpoint cannot be offloaded to disk as it loads. Save it with format="dense".')

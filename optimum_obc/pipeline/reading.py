@@ -13,9 +13,10 @@ from ..config.settings import is_papers_setting, searches_for_closeness, structu
 from ..data.batch import Batch
 from ..data.batching import trial_size
 from ..data.calibration import CalibrationData, read_calibration_data
-from ..data.own_text import check_can_write, text_length, write_texts
+from ..data.own_text import can_write, text_length, write_texts
 from ..data.running_text import for_a_language_model
 from ..distributed import ProcessGroup
+from ..errors import OBCError
 from ..fitting.recipes import needs_output_hessian
 from ..layers.kinds import Experts, all_layers
 from ..layers.plan import Plan
@@ -56,7 +57,8 @@ def own_text(
     model: nn.Module, processor: Any, options: Options, processes: ProcessGroup, progress: Progress
 ) -> list[dict[str, Any]]:
     """Let a language model write what its widest layer needs, and a quarter more to be judged on."""
-    check_can_write(model)
+    if not can_write(model):
+        raise OBCError("There is no calibration data. Pass a few hundred samples like those that the model will see.")
     length, widest = text_length(model, processor, options.max_length), max(x.shape[2] for x in all_layers(model))
     tokens = (
         length * options.num_samples
