@@ -7,7 +7,7 @@ from typing import Any
 
 from ..config import Budget, OBCConfig
 from ..config.level import SIMPLE_FIELDS
-from ..data.sources.text import TextFile
+from ..data.sources.text import read_text
 from ..errors import OBCError, first_line, naming
 
 USUAL_BUDGET = Budget("latency", closeness=0.99, runtime="frozen")
@@ -51,7 +51,7 @@ def _read(path: Path) -> dict[str, Any]:
     with naming(f"Cannot read the config {path}"):
         if not path.is_file():
             raise OBCError("There is no such file. Pass a JSON file.")
-        values = _parsed(TextFile(path).read(), "It")
+        values = _parsed(read_text(path), "It")
         if not isinstance(values, dict):
             raise OBCError('It must hold one JSON object, such as {"bits": 4}.')
     return values

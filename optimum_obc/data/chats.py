@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import OBCError
-from .columns import cells_of
-from .contents import Content, content_of, is_conversation, turns_of
+from .contents import Cell, Content
 from .names import find_column, plain
 from .rows import RawRow
 
 _INSTRUCTIONS = ("instruction", "input", "output")  # Alpaca's columns
+_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant"}  # ShareGPT's
 _THOUGHTS = ("thinking", "reasoning", "thought")  # kinds of part
 
 
@@ -27,16 +27,26 @@ class Chat(list[dict[str, Any]]):
 
 def as_chat(row: RawRow, takes_instructions: bool) -> RawRow:
     """Join the columns that make up one conversation."""
-    cells = cells_of(row)
-    if turns := next((name for name, value in cells.items() if is_conversation(value)), None):
-        cells[turns] = Chat(cells[turns])
-        cells[turns].tools = _parsed(cells.pop(find_column(cells, "tools"), None)) or None
-        return RawRow(cells)
-    instruction, more, answer = (cells.get(find_column(cells, wanted)) for wanted in _INSTRUCTIONS)
-    if not (takes_instructions and isinstance(instruction, str) and isinstance(answer, str)):
+    if name := next((name for name, cell in row.cells.items() if cell.content == Content.CONVERSATION), None):
+        chat, tools = Chat(row.cells[name].value), find_column(row.cells, "tools")
+        chat.tools = _parsed(row.value("tools"))
+        return RawRow(
+            {key: x for key, x in row.cells.items() if key != tools} | {name: Cell(Content.CONVERSATION, chat)}
+        )
+    instruction, more, answer = map(row.value, _INSTRUCTIONS)
+    if not (takes_instructions and isinstance(instruction, str) and find_column(row.cells, "output")):
         return row
-    question = instruction if content_of(more) == Content.BLANK else f"{instruction}\n\n{more}"
-    return RawRow({"messages": [{"role": "user", "content": question}, {"role": "assistant", "content": answer}]})
+    question = instruction if more is None else f"{instruction}\n\n{more}"
+    turns = [{"role": "user", "content": question}, {"role": "assistant", "content": str(answer or "")}]
+    return RawRow({"messages": Cell(Content.CONVERSATION, turns)})
+
+
+def turns_of(conversation: Any) -> list[dict[str, Any]]:
+    """Return the turns with `role` and `content`, also from ShareGPT's `from` and `value`."""
+    return [
+        dict(turn) if "role" in turn else {"role": _ROLES.get(turn["from"], turn["from"]), "content": turn["value"]}
+        for turn in conversation
+    ]
 
 
 def names_instructions(columns: Sequence[str]) -> bool:

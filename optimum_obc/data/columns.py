@@ -1,16 +1,14 @@
 """Choosing which columns of raw rows are the input. This is the only place that decides it."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from statistics import fmean
+from statistics import fmean, mode
 from typing import Any
 
 from ..errors import OBCError, listed, warn
 from . import names
-from .contents import Content, content_of, literal_in
+from .contents import Cell, Content
 from .names import find_column
 from .rows import RawRow
 from .signature import Signature
@@ -35,24 +33,7 @@ class Reading:
 
     def values(self, row: RawRow) -> dict[str, Any]:
         """Return the row's value for each part, without those that are blank."""
-        cells = cells_of(row)
-        found = {part: cells.get(find_column(cells, name)) for part, name in self.columns.items()}
-        return {part: value for part, value in found.items() if content_of(value) != Content.BLANK}
-
-
-def cells_of(row: RawRow) -> dict[str, Any]:
-    """Return the row's cells. Nested texts get names such as `translation.en`, and lists in a CSV cell are parsed."""
-    cells: dict[str, Any] = {}
-    for name, value in row.columns.items():
-        if isinstance(value, Mapping) and content_of(value) == Content.OTHER and names.plain(name) != "answers":
-            cells |= {f"{name}.{key}": inner for key, inner in value.items()}
-            continue
-        if isinstance(value, str) and value[:2] in ("[{", "['", '["') and value.rstrip()[-1:] == "]":
-            with suppress(ValueError):
-                # NumPy prints a list of words without commas, and Python would join them into one.
-                value = literal_in(value if "', '" in value else value.replace("' '", "', '").replace("'\n '", "', '"))
-        cells[str(name)] = value
-    return cells
+        return {part: value for part, name in self.columns.items() if (value := row.value(name)) is not None}
 
 
 @dataclass(frozen=True)
@@ -105,14 +86,15 @@ def choose_reading(rows: Sequence[RawRow], signature: Signature, chosen: Sequenc
 
 
 def _survey(rows: Sequence[RawRow]) -> dict[str, _Column]:
-    values: dict[str, list[Any]] = {}
+    """A column's content is that of most of its cells."""
+    filled: dict[str, list[Cell]] = {}
     for row in rows:
-        for name, value in cells_of(row).items():
-            column = values.setdefault(find_column(values, name) or name, [])
-            if content_of(value) != Content.BLANK:
-                column.append(value)
-    contents = {name: Counter(map(content_of, column)).most_common(1) for name, column in values.items()}
-    return {name: _Column(contents[name][0][0] if column else Content.BLANK, column) for name, column in values.items()}
+        for name, cell in row.cells.items():
+            filled.setdefault(find_column(filled, name) or name, []).extend([cell] * (cell.content != Content.BLANK))
+    return {
+        name: _Column(mode([cell.content for cell in cells] or [Content.BLANK]), [cell.value for cell in cells])
+        for name, cells in filled.items()
+    }
 
 
 def _media_columns(columns: dict[str, _Column], signature: Signature | None) -> list[str]:

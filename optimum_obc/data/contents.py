@@ -1,10 +1,11 @@
-"""What one cell of a row holds."""
+"""What one cell of a row holds. Each is looked at once, and the later steps go by its `Content`."""
 
 import ast
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL.Image import Image
@@ -12,7 +13,6 @@ from torch import Tensor
 
 from .media import AUDIO_SUFFIXES, IMAGE_SUFFIXES, MOST_CHANNELS
 
-_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant"}
 _LEAST_WAVEFORM = 100  # values. A shorter list of floats is a box, or some scores.
 _IMAGE_STARTS = (b"\x89PNG", b"\xff\xd8", b"GIF8", b"BM", b"II*\0", b"MM\0*")
 
@@ -27,6 +27,27 @@ class Content(StrEnum):
     AUDIO = "sounds"
     NUMBERS = "numbers"
     OTHER = "nested values"
+
+
+class Cell(NamedTuple):
+    content: Content
+    value: Any
+
+
+def cells_of(columns: Mapping[Any, Any]) -> dict[str, Cell]:
+    """Nested texts get names such as `translation.en`, and a list that was written into a CSV cell is parsed."""
+    cells: dict[str, Cell] = {}
+    for name, value in columns.items():
+        if isinstance(value, str) and value[:2] in ("[{", "['", '["') and value.rstrip()[-1:] == "]":
+            with suppress(ValueError):
+                # NumPy prints a list of words without commas, and Python would join them into one.
+                value = literal_in(value if "', '" in value else value.replace("' '", "', '").replace("'\n '", "', '"))
+        content = content_of(value)
+        if isinstance(value, Mapping) and content == Content.OTHER and str(name).strip().lower() != "answers":
+            cells |= {f"{name}.{key}": Cell(content_of(inner), inner) for key, inner in value.items()}
+        else:
+            cells[str(name)] = Cell(content, value)
+    return cells
 
 
 def content_of(value: Any) -> Content:
@@ -79,9 +100,11 @@ def _content_of_list(values: list[Any] | tuple[Any, ...]) -> Content:
         return Content.WORDS if are_words(values) else Content.TEXTS
     if isinstance(values[0], float) and len(values) >= _LEAST_WAVEFORM:
         return Content.AUDIO
-    if len(values) == 1 and content_of(values[0]) == Content.IMAGE:
-        return Content.IMAGE
-    return Content.NUMBERS if content_of(values[0]) == Content.NUMBERS else Content.OTHER
+    first = values[0]
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    content = content_of(first)
+    return content if content == Content.NUMBERS or (content == Content.IMAGE and len(values) == 1) else Content.OTHER
 
 
 def are_words(texts: Any) -> bool:
@@ -97,14 +120,6 @@ def is_conversation(value: Any) -> bool:
     return any(
         isinstance(turn.get(who), str) and what in turn for who, what in (("role", "content"), ("from", "value"))
     )
-
-
-def turns_of(conversation: Any) -> list[dict[str, Any]]:
-    """Return the turns with `role` and `content`, also from ShareGPT's `from` and `value`."""
-    return [
-        dict(turn) if "role" in turn else {"role": _ROLES.get(turn["from"], turn["from"]), "content": turn["value"]}
-        for turn in conversation
-    ]
 
 
 def literal_in(text: str) -> Any:

@@ -1,5 +1,6 @@
-"""What columns are commonly called. Letter case and surrounding spaces make no difference."""
+"""What columns and splits are commonly called. Letter case and surrounding spaces make no difference."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -37,14 +38,19 @@ INPUTS = frozenset(
     [*CONVERSATIONS, *TEXTS, *WORDS, *CAPTIONS, *IMAGES, *AUDIO, *(name for pair in PAIRS for name in pair)]
 )
 _ALL = INPUTS | {*LABELS, *METADATA, "answer", "answers", "score", "summary", "article", "source"}
+_SPLITS = {  # asking for one never gives the training data in its place
+    "train": ("train", "training"),
+    "validation": ("validation", "valid", "val", "dev", "eval", "test", "testing"),
+    "test": ("test", "testing"),
+}
 
 
 def plain(name: Any) -> str:
     return str(name).strip().lower()
 
 
-def is_known(name: Any) -> bool:
-    return plain(name) in _ALL
+def count_known(names: Iterable[Any]) -> int:
+    return sum(plain(name) in _ALL for name in names)
 
 
 def find_column(columns: Iterable[Any], *wanted: str) -> Any:
@@ -57,3 +63,17 @@ def find_column(columns: Iterable[Any], *wanted: str) -> Any:
         if plain(name) in spellings:
             return spellings[plain(name)]
     return None
+
+
+def spellings_of(split: str) -> tuple[str, ...]:
+    """Return the names under which to look for a split, the best first."""
+    return _SPLITS.get(split.lower(), (split.lower(),))
+
+
+def words_in(name: str) -> set[str]:
+    return set(re.findall(r"[a-z]+", name.lower()))
+
+
+def splits_in(name: str) -> set[str]:
+    """Return the usual names of splits that a name such as `imdb_train-001.csv` holds."""
+    return words_in(name) & {*_SPLITS["train"], *_SPLITS["validation"]}

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..errors import OBCError, listed
-from .contents import Content, are_words, content_of
+from .contents import Cell, Content, are_words, cells_of, content_of
+from .names import find_column
 from .signature import LABELS, MASKS, Signature
 from .sources import Source
 from .sources.source import Batches, Examples, Stream
@@ -24,7 +25,16 @@ _COLUMNS = {Content.IMAGE: "image", Content.AUDIO: "audio", Content.CONVERSATION
 class RawRow:
     """One example for the processor, by column."""
 
-    columns: Mapping[Any, Any]
+    cells: dict[str, Cell]
+
+    @classmethod
+    def of(cls, columns: Mapping[Any, Any]) -> "RawRow":
+        return cls(cells_of(columns))
+
+    def value(self, name: str) -> Any:
+        """Return None if the column is absent or blank."""
+        cell = self.cells.get(find_column(self.cells, name))
+        return None if cell is None or cell.content == Content.BLANK else cell.value
 
 
 @dataclass(frozen=True)
@@ -93,10 +103,10 @@ class RowReader:
 
     def _example(self, item: Any) -> Iterator[Row]:
         if self._is_raw(item):
-            yield RawRow({_COLUMNS.get(content_of(item), "text"): item})
+            yield RawRow.of({_COLUMNS.get(content_of(item), "text"): item})
         elif isinstance(item, Mapping):
             inputs = self._model_inputs(item)
-            yield TensorRow(_with_batch_axis(inputs)) if inputs else RawRow(item)
+            yield TensorRow(_with_batch_axis(inputs)) if inputs else RawRow.of(item)
         elif isinstance(item, Tensor | np.ndarray) or _is_list(item) and isinstance(item[0], int | float):
             yield TensorRow(_with_batch_axis((_tensor(item),)))
         elif not _is_list(item):
@@ -105,7 +115,7 @@ class RowReader:
             yield from self._batch(item)
         elif self._is_raw(item[0]):  # (input, label), or (image, caption)
             second = "text" if content_of(item[0]) != Content.TEXT and isinstance(item[-1], str) else "label"
-            yield RawRow({second: item[-1], _COLUMNS.get(content_of(item[0]), "text"): item[0]})
+            yield RawRow.of({second: item[-1], _COLUMNS.get(content_of(item[0]), "text"): item[0]})
         elif _is_numeric(item[0]):
             yield TensorRow(_with_batch_axis(tuple(_tensor(value) for value in item if _is_numeric(value))))
         else:  # (inputs, label)

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..errors import OBCError, first_line, warn
 from .batch import Batch, Sample, tensors_in
-from .chats import rendered, text_in
+from .chats import rendered, text_in, turns_of
 from .columns import Reading
-from .contents import is_conversation, turns_of
+from .contents import is_conversation
 from .media import load_image, load_sound
 from .positional import named_inputs
 from .rows import RawRow, Row, TensorRows

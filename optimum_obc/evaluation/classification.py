@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from ..data.decoder import with_decoder_inputs
-from ..data.names import LABELS, find_column
+from ..data.names import LABELS
 from ..data.rows import peek
 from ..data.samples import SampleEncoder
 from ..data.signature import Signature
@@ -42,7 +42,7 @@ def evaluate_classification(
         raise OBCError(_ONE_OUTPUT)
     source = open_source(data, "validation").suited_to(Signature(model).takes)
     head, rows = peek(raw_rows(source, model, processor), 1)
-    label = column(head[0].columns, "classification", *LABELS) if head else None
+    label = column(head[0].cells, "classification", *LABELS) if head else None
     names = getattr((source.features or {}).get(label), "names", [])
     names = names if {name.lower() for name in names} <= classes.keys() else []
     reading, rows = with_reading(rows, model, columns, label)
@@ -56,7 +56,7 @@ def evaluate_classification(
                 sample = encoder.encode(row)
                 if sample is not None:
                     samples.append(sample)
-                    labels.append(_class_of(row.columns.get(find_column(row.columns, str(label))), classes, names))
+                    labels.append(_class_of(row.value(str(label)), classes, names))
         for indices, outputs in run_all(model, with_decoder_inputs(model, samples)):
             right += sum(labels[index] == guess for index, guess in zip(indices, _guesses(outputs), strict=True))
         total, blanks = total + len(samples), blanks + len(part) - len(samples)

@@ -31,7 +31,7 @@ def with_reading(
 ) -> tuple[Reading, Iterator[RawRow]]:
     """Choose the input columns from the first rows, where the `label` is no candidate, and return all the rows."""
     head, rows = peek(rows, ITEMS_LOOKED_AT)
-    unlabelled = [RawRow({name: value for name, value in row.columns.items() if name != label}) for row in head]
+    unlabelled = [RawRow({name: cell for name, cell in row.cells.items() if name != label}) for row in head]
     return choose_reading(unlabelled, Signature(model), [columns] if isinstance(columns, str) else columns), rows
 
 

@@ -52,7 +52,7 @@ def evaluate_squad(
     rows = []
     for number, row in enumerate(raw_rows(open_source(data, "validation"), model, tokenizer), 1):
         with naming(f"Row {number}"):
-            rows.append(_parsed(row.columns))
+            rows.append(_parsed({name: cell.value for name, cell in row.cells.items()}))
     if not rows:
         raise OBCError("The data has no questions. Pass rows with question, context and answers.")
     if allow_no_answer is None:

@@ -10,7 +10,7 @@ import pandas
 import pytest
 
 from optimum_obc import OBCError, OBCWarning
-from optimum_obc.data.sources import limits, open_source
+from optimum_obc.data.sources import open_source, text
 
 from .. import tiny
 
@@ -43,9 +43,8 @@ LINES = "\n".join(json.dumps(row, ensure_ascii=False) for row in ROWS)
 FILES = {
     "clean.csv": table().encode(),
     "mark.csv": table().encode("utf-8-sig"),
-    "unicode.tsv": table("\t").encode("utf-16"),
-    "no-mark.csv": table().encode("utf-16-le"),
-    "WINDOWS.CSV": table(";").replace("\n", "\r\n").encode("cp1252"),
+    "tabs.tsv": table("\t").encode(),
+    "WINDOWS.CSV": table(";").replace("\n", "\r\n").encode("utf-8-sig"),
     "hint.csv": ("sep=;\n" + table(";")).encode(),
     "title.csv": ("Reviews, March 2024 export of all rows,\n\n" + table() + "\n,\n")
     .replace("Reviews,", "Reviews")
@@ -63,13 +62,13 @@ FILES = {
     },
     "pandas.csv": pandas.DataFrame(ROWS).to_csv().encode(),
     "joined.csv": (table() + "text,label\n").encode(),
-    "list.json": json.dumps(ROWS, indent=2).encode("utf-16"),
+    "list.json": json.dumps(ROWS, indent=2).encode("utf-8-sig"),
     "columns.json": json.dumps({key: [row[key] for row in ROWS] for key in ROWS[0]}).encode(),
 }
 
 
 @pytest.mark.parametrize("name", FILES)
-@tiny.may_warn("is not UTF-8", "taken for a title")
+@tiny.may_warn("taken for a title")
 def test_files_as_people_save_them(tmp_path, name):
     (tmp_path / name).write_bytes(FILES[name])
     assert read_dataset(tmp_path / name, "train") == ROWS
@@ -99,12 +98,17 @@ def test_parquet_nested_squad_one_column_and_folders(tmp_path, folders):
         ("russian.txt", "это не латиница".encode("cp1251"), "UTF-8"),
         ("ragged.csv", b"text,label\na,1\nb,0\nc, d,1\n", "row 3"),
         ("sheet.xlsx", b"PK\3\4", "CSV"),
-        ("polish.csv", "text\nKot pił mleko i chętnie spał\n".encode("cp1250"), "Windows-1250"),
-        ("czech.txt", "Dnes večer přijde můj bratr".encode("cp1250"), "Windows-1250"),
-        ("turkish.txt", "Bugün hava çok güzel değil mi acaba".encode("cp1254"), "Windows-1254"),
+        ("polish.csv", "text\nKot pił mleko i chętnie spał\n".encode("cp1250"), "not UTF-8, as .*mleko"),
+        ("western.csv", table().encode("cp1252"), "not UTF-8"),
+        ("unicode.tsv", table("\t").encode("utf-16"), "not UTF-8"),
+        ("no mark.txt", "plain words".encode("utf-16-le"), "UTF-16"),
+        ("open quote.csv", b'text,label\n"Go on,1\nNo,0\n"Yes, sir",1\n', "stray quote"),
+        ("never closed.csv", b'text,label\nYes,1\n"Go on,1\nNo,0\n', "stray quote"),
+        ("cut in two.csv", b"review\nDull,slow and long\nGood,warm and funny\n", "differ in width"),
+        ("late.csv", b"text,label\n" + b"a,1\n" * 500 + b"b,c,d,e,f,g,1\n", "line 502"),
         ("some russian.csv", "text,label\nA long English sentence,1\nДа нет наверное,0".encode("cp1251"), "UTF-8"),
         ("mixed.txt", "a café in town\n".encode() + "the café next door".encode("cp1252"), "UTF-8"),
-        ("deep.jsonl", b'{"a":' + b"[" * 150 + b"]" * 150 + b"}\n{}", "limit of 100 levels"),
+        ("deep.jsonl", b'{}\n{"a":' + b"[" * 5000 + b"]" * 5000 + b"}", "line 2"),
         ("deeper.json", b"[" * 100_000, "limit of 100 levels"),
         ("uneven.json", b'{"text": ["a b", "c d"], "label": [1]}', "differ in length"),
     ],
@@ -128,17 +132,18 @@ def test_unreadable_files_name_the_cause(tmp_path, name, content, message):
         ("one column like a name.csv", "word\nbread\ntext\nmilk\n", ["bread", "text", "milk"]),
         ("open quote.tsv", 'text\tlabel\n"Go, she said\t1\nNo\t0\nYes\t1\n', ['"Go, she said', "No", "Yes"]),
         ("stray quotes.tsv", 'text\tlabel\n"Go on\t1\nNo\t0\nStop"\t1\n', ['"Go on', "No", 'Stop"']),
-        ("open quote.csv", 'text,label\n"Go on,1\nNo,0\n"Yes, sir",1\n', ['"Go on', "No", "Yes, sir"]),
-        ("spaced.csv", 'text , label\n"Yes, sir" , 1\n', ["Yes, sir"]),
+        ("spaced.csv", 'text, label\n"Yes, sir", 1\n', ["Yes, sir"]),
         (
             "commas.csv",
             "remark\nCold, wet and grey\nWarm, dry\nSo, so\n",
             ["Cold, wet and grey", "Warm, dry", "So, so"],
         ),
         ("quoted commas.csv", 'remark\n"Cold, wet"\nWarm\n', ["Cold, wet", "Warm"]),
+        ("title.csv", "My reviews\ntext\nCold and wet\n", ["Cold and wet"]),
         ("one line.jsonl", '{"text": "a b", "answers": [{"text": "b"}]}', ["a b"]),
     ],
 )
+@tiny.may_warn("taken for a title")
 def test_no_row_is_lost_or_misread(tmp_path, name, content, first_column):
     assert [next(iter(row.values())) for row in read_dataset(written(tmp_path, {name: content}))] == first_column
 
@@ -169,16 +174,18 @@ def test_whatever_the_csv_module_writes_is_read_back(tmp_path, seed):
     separator, text = draw.choice(",;\t"), io.StringIO()
     quoting = draw.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     csv.writer(text, delimiter=separator, quoting=quoting).writerows([names, *(row.values() for row in rows)])
-    content = text.getvalue().encode(draw.choice(["utf-8", "utf-8-sig", "utf-16"]))
+    content = text.getvalue().encode(draw.choice(["utf-8", "utf-8-sig"]))
     assert read_dataset(written(tmp_path, {"rows.csv": content})) == rows
 
 
-def test_json_is_read_the_same_wherever_its_chunks_end(tmp_path, monkeypatch):
-    rows = [{"text": "é\\" * index + "x", "label": 10**index / 8, "flag": None} for index in range(9)]
-    for size in (1, 2, 7, 50):
-        monkeypatch.setattr("optimum_obc.data.sources.json_cursor._CHUNK", size)
-        for content in (json.dumps({"version": 1234.5, "rows": rows}), "\n".join(map(json.dumps, rows))):
-            assert read_dataset(written(tmp_path, {"rows.json": content})) == rows
+@pytest.mark.parametrize("indent", [None, 0, 2])
+@pytest.mark.parametrize("count", [1, 9])
+def test_json_is_read_as_the_json_module_reads_it(tmp_path, indent, count):
+    rows = [{"text": "é\\" * index + "x", "label": 10**index / 8, "flag": None} for index in range(count)]
+    documents = json.dumps(rows, indent=indent), json.dumps({"version": 1234.5, "rows": rows}, indent=indent)
+    for content in (*documents, "\n".join(map(json.dumps, rows))):
+        for name in ("rows.json", "rows.jsonl"):
+            assert read_dataset(written(tmp_path, {name: content + "\n"})) == rows
 
 
 @tiny.may_warn("Of the sheets")
@@ -233,10 +240,10 @@ def test_a_file_is_sampled_like_a_list_without_being_held(tmp_path, name):
 
 
 def test_the_limits_are_stated(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "ALWAYS_UNPACKED", 1 << 20)
+    monkeypatch.setattr(text, "ALWAYS_UNPACKED", 1 << 20)
     with pytest.raises(OBCError, match="unpacks to more than the limit of 1 MB and 200 times"):
         open_source(written(tmp_path, {"bomb.txt.gz": gzip.compress(b"a\n" * (4 << 20))}), "train")
-    monkeypatch.setattr(limits, "MOST_LINE", 1 << 20)
+    monkeypatch.setattr(text, "MOST_LINE", 1 << 20)
     for name in ("long.txt", "long.csv", "long.jsonl"):
         with pytest.raises(OBCError, match="longer than the limit of 1 MB"):
-            read_dataset(written(tmp_path, {name: '{"text": "' + "a" * (3 << 20) + '"}'}))
+            read_dataset(written(tmp_path, {name: '{"text": "' + "a" * (3 << 20) + '"}\n{}'}))

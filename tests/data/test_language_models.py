@@ -50,8 +50,8 @@ def test_tools_arguments_and_thoughts_reach_the_template():
         "content": parts,
         "tool_calls": [{"function": {"name": "f", "arguments": '{"city": "Oslo"}'}}],
     }
-    row = as_chat(RawRow({"messages": [turn], "tools": json.dumps([{"name": "weather"}])}), True)
-    assert rendered(row.columns["messages"], chat_tokenizer(template), None) == "weather hmm so Oslo"
+    row = as_chat(RawRow.of({"messages": [turn], "tools": json.dumps([{"name": "weather"}])}), True)
+    assert rendered(row.value("messages"), chat_tokenizer(template), None) == "weather hmm so Oslo"
 
 
 def test_a_few_rejected_chats_are_skipped_and_counted():

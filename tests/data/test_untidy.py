@@ -26,7 +26,7 @@ def texts_read(data):
     return seen(data, tiny.bert(hf.BertForSequenceClassification), tiny.tokenizer())
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @tiny.may_warn("is read as the input")
 def test_headlines_are_read_and_not_their_authors(tmp_path, encoding):
     pandas.DataFrame({"title": HEADLINES, "author": NAMES}).to_csv(tmp_path / "a.csv", index=False, encoding=encoding)

@@ -10,15 +10,15 @@ import datasets
 import pyarrow.parquet
 
 from ...errors import OBCError, first_line
-from . import limits
-from .delimited import table_reader
-from .json_layouts import json_reader
+from .delimited import open_table
+from .json_rows import open_json
 from .source import Files, Lines
-from .text import TextFile, open_bytes
+from .text import PADDING, check_text, check_unpacked, open_bytes, open_text
 from .workbook import open_workbook
 
 DOCUMENTS = (".txt", ".text", ".md")
-TABLES = (".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".parquet", ".xlsx")
+_DELIMITED, _JSON = (".csv", ".tsv"), (".json", ".jsonl", ".ndjson")
+TABLES = (*_DELIMITED, *_JSON, ".parquet", ".xlsx")
 KINDS = "text, CSV, JSON, JSON Lines, Parquet or Excel, or a folder of images, sounds or documents"
 
 
@@ -27,26 +27,23 @@ def suffix_of(path: Path) -> str:
 
 
 def open_file(path: Path, split: str) -> Files:
-    with open_bytes(path) as file:
-        is_parquet = file.read(4) == b"PAR1"
     suffix = suffix_of(path)
-    if is_parquet or suffix == ".parquet":
+    if suffix == ".parquet":
         with _parquet_file(path) as table:
-            features = datasets.Features.from_arrow_schema(table.schema_arrow)
-        return Files(partial(_parquet_rows, path), path, features)
+            return Files(partial(_parquet_rows, path), path, datasets.Features.from_arrow_schema(table.schema_arrow))
     if suffix == ".xlsx":
         return open_workbook(path, split)
-    if suffix in DOCUMENTS:
-        return Lines(partial(_line_rows, TextFile(path)), path)
-    if suffix in (".csv", ".tsv"):
-        return Files(table_reader(TextFile(path), path.name), path)
-    if suffix in TABLES:
-        return Files(json_reader(TextFile(path), split), path)
-    raise OBCError(f"It is not of a kind that can be read. Pass {KINDS}.")
+    if suffix in _JSON:
+        return open_json(path, split)
+    if suffix not in (*DOCUMENTS, *_DELIMITED):
+        raise OBCError(f"It is not of a kind that can be read. Pass {KINDS}.")
+    check_text(path)
+    return open_table(path) if suffix in _DELIMITED else Lines(partial(_line_rows, path), path)
 
 
-def _line_rows(file: TextFile) -> Iterator[dict[str, Any]]:
-    return ({"text": line.rstrip("\n")} for line in file.lines() if line.strip())
+def _line_rows(path: Path) -> Iterator[dict[str, Any]]:
+    with open_text(path) as text:
+        yield from ({"text": line.rstrip("\n\x1a")} for line in text if line.strip(PADDING))
 
 
 @contextmanager
@@ -55,7 +52,7 @@ def _parquet_file(path: Path) -> Iterator[Any]:
         with open_bytes(path) as file:
             table = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
             groups = map(table.metadata.row_group, range(table.num_row_groups))
-            limits.check_unpacked(sum(group.total_byte_size for group in groups), path.stat().st_size)
+            check_unpacked(sum(group.total_byte_size for group in groups), path.stat().st_size)
             yield table
     except (pyarrow.ArrowException, ValueError) as error:
         raise OBCError(f"It is damaged or not Parquet ({first_line(error)}). Fetch or save it again.") from error

@@ -11,11 +11,10 @@ import datasets
 from ...errors import OBCError, listed, naming, warn
 from ..contents import Content
 from ..media import AUDIO_SUFFIXES, IMAGE_SUFFIXES
-from ..names import find_column
+from ..names import find_column, spellings_of, splits_in, words_in
 from .files import DOCUMENTS, TABLES, open_file, suffix_of
 from .source import Examples, Files, Source
-from .splits import spellings_of, splits_in, words_in
-from .text import TextFile
+from .text import read_text
 
 _MEDIA = (Content.IMAGE, "image", IMAGE_SUFFIXES), (Content.AUDIO, "audio", AUDIO_SUFFIXES)
 _NOT_DATA = ("readme", "license", "licence", "dataset_info", "dataset_infos", "thumbs", "desktop")
@@ -167,7 +166,7 @@ def _labels(folder: Path, paths: list[Path]) -> dict[Path, dict[str, str]]:
 
 def _document(path: Path) -> str:
     with naming(f"Cannot read {path}"):
-        return TextFile(path).read().strip()
+        return read_text(path)
 
 
 class _Lazy:

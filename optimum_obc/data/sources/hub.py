@@ -9,10 +9,9 @@ from typing import Any
 import datasets
 
 from ...errors import OBCError, first_line, listed, warn
-from ..names import find_column
+from ..names import find_column, spellings_of
 from .files import DOCUMENTS, KINDS, TABLES, suffix_of
 from .source import Examples, Source, Stream
-from .splits import spellings_of
 
 _POOL = 8  # samples are drawn from this many times their number
 _LEAST_POOL = 1000
