@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from optimum_obc.config.options import DataOptions
-from optimum_obc.data.calibration import read_calibration_data
+from optimum_obc.data.reading import read_calibration_data
 
 from .common import arguments, peak_gigabytes, publish, seconds
 from .tasks import MiniLMSquad

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 
 from optimum_obc import load
+from optimum_obc.batches.calibration import spaced
 from optimum_obc.checkpoint.save import read_examples
 from optimum_obc.config.level import INT8
-from optimum_obc.data.calibration import spaced
 from optimum_obc.runtimes import RUNTIMES
 from optimum_obc.runtimes.graphs import exported
 from optimum_obc.stopwatch import typical_seconds

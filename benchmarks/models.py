@@ -16,8 +16,8 @@ import psutil
 import torch
 
 from optimum_obc import Budget, OBCError, load
+from optimum_obc.batches.calibration import spaced
 from optimum_obc.config.level import INT8
-from optimum_obc.data.calibration import spaced
 from optimum_obc.frozen.kernels.forms import best_form
 from optimum_obc.stopwatch import Ratio, processor_name, time_in_turns, typical_seconds
 

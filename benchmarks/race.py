@@ -11,8 +11,8 @@ from statistics import median
 import torch
 
 from optimum_obc import load
+from optimum_obc.batches.calibration import spaced
 from optimum_obc.config.level import INT8
-from optimum_obc.data.calibration import spaced
 from optimum_obc.frozen.modules import Frozen
 from optimum_obc.stopwatch import Ratio, time_in_turns
 

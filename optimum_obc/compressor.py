@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from .batches.batch import Batch
+from .batches.calibration import spaced
 from .budget.menus import menu_for
 from .calibration.closeness import Loss
 from .calibration.judge import Reference
@@ -25,8 +27,6 @@ from .checkpoint.processors import load_processor
 from .checkpoint.save import MOST_EXAMPLES, plain_copy, read_examples, rejection, save
 from .config import OBCConfig
 from .config.options import Options
-from .data.batch import Batch
-from .data.calibration import spaced
 from .distributed import ProcessGroup
 from .errors import OBCError, OBCWarning, check_keys, first_line, warn
 from .layers.plan import make_plan

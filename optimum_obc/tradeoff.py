@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import nn
 
+from .batches.batch import Batch
 from .calibration.closeness import Loss, divergence
 from .compressor import Compressor
-from .data.batch import Batch
 from .data.sources.source import Remembered
 from .distributed import ProcessGroup
 from .errors import OBCError

@@ -17,7 +17,7 @@ from PIL import Image
 from torch import nn
 
 from optimum_obc import Compressor, OBCConfig
-from optimum_obc.data.batch import tensors_in
+from optimum_obc.batches.batch import tensors_in
 
 ROOT = Path(__file__).parent.parent
 IS_OLDEST_TRANSFORMERS = Version(hf.__version__) < Version("5.4")

@@ -13,7 +13,7 @@ from onnxruntime import quantization
 from onnxruntime.transformers.optimizer import optimize_model
 from torch.export import Dim
 
-from optimum_obc.data.signature import parameters_of
+from optimum_obc.batches.signature import parameters_of
 from optimum_obc.onnx.session import in_onnxruntime
 
 from . import graphs

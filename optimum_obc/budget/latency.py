@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 
+from ..batches.batch import Batch
 from ..config import OBCConfig
 from ..config.level import Level
 from ..config.settings import has_runtime_menu, wants_shapes_by_budget
 from ..cores import undisturbed
-from ..data.batch import Batch
 from ..errors import ONNX_MODULES, require
 from ..fitting.run import Run
 from ..layers.kinds import Layer, all_layers

@@ -12,14 +12,14 @@ from functools import cache, cached_property, partial
 import numpy as np
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import CalibrationData, spaced
 from ..calibration.closeness import DivergenceMeter
 from ..calibration.fixed_ranges import MOST_HARM
 from ..calibration.inputs import ObservedInputs, Wanted
 from ..calibration.replay import Replay
 from ..config.level import Level, families
 from ..config.settings import level_for
-from ..data.batch import Batch
-from ..data.calibration import CalibrationData, spaced
 from ..errors import OBCError, naming
 from ..fitting.layer import apply, shift_output
 from ..fitting.loop import Guidance

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from ..batches.batch import Batch
 from ..config.level import Level
 from ..config.settings import budgets_a_gguf_file
-from ..data.batch import Batch
 from ..errors import OBCError
 from ..fitting.loop import Guidance
 from ..fitting.removal import Selection

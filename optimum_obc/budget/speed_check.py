@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import spaced
 from ..config.level import Level
 from ..cores import undisturbed
-from ..data.batch import Batch
-from ..data.calibration import spaced
 from ..errors import OBCError
 from ..fitting.run import Run
 from ..layers.calls import twin_of

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum, auto
 
-from ..data.calibration import LEAST_SAMPLES
-from ..data.holding_out import usual_count
+from ..batches.calibration import LEAST_SAMPLES
+from ..batches.holding_out import usual_count
 from ..layers.kinds import Convolution, Layer
 from .survey import LayerUsage, Survey
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from ..errors import OBCError, first_line
 from ..storage.spill import CachedTensor
 from .resources import Resources

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.batch import Batch
+from ..batches.batch import Batch
 from ..layers.kinds import ALL_GROUPS, Convolution, Layer
 from ..solvers.activations import ActivationGrid
 from .moments import Moments

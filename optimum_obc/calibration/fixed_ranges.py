@@ -6,9 +6,9 @@ from statistics import fmean
 
 from torch import nn
 
-from ..data.batch import Batch
-from ..data.batching import trial_size
-from ..data.calibration import spaced
+from ..batches.batch import Batch
+from ..batches.batching import trial_size
+from ..batches.calibration import spaced
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..layers.state import compressed_layers, set_state

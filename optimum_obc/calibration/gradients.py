@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..data.batch import Batch, tensors_in
-from ..data.calibration import spaced
+from ..batches.batch import Batch, tensors_in
+from ..batches.calibration import spaced
 from ..errors import OBCError, first_line, raise_if_out_of_memory
 from ..layers.calls import tapped
 from ..layers.edits import EditLog

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
 from ..config.level import InputFormat, Level
-from ..data.batch import Batch
 from ..errors import naming
 from ..layers.calls import inputs_of, tapped
 from ..layers.edits import EditLog

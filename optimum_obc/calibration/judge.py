@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from ..data.batch import Batch
-from ..data.holding_out import passages_in
+from ..batches.batch import Batch
+from ..batches.holding_out import passages_in
 from ..layers.edits import EditLog
 from .agreement import Closeness, Tally
 from .predictions import Classes, Predictions, Readout

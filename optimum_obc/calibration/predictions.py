@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..data.batch import tensors_in
+from ..batches.batch import tensors_in
 from .closeness import kl_divergences, logits_in
 from .flips import flip_rate
 from .probes import FEW_CLASSES

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from .closeness import Loss, divergence, logits_in
 
 HIDDEN_SHARE = 0.5  # the energy of the hidden state's probe, over that of the logits'

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from ..data.batch import Batch
+from ..batches.batch import Batch
 from ..errors import is_out_of_memory, warn
 from ..storage.spill import CachedTensor, SpillCache
 from .survey import version_of

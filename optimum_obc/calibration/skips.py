@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from ..layers.kinds import Convolution, Layer
 from .survey import version_of
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from ..errors import OBCError, first_line
 from ..layers import slots
 from ..layers.calls import inputs_of, tapped

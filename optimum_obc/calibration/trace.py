@@ -13,7 +13,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from .survey import version_of
 
 # A call is named by the calls around it: for each, the module, and how often its caller had called it.

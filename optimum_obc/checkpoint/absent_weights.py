@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.batch import tensors_in
-from ..data.made_up import made_up_batch
+from ..batches.batch import tensors_in
+from ..batches.made_up import made_up_batch
 from ..errors import OBCError, listed, warn
 from ..layers.calls import evaluating
 

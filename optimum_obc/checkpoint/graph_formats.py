@@ -14,8 +14,8 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from ..data.batch import Batch
-from ..data.signature import parameters_of
+from ..batches.batch import Batch
+from ..batches.signature import parameters_of
 from ..errors import OBCError, first_line, warn
 from ..layers.state import compressed_layers
 from ..onnx import export

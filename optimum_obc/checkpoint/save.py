@@ -9,9 +9,10 @@ from typing import Any
 
 from torch import nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import spaced
 from ..config.options import DataOptions
-from ..data.batch import Batch
-from ..data.calibration import read_calibration_data, spaced
+from ..data.reading import read_calibration_data
 from ..distributed import ProcessGroup
 from ..errors import OBCError, listed, warn
 from ..frozen.freezing import thaw

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import spaced
+from ..batches.made_up import made_up_batch
 from ..checkpoint.processors import load_processor
 from ..config.options import DataOptions
 from ..cores import undisturbed
-from ..data.batch import Batch
-from ..data.calibration import read_calibration_data, spaced
-from ..data.made_up import made_up_batch
+from ..data.reading import read_calibration_data
 from ..data.sources import open_source
 from ..errors import OBCError, warn
 from ..report.units import describe_stopwatch, table

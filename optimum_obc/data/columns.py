@@ -6,12 +6,12 @@ from functools import cached_property
 from statistics import fmean, mode
 from typing import Any
 
+from ..batches.signature import Signature
 from ..errors import OBCError, listed, warn
 from . import names
 from .contents import Cell, Content
 from .names import find_column
 from .rows import RawRow
-from .signature import Signature
 
 _REMEDY = 'Name one or two of them with columns=["…"], or --columns on the command line.'
 _LANGUAGE = (Content.TEXT, Content.WORDS, Content.TEXTS, Content.CONVERSATION)

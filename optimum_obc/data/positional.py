@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .batch import SOURCE_MASKS
-from .signature import Signature
+from ..batches.batch import SOURCE_MASKS
+from ..batches.signature import Signature
 
 
 def named_inputs(values: tuple[Tensor, ...], signature: Signature) -> tuple[Tensor, ...] | dict[str, Any]:

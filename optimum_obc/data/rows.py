@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..batches.signature import LABELS, MASKS, Signature
 from ..errors import OBCError, listed
 from .contents import Cell, Content, are_words, cells_of, content_of
 from .names import find_column
-from .signature import LABELS, MASKS, Signature
 from .sources import Source
 from .sources.source import Batches, Examples, Stream
 
@@ -94,6 +94,8 @@ class RowReader:
 
     def _is_raw(self, value: Any) -> bool:
         content = content_of(value)
+        if isinstance(value, list | tuple) and content == Content.IMAGE:  # alone in its row, as in a TensorDataset
+            return self._is_raw(value[0])
         if isinstance(value, Tensor | np.ndarray | list | tuple) and content == Content.AUDIO:
             return self._processor is not None and self._signature.takes(content) and bool(self._signature.main)
         if isinstance(value, Tensor | np.ndarray):

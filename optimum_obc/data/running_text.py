@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import nn
 
+from ..batches.calibration import LEAST_SAMPLES
+from ..batches.decoder import is_causal_language_model
+from ..batches.signature import length_limit
 from ..config.options import DataOptions
-from .calibration import LEAST_SAMPLES
-from .decoder import is_causal_language_model
 from .samples import TEXT_LENGTH, has_tokenizer
-from .signature import length_limit
 from .sources import Source, open_source
 from .sources.source import Files, Items, Lines
 

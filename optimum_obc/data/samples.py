@@ -9,15 +9,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..batches.batch import Batch, Sample, tensors_in
+from ..batches.signature import Signature, length_limit
 from ..errors import OBCError, first_line, warn
-from .batch import Batch, Sample, tensors_in
 from .chats import rendered, text_in, turns_of
 from .columns import Reading
 from .contents import is_conversation
 from .media import load_image, load_sound
 from .positional import named_inputs
 from .rows import RawRow, Row, TensorRows
-from .signature import Signature, length_limit
 
 QUESTION_LENGTH, TEXT_LENGTH = 384, 512
 CHARACTERS_PER_TOKEN = 64  # far more than any text needs, so cutting there loses no token that would be kept

@@ -1,35 +1,18 @@
 """What was read, in words, so that a misread shows before the work starts."""
 
 from collections import Counter
-from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
 import torch
 
+from ..batches.batch import SOURCE_MASKS, TARGET_MASKS, Batch, real_positions
+from ..batches.calibration import DataSummary
 from ..errors import warn
-from .batch import SOURCE_MASKS, TARGET_MASKS, Batch, real_positions
 from .columns import Reading
 
 _EXCERPT = 100  # characters
 _SAMPLES_COMPARED = 256
-
-
-@dataclass(frozen=True)
-class DataSummary:
-    columns: list[str]  # of raw data, or else the names of the model's inputs
-    parts: list[str]  # what each column was read as
-    samples: int
-    tokens: int  # 0 for data that has none
-    batches: int
-    excerpt: str  # the start of one sample. It is shown, and never stored.
-
-    def __str__(self) -> str:
-        tokens = f" and {self.tokens:,} tokens" if self.tokens else ""
-        read = ", ".join(f"{name!r}{part}" for name, part in zip(self.columns, self.parts, strict=True))
-        origin = f", from {read}" if read else ""
-        batches = "1 batch" if self.batches == 1 else f"{self.batches:,} batches"
-        return f"Read {self.samples:,} samples{tokens} in {batches}{origin}. One is: {self.excerpt}"
 
 
 def summarize(batches: list[Batch], reading: Reading, processor: Any) -> DataSummary:

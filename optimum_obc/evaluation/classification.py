@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import nn
 
-from ..data.decoder import with_decoder_inputs
+from ..batches.decoder import with_decoder_inputs
+from ..batches.signature import Signature
 from ..data.names import LABELS
 from ..data.rows import peek
 from ..data.samples import SampleEncoder
-from ..data.signature import Signature
 from ..data.sources import open_source
 from ..errors import OBCError, listed, naming, warn
 from .running import column, raw_rows, run_all, with_reading

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from ..data.batch import Batch
+from ..batches.batch import Batch
+from ..batches.signature import length_limit
 from ..data.samples import SampleEncoder
-from ..data.signature import length_limit
 from ..data.sources import open_source
 from ..errors import OBCError
 from ..layers.calls import evaluating

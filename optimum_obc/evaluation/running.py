@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from ..data.batch import Batch
-from ..data.batching import make_batches
+from ..batches.batch import Batch
+from ..batches.batching import make_batches
+from ..batches.signature import Signature
 from ..data.columns import Reading, choose_reading
 from ..data.names import find_column
 from ..data.rows import ITEMS_LOOKED_AT, RawRow, RowReader, peek
-from ..data.signature import Signature
 from ..data.sources import Source
 from ..errors import OBCError, listed
 from ..layers.calls import evaluating

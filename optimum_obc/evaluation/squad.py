@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from ..data.batch import Batch, Sample
+from ..batches.batch import Batch, Sample
+from ..batches.signature import length_limit
 from ..data.contents import literal_in
 from ..data.names import find_column
-from ..data.signature import length_limit
 from ..data.sources import open_source
 from ..errors import OBCError, naming
 from .running import column, raw_rows, run_all

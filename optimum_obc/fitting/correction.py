@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import spaced
 from ..calibration.closeness import check_loss
 from ..calibration.replay import Replay, StopForward
 from ..calibration.resources import Resources
 from ..config.settings import is_selected
-from ..data.batch import Batch
-from ..data.calibration import spaced
 from ..distributed import ProcessGroup
 from ..errors import OBCError, warn
 from ..layers.edits import EditLog

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..batches.batch import Batch
 from ..calibration.closeness import relative_error
-from ..data.batch import Batch
 from ..layers import slots
 from ..layers.edits import EditLog
 

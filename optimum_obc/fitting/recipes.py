@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from torch import nn
 
+from ..batches.decoder import is_causal_language_model
 from ..calibration.gradients import has_output_hessian
 from ..calibration.survey import LayerUsage
 from ..config.level import Level
-from ..data.decoder import is_causal_language_model
 from ..layers.kinds import Convolution, Layer
 from ..number_formats import Integers
 from ..solvers.output_hessian import block_size

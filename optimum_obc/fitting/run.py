@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import CalibrationData
 from ..calibration.amounts import Depth
 from ..calibration.closeness import DivergenceMeter, Loss
 from ..calibration.gradients import GradientCollector, Probing, probed_batches
@@ -15,8 +17,6 @@ from ..calibration.predictions import Readout
 from ..calibration.resources import Resources
 from ..calibration.survey import Survey
 from ..config import OBCConfig
-from ..data.batch import Batch
-from ..data.calibration import CalibrationData
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer
 from ..report.progress import Progress

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.batch import tensors_in
-from ..data.made_up import made_up_batch
+from ..batches.batch import tensors_in
+from ..batches.made_up import made_up_batch
 from ..layers.mirror import mirror_of
 from .blocks import blocks_of
 from .faster import restore_classes

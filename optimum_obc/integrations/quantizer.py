@@ -10,6 +10,7 @@ from torch import nn
 from transformers.quantizers import HfQuantizer
 from transformers.quantizers.auto import register_quantization_config, register_quantizer
 
+from ..batches.own_text import can_write
 from ..checkpoint import manifest
 from ..checkpoint.companions import read_companions
 from ..checkpoint.history import History
@@ -18,7 +19,6 @@ from ..checkpoint.model_methods import mark_compressed
 from ..checkpoint.processors import load_processor
 from ..checkpoint.renamed import shapes_for
 from ..config import OBCConfig
-from ..data.own_text import can_write
 from ..errors import OBCError, listed, naming
 from ..frozen.freezing import loading_frozen, will_freeze
 from ..layers.edits import EditLog

@@ -11,8 +11,8 @@ import torch
 from onnx.external_data_helper import set_external_data
 from torch import Tensor, nn
 
-from ..data.batch import Batch
-from ..data.made_up import made_up_batch
+from ..batches.batch import Batch
+from ..batches.made_up import made_up_batch
 from ..errors import OBCError, listed, warn
 from ..layers.calls import observable
 from ..layers.kinds import EmbeddingTable, Layer, all_layers

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from transformers import DynamicCache
 
+from ..batches.batch import Batch, tensors_in
+from ..batches.signature import parameters_of
 from ..calibration.closeness import relative_error
-from ..data.batch import Batch, tensors_in
-from ..data.signature import parameters_of
 from ..errors import warn
 from .substitutes import Substitutes
 

@@ -14,7 +14,7 @@ from onnx import TensorProto, helper
 from torch import Tensor, nn
 from torch.export import Dim
 
-from ..data.batch import Batch
+from ..batches.batch import Batch
 from ..errors import OBCError, first_line
 from ..layers.calls import inputs_of, on_the_host, twin_of
 from ..layers.edits import EditLog

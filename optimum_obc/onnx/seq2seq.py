@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from transformers import DynamicCache, EncoderDecoderCache
 from transformers.modeling_outputs import BaseModelOutput
 
+from ..batches.batch import Batch
 from ..calibration.closeness import relative_error
-from ..data.batch import Batch
 from ..errors import warn
 from .flat import PAST, PRESENT, FlatModel, cache_argument
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from torch import nn
 
+from ..batches.batch import Batch
+from ..batches.calibration import spaced
 from ..calibration.agreement import Closeness, Tally
 from ..calibration.fixed_ranges import few_samples
 from ..calibration.judge import Judge
-from ..data.batch import Batch
-from ..data.calibration import spaced
 from ..fitting.correction import MOST_HELD
 from ..fitting.run import Run
 from ..layers.state import compressed_layers

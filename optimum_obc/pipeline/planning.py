@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from ..batches.batch import Batch, Sample
+from ..batches.calibration import CalibrationData
+from ..batches.long_texts import long_texts
 from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
 from ..calibration.amounts import Depth, fewest_held, held_count, samples_needed
@@ -13,9 +16,6 @@ from ..calibration.survey import Survey
 from ..config import OBCConfig
 from ..config.options import Options
 from ..config.settings import searches_for_closeness, structure_settings, wants_model_objective, wants_shapes_by_budget
-from ..data.batch import Batch, Sample
-from ..data.calibration import CalibrationData
-from ..data.long_texts import long_texts
 from ..errors import OBCError, warn
 from ..fitting.correction import check_correction
 from ..fitting.recipes import is_lean

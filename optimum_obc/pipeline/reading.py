@@ -5,15 +5,16 @@ from typing import Any
 
 from torch import nn
 
+from ..batches.batch import Batch
+from ..batches.batching import trial_size
+from ..batches.calibration import CalibrationData
+from ..batches.own_text import can_write, text_length, write_texts
 from ..calibration.amounts import Depth, positions_for, rationed, samples_needed, samples_to_hold
 from ..calibration.survey import Survey, survey
 from ..config import OBCConfig
 from ..config.options import Options
 from ..config.settings import is_papers_setting, searches_for_closeness, structure_settings
-from ..data.batch import Batch
-from ..data.batching import trial_size
-from ..data.calibration import CalibrationData, read_calibration_data
-from ..data.own_text import can_write, text_length, write_texts
+from ..data.reading import read_calibration_data
 from ..data.running_text import for_a_language_model
 from ..distributed import ProcessGroup
 from ..errors import OBCError

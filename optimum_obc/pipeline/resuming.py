@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
+from ..batches.calibration import USUAL_SAMPLES
+from ..batches.decoder import is_causal_language_model
 from ..calibration.amounts import fewest_held
 from ..config import OBCConfig
 from ..config.options import Options
-from ..data.calibration import USUAL_SAMPLES
-from ..data.decoder import is_causal_language_model
 from ..errors import OBCError, OBCWarning
 from ..storage.work import WorkStore
 from . import workload

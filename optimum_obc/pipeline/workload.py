@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from ..batches.calibration import spaced
 from ..budget import speed_check
 from ..budget.measured import anchored_families, scoring_batches
 from ..budget.menus import Menus, has_choices
@@ -12,7 +13,6 @@ from ..budget.search import SearchSpace
 from ..calibration.gradients import has_output_hessian, hessian_bytes, room_for_hessians
 from ..calibration.inputs import chunks
 from ..config.level import Level
-from ..data.calibration import spaced
 from ..fitting.correction import MOST_HELD, batches_to_try
 from ..fitting.loop import layer_stores
 from ..fitting.recipes import needs_output_hessian

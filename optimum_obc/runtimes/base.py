@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
 from ..config.level import Choices, Level
-from ..data.batch import Batch
 from ..layers.calls import on_the_host
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
 from ..config.level import INT8, Choices, Level
-from ..data.batch import Batch
 from ..frozen.attention import speed_up_attention
 from ..frozen.between import speed_up_between
 from ..frozen.blocks import blocks_of

@@ -9,8 +9,8 @@ import torch
 import transformers
 from torch import Tensor, nn
 
-from ..data.batch import Batch, Inputs
-from ..data.decoder import can_generate
+from ..batches.batch import Batch, Inputs
+from ..batches.decoder import can_generate
 from ..errors import raise_if_out_of_memory
 
 _MOST_PROMPT, _MOST_STEPS = 64, 16  # tokens

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
 from ..config.level import INT8, Choices, Level
-from ..data.batch import Batch
 from ..errors import ONNX_MODULES, OBCError, first_line, require
 from ..layers.calls import twin_of
 from ..layers.kinds import Layer

@@ -6,8 +6,8 @@ from functools import partial
 
 from torch import Tensor, nn
 
+from ..batches.batch import Batch
 from ..config.level import Choices, Level
-from ..data.batch import Batch
 from ..layers.kinds import Layer
 from .base import Call, Runtime
 from .stand_ins import stand_in_module

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..data.batch import Batch, Sample
-from ..data.batching import comfortable_size
-from ..data.calibration import CalibrationData, spaced
-from ..data.signature import Signature
+from ..batches.batch import Batch, Sample
+from ..batches.batching import comfortable_size
+from ..batches.calibration import CalibrationData, spaced
+from ..batches.signature import Signature
 from ..stopwatch import Ratio, processor_name, time_in_turns
 from .generation import Generation
 

@@ -17,8 +17,8 @@ import torch
 from torch import nn
 
 from .. import stopwatch
+from ..batches.batch import Batch
 from ..config.level import Level, families
-from ..data.batch import Batch
 from ..layers.calls import tapped
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer, all_layers

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ..data.batch import Batch
+from ..batches.batch import Batch
 from ..layers.kinds import Convolution, Layer, Transposed, layers_in
 from .block import Block, Size, Slice, Unit
 from .graph import Graph, Upstream, recorded

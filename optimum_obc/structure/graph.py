@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from ..layers.calls import inputs_of
 from ..layers.kinds import Convolution, Layer
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from torch import nn
 
+from ..batches.batch import Batch
 from ..config.settings import OBCConfig, has_runtime_menu, matches, structure_settings, wants_shapes_by_budget
-from ..data.batch import Batch
 from ..errors import OBCError, first_line, listed, warn
 from ..layers.edits import EditLog
 from ..layers.kinds import Layer

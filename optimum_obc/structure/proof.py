@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from ..batches.batch import Batch, tensors_in
 from ..calibration.closeness import relative_error
-from ..data.batch import Batch, tensors_in
 from ..layers.edits import EditLog
 from .block import Block, Bypass, Unit
 from .finding import Refusals, common_name

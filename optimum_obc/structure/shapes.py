@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..batches.batch import tensors_in
 from ..config.level import is_count
-from ..data.batch import tensors_in
 from ..errors import OBCError
 from ..layers import slots
 from ..layers.edits import EditLog

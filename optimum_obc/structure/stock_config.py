@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from ..data.batch import Batch, tensors_in
+from ..batches.batch import Batch, tensors_in
 from ..layers.edits import EditLog
 from .block import Block, Unit
 from .shapes import changes_of, shapes_of

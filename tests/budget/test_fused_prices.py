@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from optimum_obc import Budget, OBCError, freeze
+from optimum_obc.batches.batch import Batch
 from optimum_obc.config.level import Level
-from optimum_obc.data.batch import Batch
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.runtimes import RUNTIMES
 from optimum_obc.runtimes.stand_ins import stand_in_module

@@ -7,13 +7,13 @@ import torch
 from torch import nn
 
 from optimum_obc import Budget, OBCConfig, OBCError, OBCWarning, freeze, load, stopwatch
+from optimum_obc.batches.batch import Batch
 from optimum_obc.budget import latency, speed_check
 from optimum_obc.budget.costs import Latency
 from optimum_obc.checkpoint.card import model_card
 from optimum_obc.config.level import Level
 from optimum_obc.config.options import DataOptions
-from optimum_obc.data.batch import Batch
-from optimum_obc.data.calibration import read_calibration_data
+from optimum_obc.data.reading import read_calibration_data
 from optimum_obc.frozen.freezing import is_frozen
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.layers.plan import make_plan

@@ -4,12 +4,12 @@ import pytest
 import torch
 from torch import nn
 
+from optimum_obc.batches.batch import Batch
 from optimum_obc.calibration import gradients, probes
 from optimum_obc.calibration.closeness import divergence
 from optimum_obc.calibration.position_weights import PositionWeights
 from optimum_obc.calibration.resources import Resources
 from optimum_obc.calibration.skips import find_residual_layers
-from optimum_obc.data.batch import Batch
 from optimum_obc.distributed import SINGLE_PROCESS
 from optimum_obc.layers.calls import observable
 from optimum_obc.layers.edits import EditLog

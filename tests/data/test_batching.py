@@ -2,8 +2,8 @@ import pytest
 import torch
 import transformers as hf
 
-from optimum_obc.data.batch import Sample
-from optimum_obc.data.batching import make_batches
+from optimum_obc.batches.batch import Sample
+from optimum_obc.batches.batching import make_batches
 from optimum_obc.layers.calls import observable, tapped
 from optimum_obc.layers.kinds import Convolution, EmbeddingTable, all_layers
 

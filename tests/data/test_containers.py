@@ -132,6 +132,14 @@ def test_sampling_is_seeded_and_long_texts_are_cut():
     assert not tiny.same_weights(run()[0].model, run(seed=1)[0].model)
 
 
+def test_pixels_that_are_ready_do_not_go_through_the_processor_again():
+    model, pixels = tiny.build("vit")[0], tiny.image_processor()(tiny.images(), return_tensors="pt").pixel_values
+    settings = {"bits": 4, "processor": tiny.image_processor(), **tiny.PAPER}
+    expected = tiny.compressed(model, tiny.images(), **settings)[0].model
+    for data in (TensorDataset(pixels), DataLoader(TensorDataset(pixels), 12)):
+        assert tiny.same_weights(tiny.compressed(model, data, **settings)[0].model, expected)
+
+
 def test_images_and_their_augmentation():
     model = tiny.build("vit")[0]
 

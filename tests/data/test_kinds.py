@@ -13,7 +13,7 @@ from torch import nn
 
 from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning
 from optimum_obc.config.options import DataOptions
-from optimum_obc.data.calibration import read_calibration_data
+from optimum_obc.data.reading import read_calibration_data
 
 from .. import tiny
 

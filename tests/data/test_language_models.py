@@ -7,10 +7,10 @@ import torch
 import transformers as hf
 
 from optimum_obc import Compressor, OBCConfig, OBCError, OBCWarning
+from optimum_obc.batches.own_text import write_texts
 from optimum_obc.config.options import DataOptions
-from optimum_obc.data.calibration import read_calibration_data
 from optimum_obc.data.chats import as_chat, rendered
-from optimum_obc.data.own_text import write_texts
+from optimum_obc.data.reading import read_calibration_data
 from optimum_obc.data.rows import RawRow
 from optimum_obc.data.running_text import for_a_language_model
 from optimum_obc.evaluation import evaluate_perplexity

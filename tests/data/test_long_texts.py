@@ -5,8 +5,8 @@ import torch
 import transformers as hf
 
 from optimum_obc import Compressor, OBCConfig
-from optimum_obc.data.batch import Batch
-from optimum_obc.data.long_texts import long_texts
+from optimum_obc.batches.batch import Batch
+from optimum_obc.batches.long_texts import long_texts
 
 from .. import tiny
 

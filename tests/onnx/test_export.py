@@ -7,7 +7,7 @@ import transformers as hf
 from torch import nn
 
 from optimum_obc import OBCError, OBCWarning, load
-from optimum_obc.data.batch import Batch
+from optimum_obc.batches.batch import Batch
 from optimum_obc.onnx import export, flat, seq2seq
 from optimum_obc.runtimes import RUNTIMES
 

@@ -9,11 +9,11 @@ import torch
 import transformers as hf
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, OBCWarning
+from optimum_obc.batches.batch import Sample
+from optimum_obc.batches.holding_out import hold_out
 from optimum_obc.checkpoint.card import model_card
 from optimum_obc.config.options import DataOptions
-from optimum_obc.data.batch import Sample
-from optimum_obc.data.calibration import read_calibration_data
-from optimum_obc.data.holding_out import hold_out
+from optimum_obc.data.reading import read_calibration_data
 
 from .. import tiny
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ...batches.batch import Batch
 from ...calibration.judge import Reference
 from ...config.level import Level
-from ...data.batch import Batch
 from ...errors import require
 from ...layers.kinds import Layer
 from ..companions import Companions

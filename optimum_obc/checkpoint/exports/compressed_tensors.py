@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.core_model_loading import revert_weight_conversion
 
-from ...data.batch import tensors_in
-from ...data.decoder import can_generate
-from ...data.made_up import made_up_batch
+from ...batches.batch import tensors_in
+from ...batches.decoder import can_generate
+from ...batches.made_up import made_up_batch
 from ...errors import OBCError, first_line, listed, warn
 from ...layers.calls import evaluating
 from ...layers.kinds import Experts, Layer, has_own_forward

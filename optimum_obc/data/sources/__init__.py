@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from .source import Source
-
-__all__ = ["Source", "open_source"]
+from .source import Source as Source
 
 
 def open_source(data: Any, split: str) -> Source:

@@ -13,7 +13,7 @@ from ..contents import Content
 from ..media import AUDIO_SUFFIXES, IMAGE_SUFFIXES
 from ..names import find_column, spellings_of, splits_in, words_in
 from .files import DOCUMENTS, TABLES, open_file, suffix_of
-from .source import Examples, Files, Source
+from .source import Examples, Files, Lazy, Source
 from .text import read_text
 
 _MEDIA = (Content.IMAGE, "image", IMAGE_SUFFIXES), (Content.AUDIO, "audio", AUDIO_SUFFIXES)
@@ -105,7 +105,7 @@ def _open_media(folder: Path, column: str, media: list[Path], others: list[Path]
             columns["caption"] = _document(path.with_suffix(".txt"))
         return columns
 
-    return Examples(_Lazy(media, row))
+    return Examples(Lazy(media, row))
 
 
 def _open_texts(folder: Path, paths: list[Path], split: str) -> Source:
@@ -130,18 +130,15 @@ def _open_texts(folder: Path, paths: list[Path], split: str) -> Source:
     if not paths:
         raise OBCError("The folder has no images, sounds, documents or tables. Pass one that does.")
     labels = _labels(folder, paths)
-    return Examples(_Lazy(paths, lambda path: {"text": _document(path), **labels[path]}))
+    return Examples(Lazy(paths, lambda path: {"text": _document(path), **labels[path]}))
 
 
 def _named_for_splits(paths: list[Path], tables: list[Path]) -> list[Path]:
     """Return the files whose names say which split they are. A document may be called "night-train.txt" by chance."""
     named = [path for path in paths if splits_in(path.name)]
     documents = [path for path in named if path not in tables]
-    are_several = len({split for path in documents for split in splits_in(path.name)}) > 1
-    say_no_more = all(words_in(path.name.partition(".")[0]) == splits_in(path.name) for path in documents)
-    are_alike = len({frozenset(words_in(path.name) - splits_in(path.name)) for path in documents}) <= 1
-    are_most = 2 * len(documents) >= len(paths) - len(tables)
-    are_splits = are_most and (say_no_more or (are_alike and (are_several or documents == paths)))
+    rests = {frozenset(words_in(path.stem) - splits_in(path.name) - {"txt"}) for path in documents}
+    are_splits = len(rests) == 1 and (not any(rests) or len(documents) > 1 or documents == paths)
     return named if are_splits else [path for path in named if path in tables]
 
 
@@ -167,16 +164,3 @@ def _labels(folder: Path, paths: list[Path]) -> dict[Path, dict[str, str]]:
 def _document(path: Path) -> str:
     with naming(f"Cannot read {path}"):
         return read_text(path)
-
-
-class _Lazy:
-    """A row for each file, made when it is asked for."""
-
-    def __init__(self, paths: list[Path], row: Callable[[Path], dict[str, Any]]) -> None:
-        self._paths, self._row = paths, row
-
-    def __len__(self) -> int:
-        return len(self._paths)
-
-    def __getitem__(self, index: int) -> dict[str, Any]:
-        return self._row(self._paths[index])

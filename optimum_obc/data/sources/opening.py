@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from ...errors import OBCError, naming
 from .files import open_file
 from .folders import open_folder
 from .hub import open_hub
-from .source import Batches, Examples, Items, Source, Stream, Whole
+from .source import Batches, Examples, Items, Lazy, Source, Stream, Whole
 
 
 def open_data(data: Any, split: str) -> Source:
@@ -52,7 +53,9 @@ def _open_container(data: Any) -> Source:
     if hasattr(data, "to_dicts"):  # a polars DataFrame
         return Examples(data.to_dicts())
     if isinstance(data, pandas.DataFrame):
-        return Examples(_DataFrameRows(data))
+        if data.columns.has_duplicates:
+            raise OBCError("The DataFrame has two columns of one name. Give each column a name of its own.")
+        return Examples(Lazy(range(len(data)), partial(_row_of, data)))
     if isinstance(data, pandas.Series | pandas.Index):
         return Items([_cell(value) for value in data])
     if isinstance(data, pyarrow.Array | pyarrow.ChunkedArray):
@@ -80,18 +83,9 @@ def _is_inputs_and_labels(data: Any) -> bool:
     return not isinstance(data[0], torch.Tensor) or data[0].shape[1:] != data[1].shape[1:]
 
 
-class _DataFrameRows:
-    def __init__(self, frame: pandas.DataFrame) -> None:
-        if frame.columns.has_duplicates:
-            raise OBCError("The DataFrame has two columns of one name. Give each column a name of its own.")
-        self._frame = frame
-
-    def __len__(self) -> int:
-        return len(self._frame)
-
-    def __getitem__(self, index: int) -> dict[str, Any]:
-        (row,) = self._frame.iloc[[index]].to_dict("records")
-        return {str(name): _cell(value) for name, value in row.items()}
+def _row_of(frame: pandas.DataFrame, index: int) -> dict[str, Any]:
+    (row,) = frame.iloc[[index]].to_dict("records")
+    return {str(name): _cell(value) for name, value in row.items()}
 
 
 def _cell(value: Any) -> Any:

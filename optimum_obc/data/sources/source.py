@@ -134,6 +134,19 @@ class Lines(Files):
     """The lines of a text file."""
 
 
+class Lazy:
+    """A row for each key, made when it is asked for."""
+
+    def __init__(self, keys: Sequence[Any], row: Callable[[Any], dict[str, Any]]) -> None:
+        self._keys, self._row = keys, row
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        return self._row(self._keys[index])
+
+
 class Remembered:
     """A generator that can be read more than once."""
 

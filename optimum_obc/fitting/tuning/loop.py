@@ -9,9 +9,9 @@ from functools import partial
 import torch
 from torch import nn
 
+from ...batches.batch import Batch
+from ...batches.calibration import CalibrationData, spaced
 from ...config.settings import is_selected
-from ...data.batch import Batch
-from ...data.calibration import CalibrationData, spaced
 from ...distributed import ProcessGroup
 from ...errors import OBCError
 from ...layers.kinds import EmbeddingTable, Layer, all_layers

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from ...batches.batch import Batch, tensors_in
 from ...calibration.closeness import Loss, relative_error
-from ...data.batch import Batch, tensors_in
 from ...layers.edits import EditLog
 from ...layers.kinds import Convolution, Layer
 

@@ -1,4 +1,4 @@
-"""Step 4: samples as batches. Padding that came with the data is cut off first, so it counts for nothing."""
+"""Samples as batches. Padding that came with the data is cut off first, so it counts for nothing."""
 
 from collections import defaultdict
 from collections.abc import Iterator

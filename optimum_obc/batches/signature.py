@@ -7,15 +7,13 @@ from typing import Any
 
 from torch import nn
 
-from .contents import Content
-
 LABELS = ("label", "labels", "label_ids", "start_positions", "end_positions", "next_sentence_label")
 MASKS = ("attention_mask", "decoder_attention_mask")
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _INPUTS = {
-    Content.TEXT: ("input_ids",),
-    Content.IMAGE: ("pixel_values", "flattened_patches"),
-    Content.AUDIO: ("input_features", "input_values"),
+    "text": ("input_ids",),
+    "images": ("pixel_values", "flattened_patches"),
+    "sounds": ("input_features", "input_values"),
 }
 _NO_LIMIT = 1 << 30
 
@@ -33,8 +31,8 @@ class Signature:
         # BART's classifiers have a decoder too, but it only reads the source again.
         self.has_target = self.has_decoder and not self.answers_questions and "Classif" not in type(model).__name__
 
-    def takes(self, content: Content) -> bool:
-        """Return whether the model takes text, images or sounds. One that does not say may take any."""
+    def takes(self, content: str) -> bool:
+        """Return whether the model takes "text", "images" or "sounds". One that does not say may take any."""
         known = {kind for kind, names in _INPUTS.items() if any(name in (*self.names, self.main) for name in names)}
         return content in known or not known
 
