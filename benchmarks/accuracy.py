@@ -25,14 +25,12 @@ SETTINGS = {
 OURS = {"paper": PAPER, "layer": {"objective": "layer"}, "defaults": {}}
 BASELINES = PRUNING | QUANTIZATION
 RIVALS = (*BY_LAYER, "BRECQ")  # which take many steps, and so run on ResNet-20 at 2 and 3 bits alone
-MODELS = ("resnet20", "minilm-squad", "yolov5n", "smollm2")
+MODELS = ("resnet20", "minilm-squad", "yolov5n")
 HEADINGS = {"paper": "The paper's setting", "layer": '`objective="layer"`', "defaults": "Defaults"}
 
 
 def columns_for(model, settings):
     baselines = list(PRUNING if "sparsity" in settings else QUANTIZATION)
-    if model == "smollm2":  # its weights were rounded to 4 bits before we got them
-        return [] if "bits" in settings else ["layer", "defaults", *baselines]
     has_rivals = model == "resnet20" and settings in (SETTINGS["2 bits"], SETTINGS["3 bits"])
     return [*OURS, *baselines, *(RIVALS if has_rivals else ())]
 
@@ -65,16 +63,15 @@ class Bench:
 def table(cells, columns):
     rows = [["Model (original)", "Setting", *(HEADINGS.get(column, column) for column in columns)]]
     for model in (name for name in MODELS if f"{name}/dense" in cells):
-        title, sign = f"{model} ({cells[f'{model}/dense']:.2f})", -1 if model == "smollm2" else 1
+        title = f"{model} ({cells[f'{model}/dense']:.2f})"
         for label, settings in SETTINGS.items():
             wanted = columns_for(model, settings)
-            if columns[-1] in RIVALS and columns[-1] not in wanted or not wanted:
+            if columns[-1] in RIVALS and columns[-1] not in wanted:
                 continue
             scores = {column: cells.get(f"{model}/{label}/{column}") for column in wanted}
             row = dict.fromkeys(wanted, "not run")
             for column, score in ((column, score) for column, score in scores.items() if score is not None):
-                text = f"{score:.2f}" if score < 1000 else f"{score:.0f}"
-                row[column] = f"**{text}**" if sign * score > sign * (scores["defaults"] or score) else text
+                row[column] = f"**{score:.2f}**" if score > (scores["defaults"] or score) else f"{score:.2f}"
             rows.append([title, label, *(row.get(column, "") for column in columns)])
             title = ""
     return rows

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import transformers
 
+from optimum_obc.frozen.kernels.forms import best_form
+
 ROOT = Path(__file__).parent.parent
 PAPER = {"method": "exact", "sequential": False}
 
@@ -43,14 +45,19 @@ class Results:
         return self.cells[key]
 
 
+def for_this_machine(name):
+    """VNNI changes what int8 gains, so a machine that has it gets results and tables of its own."""
+    return f"{name}-vnni" if "VNNI" in best_form().name else name
+
+
 def publish(name, rows):
-    """Print a table, and put it between its markers in docs/benchmarks.md or the README."""
+    """Print a table, and put it between its markers in docs/benchmarks.md, if it has any."""
     lines = [f"| {' | '.join(map(str, row))} |" for row in rows]
     table = "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
     print(table, end="\n\n")
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in (ROOT / "docs" / "benchmarks.md", ROOT / "README.md"):
-        page.write_text(marked.sub(lambda match: f"{match[1]}{table}\n{match[2]}", page.read_text()))
+    page = ROOT / "docs" / "benchmarks.md"
+    page.write_text(marked.sub(lambda match: f"{match[1]}{table}\n{match[2]}", page.read_text()))
 
 
 def seconds(work):

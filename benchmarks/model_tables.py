@@ -1,10 +1,8 @@
 """The tables that `benchmarks.models` fills."""
 
-from .common import publish
+from .common import for_this_machine, publish
 from .pretrained import PRETRAINED
 
-# The setting that the README shows for each model, or else int8.
-HEADLINE = dict.fromkeys(("squad", "sst2", "ner", "resnet50", "vit"), "3×") | {"minilm": "2×", "whisper": "2×"}
 CLOSENESSES = ("0.99", "0.97")
 
 
@@ -12,22 +10,10 @@ def publish_tables(cells, rows):
     """`rows` are each model's settings."""
     found = {name: {x: cells[f"{name} {x}"] for x in rows[name] if f"{name} {x}" in cells} for name in PRETRAINED}
     originals = {name: cells[f"{name} original"] for name, own in found.items() if own}
-    publish("scores", list(scores({name: found[name] for name in originals}, originals)))
+    publish(for_this_machine("scores"), list(scores({name: found[name] for name in originals}, originals)))
     granted = {name: {x: cell for x, cell in found[name].items() if "at_most" not in cell} for name in originals}
-    for table in (headline, against_plain, closenesses, costs):
-        publish(table.__name__, list(table(granted, originals)))
-
-
-def headline(found, originals):
-    yield ["Model", "Asked for", "Speed", "Score", "Before", "After", "File, in MB", "Minutes"]
-    for name, own in found.items():
-        setting = HEADLINE[name] if HEADLINE.get(name) in own else "int8"
-        task, cell, dense = PRETRAINED[name], own[setting], originals[name]
-        before_and_after = (f"{x['score']:.1f}" for x in (dense, cell))
-        files = f"{dense['file'] / 1e6:.0f} → {cell['file'] / 1e6:.0f}"
-        minutes = f"{cell['seconds'] / 60:.0f}" + "\\*" * cell["is_further"]
-        speed = f"{cell['speed']:.1f}×" + dagger(cell)
-        yield [linked(task), setting, speed, task.metric, *before_and_after, files, minutes]
+    for table in (against_plain, closenesses, costs):
+        publish(for_this_machine(table.__name__), list(table(granted, originals)))
 
 
 def scores(found, originals):
@@ -37,12 +23,12 @@ def scores(found, originals):
         yield [linked(task), "original", "1×", f"{dense['score']:.2f} {task.metric}", "", megabytes(dense)]
         for setting, cell in own.items():
             if "at_most" in cell:
-                yield ["", setting + dagger(cell), f"refused, for at most {cell['at_most']:.2f}×", "", "", ""]
+                yield ["", setting, f"refused, for at most {cell['at_most']:.2f}×", "", "", ""]
                 continue
-            speed = f"{cell['speed']:.2f}×" + (f" (reported: {cell['reported']:.2f}×)" if cell.get("reported") else "")
+            speed = f"{cell['speed']:.2f}×" + (f" ({cell['reported']:.2f}×)" if cell.get("reported") else "")
             quality = f"{cell['score']:.2f}", described(cell["closeness"])
             missed = ", missed" * bool(cell.get("warning"))
-            yield ["", setting + dagger(cell) + missed, speed, *quality, megabytes(cell)]
+            yield ["", setting + missed, speed, *quality, megabytes(cell)]
 
 
 def against_plain(found, _):
@@ -65,12 +51,12 @@ def closenesses(found, originals):
             is_first = setting == CLOSENESSES[0]
             title = PRETRAINED[name].title * is_first
             time = against_a_factor(cell, own)
-            yield [title, setting + dagger(cell), stated, f"{tested:.4f}", time, doubts * is_first]
+            yield [title, setting, stated, f"{tested:.4f}", time, doubts * is_first]
 
 
 def against_a_factor(cell, own):
-    """Compare in yardsticks on one processor, and with a run that had as much to reuse if there is one."""
-    factors = [own[x] for x in ("1.2×", "2×", "3×") if x in own and own[x]["processor"] == cell["processor"]]
+    """Compare in yardsticks, and with a run that had as much to reuse if there is one."""
+    factors = [own[x] for x in ("1.2×", "2×", "3×") if x in own]
     alike = [x for x in factors if x["is_further"] == cell["is_further"]] or factors
     return f"{yardsticks(cell) / yardsticks(alike[-1]):.2f}×" if alike else ""
 
@@ -81,12 +67,7 @@ def costs(found, _):
         for index, (setting, cell) in enumerate(own.items()):
             title, further = PRETRAINED[name].title * (index == 0), ", further" * cell["is_further"]
             taken = f"{cell['seconds']:.0f} s", f"{yardsticks(cell):.1f}", f"{cell['memory'] / 1e9:.1f} GB"
-            yield [title, setting + dagger(cell) + further, *taken, ", ".join(cell["estimate"])]
-
-
-def dagger(cell):
-    """VNNI changes what int8 gains, so the tables mark the cells that had it."""
-    return " †" * ("VNNI" in cell.get("processor", ""))
+            yield [title, setting + further, *taken, ", ".join(cell["estimate"])]
 
 
 def linked(task):

@@ -21,7 +21,7 @@ from optimum_obc.config.level import INT8
 from optimum_obc.frozen.kernels.forms import best_form
 from optimum_obc.stopwatch import Ratio, processor_name, time_in_turns, typical_seconds
 
-from .common import Results, arguments
+from .common import Results, arguments, for_this_machine
 from .model_tables import publish_tables
 from .plain_rounding import plainly_rounded
 from .pretrained import PRETRAINED
@@ -139,7 +139,7 @@ def main():
     parser.add_argument("--models", nargs="+", choices=PRETRAINED, default=list(PRETRAINED))
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, help="by default, those of the published table")
     parser.add_argument("--keep", type=Path, help="a folder for the compressed models")
-    options, results = parser.parse_args(), Results("models")
+    options, results = parser.parse_args(), Results(for_this_machine("models"))
     folder = options.keep or Path(tempfile.mkdtemp())
     for name in options.models:
         task = PRETRAINED[name](options.data)

@@ -20,7 +20,13 @@ class ResNet50(images.ResNet50):
 
 
 class ResNet18(ResNet50):
-    name, title = "timm/resnet18.a1_in1k", "ResNet-18"
+    """The paper's own network, with torchvision's weights."""
+
+    name, title = "microsoft/resnet-18", "ResNet-18"
+
+
+class TimmResNet18(ResNet50):
+    name, title = "timm/resnet18.a1_in1k", "timm's ResNet-18"
 
     def compressor(self, work_dir=None, **settings):
         model = networks.ResNet18().eval()
@@ -35,12 +41,17 @@ class Squad(encoders.Squad):
         return self.rows("squad/dev")[::8]
 
 
-TASKS = {"resnet18": ResNet18, "resnet50": ResNet50, "squad": Squad}
+TASKS = {"resnet18": ResNet18, "timm18": TimmResNet18, "resnet50": ResNet50, "squad": Squad}
+WITH_THE_HEAD = {"targets": ["*"]}
 ROWS = {  # the settings, and the paper's scores before and after. Its 2:4 spares a ResNet's first and last layers.
-    "resnet18 2:4": ({"sparsity": "2:4", "ignore": ["conv1", "fc"]}, 69.76, 68.81),
-    "resnet18 4 bits": ({"bits": 4}, 69.76, 69.56),
-    "resnet18 3 bits": ({"bits": 3}, 69.76, 68.69),
-    "resnet18 2 bits": ({"bits": 2}, 69.76, 64.04),
+    "resnet18 2:4": ({"sparsity": "2:4", "ignore": ["resnet.embedder"]}, 69.76, 68.81),
+    "resnet18 4 bits": ({"bits": 4, **WITH_THE_HEAD}, 69.76, 69.56),
+    "resnet18 3 bits": ({"bits": 3, **WITH_THE_HEAD}, 69.76, 68.69),
+    "resnet18 2 bits": ({"bits": 2, **WITH_THE_HEAD}, 69.76, 64.04),
+    "timm18 2:4": ({"sparsity": "2:4", "ignore": ["conv1", "fc"]}, 69.76, 68.81),
+    "timm18 4 bits": ({"bits": 4}, 69.76, 69.56),
+    "timm18 3 bits": ({"bits": 3}, 69.76, 68.69),
+    "timm18 2 bits": ({"bits": 2}, 69.76, 64.04),
     "resnet50 2:4": ({"sparsity": "2:4", "ignore": ["resnet.embedder"]}, 76.13, 74.71),
     "resnet50 2× fewer FLOPs": ({"budget": Budget("flops", 2)}, 76.13, 75.64),
     "resnet50 3× fewer FLOPs": ({"budget": Budget("flops", 3)}, 76.13, 75.01),
@@ -52,7 +63,7 @@ COLUMNS = {"defaults": {}, "paper": PAPER}
 
 def measure(task, folder, settings):
     compressor = task.compressor(folder / f"paper {task.title}", **settings)
-    report = compressor.compress(task.calibration, progress=False)
+    report = compressor.compress(task.calibration, progress=False, force=True)
     return {"score": task.score(compressor.model), "samples": report.samples} | task.closeness(compressor.model)
 
 

@@ -16,8 +16,7 @@ from optimum_obc.config.level import INT8
 from optimum_obc.frozen.modules import Frozen
 from optimum_obc.stopwatch import Ratio, time_in_turns
 
-from .common import Results, arguments, publish, seconds
-from .model_tables import dagger
+from .common import Results, arguments, for_this_machine, publish, seconds
 from .models import processor
 from .pretrained import PRETRAINED
 
@@ -114,14 +113,10 @@ def slowest_layer(task, model):
     return min(speeds)
 
 
-def marked(name, cells):
-    return PRETRAINED[name].name + dagger(cells.get(f"{name} on 2", {}))
-
-
 def layer_table(cells):
     found = {name: cell for name in PRETRAINED if (cell := cells.get(f"{name} slowest layer"))}
     rows = [
-        [marked(name, cells), f"`{x}`", " × ".join(map(str, shape)), f"{speed:.2f}×"]
+        [PRETRAINED[name].title, f"`{x}`", " × ".join(map(str, shape)), f"{speed:.2f}×"]
         for name, (speed, x, shape) in found.items()
     ]
     return [["Model", "Its slowest frozen layer", "Input", "Against its float one"], *rows]
@@ -134,18 +129,20 @@ def speed_table(cells):
             if cell := cells.get(f"{name} on {threads}"):
                 speeds = [f"{cell['speeds'][x]:.2f}×" if x in cell["speeds"] else "" for x in ("int8", *PEERS)]
                 dense, lead = f"{cell['milliseconds']:.0f} ms", f"{cell['lead']:.2f}×"
-                rows.append([(title + dagger(cell)) * (threads == 1), threads, dense, *speeds, lead])
+                rows.append([title * (threads == 1), threads, dense, *speeds, lead])
     return rows
 
 
 def score_table(cells, originals):
     rows = [["Model", "Original", "Ours", *PEERS]]
-    for name in RACES:
+    for name in (name for name in RACES if f"{name} int8 score" in cells):
         found = [
             (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in ("int8", *PEERS)
         ]
         original = f"{originals[f'{name} original']['score']:.2f} {PRETRAINED[name].metric}"
-        rows.append([marked(name, cells), original, *("{:.2f}, {:.0f} s".format(*x) if all(x) else "" for x in found)])
+        rows.append(
+            [PRETRAINED[name].title, original, *("{:.2f}, {:.0f} s".format(*x) if all(x) else "" for x in found)]
+        )
     return rows
 
 
@@ -154,8 +151,8 @@ def main():
     parser = arguments(__doc__)
     parser.add_argument("--keep", type=Path, required=True, help="the folder that `benchmarks.models` has filled")
     parser.add_argument("--models", nargs="+", choices=RACES, default=list(RACES))
-    options, results, threads = parser.parse_args(), Results("race"), torch.get_num_threads()
-    models = Results("models").cells
+    options, threads = parser.parse_args(), torch.get_num_threads()
+    results, models = Results(for_this_machine("race")), Results(for_this_machine("models")).cells
     for name in options.models:
         task, folders = PRETRAINED[name](options.data), {x: options.keep / f"{name} race {x}" for x in runners_of(name)}
         torch.set_num_threads(threads)
@@ -175,9 +172,9 @@ def main():
     for name in (name for name in PRETRAINED if name not in RACES and (options.keep / f"{name} int8").exists()):
         model = load(options.keep / f"{name} int8", frozen=True, skip_padding=True)
         results.cell(f"{name} slowest layer", partial(slowest_layer, PRETRAINED[name](options.data), model))
-    publish("race-layers", layer_table(results.cells))
-    publish("race", speed_table(results.cells))
-    publish("race-scores", score_table(results.cells, models))
+    publish(for_this_machine("race"), speed_table(results.cells))
+    publish(for_this_machine("race-scores"), score_table(results.cells, models))
+    publish(for_this_machine("race-layers"), layer_table(results.cells))
 
 
 if __name__ == "__main__":

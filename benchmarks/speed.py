@@ -11,7 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from optimum_obc import OBCConfig, solve_layer
 from optimum_obc.calibration.moments import Moments, _stripes
 from optimum_obc.config.level import Level
-from optimum_obc.frozen.kernels.forms import best_form
 from optimum_obc.number_formats import Integers
 from optimum_obc.solvers import exact
 from optimum_obc.solvers.backends import TORCH
@@ -19,7 +18,6 @@ from optimum_obc.solvers.hessian import invert
 from optimum_obc.solvers.methods import solve
 from optimum_obc.solvers.problem import Problem
 from optimum_obc.solvers.scales import search_grid
-from optimum_obc.stopwatch import processor_name
 
 from . import baselines
 from .common import Results, arguments, publish, seconds
@@ -178,12 +176,10 @@ def against_a_sweep(settings):
 def main():
     arguments(__doc__, data=False).parse_args()
     results = Results("speed")
-    results.cell(f"shares/{processor_name()}, {best_form().name}", shares_of_sgemm)
-    shares = {key.removeprefix("shares/"): cell for key, cell in results.cells.items() if key.startswith("shares/")}
-    rows = [[processor, *(f"{share:.0%}" for share in cell)] for processor, cell in shares.items()]
-    publish("shares", [["Processor", *(f"{rows} × {columns}" for columns, rows in ROWS.items())], *rows])
+    shares = zip(ROWS.items(), results.cell("shares", shares_of_sgemm), strict=True)
+    rates = [[f"The exact solver, {r} × {c}, share of `sgemm`", f"{share:.0%}"] for (c, r), share in shares]
     parts = [results.cell(part.__name__, lambda part=part: list(part())) for part in (one_thread, two_threads)]
-    publish("speed", [["What", "Measured"], *parts[0], *parts[1]])
+    publish("speed", [["What", "Measured"], *rates, *parts[0], *parts[1]])
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .solvers.single import solve_layer
     from .tradeoff import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Budget",
     "Compressor",

@@ -15,7 +15,8 @@ from torch import Tensor
 from .errors import OBCError, first_line
 
 T = TypeVar("T")
-# Rank 0 may upload for hours. A process that dies is noticed at once all the same, since its connection closes.
+# The timeout is long, since rank 0 may upload for hours. A process that dies is noticed at once all the same, since its
+# connection closes.
 _PATIENCE = timedelta(days=7)
 
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 K = TypeVar("K")
-LEAST_ROUNDS, MOST_ROUNDS = 3, 200
+LEAST_ROUNDS, MOST_ROUNDS = 3, 200  # a median needs three, and gains little from more than 200
 _SHORTEST_TURN = 0.01  # seconds. A quicker call is repeated, or the clock and cold caches would decide.
-_MOST_REPEATS = 100
+_MOST_REPEATS = 100  # of a quick call in one turn
 
 
 class Ratio(NamedTuple):

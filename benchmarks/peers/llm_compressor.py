@@ -1,16 +1,28 @@
-"""llm-compressor's GPTQ, in activation order. Install it with `pip install llmcompressor`."""
+"""llm-compressor's GPTQ, in activation order, and its SparseGPT. Install it with `pip install llmcompressor`."""
 
 import datasets
 
 
 def compress(model, tokenizer, windows, weights, observer):
     """Round a causal language model in place. `weights` are compressed-tensors' settings for them."""
-    from llmcompressor import oneshot
     from llmcompressor.modifiers.quantization import GPTQModifier
 
     group = {"targets": ["Linear"], "weights": weights | {"observer": observer}}
+    return _apply(GPTQModifier(config_groups={"group_0": group}, ignore=["lm_head"]), model, tokenizer, windows)
+
+
+def prune(model, tokenizer, windows):
+    """Prune a causal language model to 2:4, in place."""
+    from llmcompressor.modifiers.pruning import SparseGPTModifier
+
+    recipe = SparseGPTModifier(sparsity=0.5, mask_structure="2:4", targets=["Linear"], ignore=["re:.*lm_head"])
+    return _apply(recipe, model, tokenizer, windows)
+
+
+def _apply(recipe, model, tokenizer, windows):
+    from llmcompressor import oneshot
+
     rows = datasets.Dataset.from_dict({"input_ids": windows.tolist(), "attention_mask": (windows >= 0).int().tolist()})
-    recipe = GPTQModifier(config_groups={"group_0": group}, ignore=["lm_head"])
     sizes = {"num_calibration_samples": len(windows), "max_seq_length": windows.shape[1]}
     oneshot(model=model, processor=tokenizer, dataset=rows, recipe=recipe, **sizes)
     return model
@@ -18,3 +30,9 @@ def compress(model, tokenizer, windows, weights, observer):
 
 def integers(bits, group_size):
     return {"num_bits": bits, "type": "int", "symmetric": True, "strategy": "group", "group_size": group_size}
+
+
+def preset(name):
+    from compressed_tensors.quantization import preset_name_to_scheme
+
+    return preset_name_to_scheme(name, ["Linear"]).weights.model_dump()

@@ -22,7 +22,8 @@ class Batch:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     size: int  # samples
-    seed: int | None = None  # of the flips and crops, which are made anew each time to save memory
+    # For the random flips and crops. The augmented images are made anew each time, to save memory.
+    seed: int | None = None
     masks: tuple[Tensor, ...] = ()  # if it is padded: True at the real positions of the source, and of the target
     indices: tuple[int, ...] = ()  # where its samples stood in the list that it was made from
 
@@ -114,7 +115,7 @@ class Batch:
 
 
 class Sample(Batch):
-    """One example, which has yet to be batched."""
+    """One example, before it is batched."""
 
 
 def real_positions(inputs: Mapping[str, Any], masks: Mapping[str, bool]) -> Tensor | None:

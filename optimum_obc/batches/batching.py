@@ -11,6 +11,7 @@ from .batch import SOURCE_MASKS, TARGET_MASKS, Batch, Sample, real_positions
 from .padding import is_target, padded_batches
 from .signature import Signature
 
+# In one batch: enough that Python's own time is small beside the products, in little memory.
 _TOKENS, _PIXELS, _MOST_SAMPLES = 4096, 3 << 18, 128
 _TRIAL_SHARE = 16  # of a comfortable batch
 
@@ -19,7 +20,7 @@ _TRIAL_SHARE = 16  # of a comfortable batch
 class Batches:
     """The same samples, batched in two ways."""
 
-    full: list[Batch]  # padded where that is proven harmless, so that each is worth a forward pass
+    full: list[Batch]  # large batches, which are padded if padding is proven to change no output
     unpadded: list[Batch]  # of equal lengths only, so that their outputs can go to a loss as they are
 
 

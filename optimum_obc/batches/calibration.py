@@ -43,10 +43,11 @@ class CalibrationData:
     seed: int = 0
     held_out: list[Batch] = field(default_factory=list)  # without padding. Nothing is fitted to these.
     read: list[Batch] = field(default_factory=list)  # the samples, before they were batched
-    is_rationed: bool = False  # whether its amount was left to us, so that a layer may take only what it needs
-    confirming: list[Batch] = field(default_factory=list)  # held out too, by a search for a closeness
+    is_rationed: bool = False  # True without `num_samples`. Each layer then reads only as many samples as it needs.
+    # A second held-out set, on which a search for a closeness confirms its result.
+    confirming: list[Batch] = field(default_factory=list)
     long_texts: list[Batch] = field(default_factory=list)  # joined from the samples, for the statistics alone
-    most_tried: float = math.inf  # samples that a trial has the memory for
+    most_tried: float = math.inf  # the most samples of a trial batch that fit in memory
 
     @property
     def samples(self) -> int:
@@ -54,7 +55,7 @@ class CalibrationData:
 
     @property
     def batches(self) -> list[Batch]:
-        """Where a layer may stop early, any first few of them hold samples of all lengths."""
+        """The calibration batches. A layer may read only the first few, so every prefix has samples of all lengths."""
         return self.long_texts + self._augmented(_scattered(self.full) if self.is_rationed else self.full)
 
     @property

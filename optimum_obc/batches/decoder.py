@@ -12,8 +12,8 @@ from .batch import Batch
 from .signature import LABELS, Signature, length_limit
 
 _MOST_GENERATED = 64  # tokens for each sample
-_GENERATED_AT_ONCE = 16
-_FEW_SAMPLES = 2  # may well have the same one-word answer
+_GENERATED_AT_ONCE = 16  # samples. Each step of generating reads all the weights, however many samples share it.
+_FEW_SAMPLES = 2  # so few samples may all have a one-word answer by chance
 
 
 def with_decoder_inputs(model: nn.Module, samples: list[Batch], echoes: bool = False) -> list[Batch]:

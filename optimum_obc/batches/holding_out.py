@@ -9,9 +9,11 @@ from torch import Tensor
 from .batch import SOURCE_MASKS, Batch, real_positions
 from .batching import with_its_masks
 
+# One sample in 16 is held out, up to 256, if there are eight or more.
 _USUAL_SHARE, _MOST_USUAL, _LEAST_TO_HOLD_OUT = 16, 256, 8
 _RUN = 8  # so many tokens in a row are seldom shared by chance
-_TEMPLATE_SHARE = 1 / 4  # a run that more of the samples have is a prompt's template, and none that overlaps it counts
+# Tokens in a row that over this share of the samples have are a prompt's template, and no sign of a shared passage.
+_TEMPLATE_SHARE = 1 / 4
 
 
 def usual_count(total: int) -> int:

@@ -7,7 +7,7 @@ from ..errors import OBCError
 from .batch import Batch
 from .signature import Signature, length_limit
 
-_IMAGE_SIDE, _SOUND_SAMPLES, _TARGET_TOKENS = 224, 16_000, 8
+_IMAGE_SIDE, _SOUND_SAMPLES, _TARGET_TOKENS = 224, 16_000, 8  # ImageNet's size, one second of sound, and a short answer
 
 
 def made_up_batch(model: nn.Module, size: int, tokens: int) -> Batch:

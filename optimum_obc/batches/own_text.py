@@ -54,7 +54,7 @@ def _openings(tokenizer: Any) -> list[list[int]]:
 
 
 def _continued(model: Any, starts: torch.Tensor, length: int) -> torch.Tensor:
-    """The model's own settings are for pleasant answers. These give its true distribution, and never stop early."""
+    """Sample at a temperature of 1 to the full length. The model's own generation settings would skew the text."""
     sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "repetition_penalty": 1.0}
     sizes = {"max_new_tokens": length - starts.shape[1], "num_beams": 1, "eos_token_id": None, "pad_token_id": 0}
     starts = starts.to(model.device) if model.device.type != "meta" else starts

@@ -19,7 +19,7 @@ from ..errors import raise_if_out_of_memory
 from .batch import Batch, tensors_in
 from .signature import Signature
 
-_TOKENS, _MOST_SAMPLES = 3072, 128
+_TOKENS, _MOST_SAMPLES = 3072, 128  # in one padded batch. A larger one would join texts of more unequal lengths.
 _MOST_WASTE, _FREE_WASTE = 0.2, 128  # padding may take this share of a batch's real tokens, plus this many
 _SIDES = {"input_ids": "attention_mask", "decoder_input_ids": "decoder_attention_mask"}
 

@@ -15,7 +15,7 @@ _INPUTS = {
     "images": ("pixel_values", "flattened_patches"),
     "sounds": ("input_features", "input_values"),
 }
-_NO_LIMIT = 1 << 30
+_NO_LIMIT = 1 << 30  # tokens, for a model or a tokenizer that states no longest text
 
 
 class Signature:

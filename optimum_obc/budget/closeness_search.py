@@ -23,15 +23,16 @@ from ..errors import OBCError
 from ..fitting.run import Run
 from .search import Choice, Scores, SearchSpace
 
-MOST_FITS = 4
-_SAFETY = 0.7  # the share of the allowed harm that is aimed at, so that a fit seldom misses
+MOST_FITS = 4  # each is a whole compression, so this bounds the time of a search
+_SAFETY = 0.7  # a fit aims at this share of the allowed harm, so that it seldom misses the closeness
 _WORTH_FITTING_AGAIN = 1.25  # times the reduction
 # The solvers make up for a part of the real errors, and for none of the noise: on ResNet-50, that is a factor of 6 in
 # harm. Within this factor, the harmless steps get a fit to prove themselves.
 _NOISE_MAY_MISLEAD = 6
-_FIRST_STEP = 0.1  # of the cost that can be saved. The dense model has no errors to learn from, so it is never fitted.
+# The first fit saves at least this share of what can be saved, since the dense model has no errors to extrapolate from.
+_FIRST_STEP = 0.1
 _MOST_ROOM = 16  # times the harm: beyond that factor, the closeness is measured again and not extrapolated
-_MOST_CHOICES, _NEAR_ENOUGH = 6, 0.8
+_MOST_CHOICES, _NEAR_ENOUGH = 6, 0.8  # the knapsack runs up to six times, until its choice has 80% of the allowed harm
 
 
 class ClosenessSearch:
@@ -47,7 +48,10 @@ class ClosenessSearch:
         )
 
     def first_choice(self) -> Choice:
-        """The noise starts out faint, since the closeness of a ruined model tells nothing."""
+        """Choose from a pass with noise on the layers' outputs.
+
+        The noise is faint, since a ruined model's closeness cannot be extrapolated.
+        """
         frontier = self._after_harmless or self._free
         harm = frontier.mildest.harm or frontier.middle().harm
         if not (self._scores.sensitivities and harm > 0):

@@ -36,7 +36,10 @@ def _store(work: WorkStore, layer: Layer, level: Level) -> WorkStore:
 
 
 class LevelDatabase:
-    """Its matrices only serve to score levels, so one sweep of GPTQ stands in for the slower quantizers."""
+    """One layer, compressed to each level of its menu.
+
+    These only serve for scoring, so GPTQ stands in for the slower quantizers.
+    """
 
     def __init__(self, layer: Layer, observed: ObservedInputs, problems: ProblemBuilder, work: WorkStore) -> None:
         self._layer, self._observed, self._problems, self._work = layer, observed, problems, work

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-BUCKETS = 10_000
+BUCKETS = 10_000  # each layer's cost is rounded up to one, so 100 layers waste under 1% of the budget
 
 
 def choose(costs: Sequence[Sequence[float]], scores: Sequence[Sequence[float]], limit: float) -> list[int]:

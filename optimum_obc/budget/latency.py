@@ -95,9 +95,10 @@ def pricing_runtime(config: OBCConfig, menus: Menus) -> Runtime:
 
 
 def _worth_offering(seconds: Mapping[Level, float], is_fused: bool) -> list[Level]:
-    """Keep the config's own level, the first, and those that clearly beat it. Zeros must gain by themselves.
+    """Keep the config's own level, the first, and those that clearly beat it.
 
-    A fused convolution is offered none. Its neighbours would have to turn their images around for it, and that
+    A sparse level must also beat the same level without zeros.
+    A fused convolution is offered no zeros. Its neighbours would have to transpose their images for it, and that
     takes what the zeros save.
     """
     own, *others = seconds

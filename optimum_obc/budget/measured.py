@@ -38,7 +38,7 @@ ANCHORS = (0, 0.2, 0.4, 0.65)  # the levels that are measured, as shares of the 
 SHAPE_ANCHORS = (0.15, 0.45, 0.75, 1)  # the same, through a block's sizes
 _FEW_LEVELS, _FEW_ANCHORS = 8, (0.15, 0.6, 1)  # for a short run, whose last level is often chosen
 _PREDICTIONS = 1024  # of a language model, which makes one for each token
-_TINY = 1e-30
+_TINY = 1e-30  # keeps logarithms finite
 
 
 def measure_scores(run: Run, menus: Menus, offers: Mapping[Block, list[int]]) -> Scores:
@@ -114,7 +114,7 @@ def _level_stores(run: Run, menus: Menus) -> dict[Layer, WorkStore]:
 
 
 def _shape_stores(run: Run, offers: Mapping[Block, list[int]]) -> dict[Layer, WorkStore]:
-    """Their keys spell the damping as a level with half of its weights gone."""
+    """Return where the blocks' scores are kept. A level at 50% sparsity carries the damping into their keys."""
     work, names = run.work.under("scores", run.loss_signature), {block: block.consumer.name for block in offers}
     levels = {block: Level(0.5, damping=level_for(run.config, name).damping) for block, name in names.items()}
     return {block.consumer: work.under("shapes", name, levels[block], offers[block]) for block, name in names.items()}

@@ -35,7 +35,7 @@ from .search import Scores
 from .shapes import LevelScores
 
 Offers = Mapping[Block, list[int]]
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # not zero, so that milder levels still score better than harsher ones
 _HARMLESS_SHARE = 2e-3  # of the harm of an empty layer. In ResNet-50, int8 does from 0.00005 to 0.0012 of that.
 
 

@@ -17,6 +17,7 @@ from ..layers.kinds import Layer
 from ..structure.block import Block, Unit
 from .costs import cost_after_cut
 
+# Halvings that exhaust a float64; and rounds in which blocks that share a layer choose in turn.
 _BISECTIONS, _SWEEPS = 60, 3
 Counts = dict[Block, int]
 
@@ -50,7 +51,7 @@ class LevelScores:
         by_level = dict(zip(menu, scores, strict=True))
         unpruned = (level.without_zeros() if level.sparsity else level for level in menu)
         rounding = np.array([by_level.get(level, 0.0) for level in unpruned])
-        # Zeros cannot mend what rounding spoils, whatever a noisy measurement says.
+        # Pruning a quantized layer cannot lower its harm. If a measurement says so, that is noise.
         return cls(rounding, np.maximum(np.array(scores) - rounding, 0), size)
 
     def only(self, places: list[int]) -> "LevelScores":

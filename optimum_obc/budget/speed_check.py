@@ -26,12 +26,12 @@ from ..runtimes.stand_ins import install_stand_in
 from ..structure.shapes import connect_attention
 from .search import Choice, Scores, SearchSpace
 
-MOST_ATTEMPTS = 3
-DRAFT_SECONDS = speed.SECONDS / 3
+MOST_ATTEMPTS = 3  # each is a whole compression, so this bounds the time of a run
+DRAFT_SECONDS = speed.SECONDS / 3  # a draft only steers the search, so a rougher timing will do
 _DOUBTFUL_SECONDS = 3 * speed.SECONDS  # a narrow miss may be noise, and a longer timing costs less than solving again
 _MARGIN, _TOLERANCE = 1.05, 0.03  # the aim lies this far above the budget, and a draft may miss it by so much
-_FAR_BEYOND = 1.3  # times the aim: then the drafts have misled, and harm was done for nothing
-_SHRINKING_SHARE = 0.85  # of a measured time, that is first taken to follow the predicted one
+_FAR_BEYOND = 1.3  # a result so many times faster than the aim has lost accuracy needlessly, and is fitted again
+_SHRINKING_SHARE = 0.85  # at first, this share of the measured time is taken to shrink with the predicted cost
 _NEAR = 0.1  # the times of costs this close to each other differ mostly by noise, and are averaged
 Point = tuple[float, float]  # a model's predicted cost, and its measured speed-up
 

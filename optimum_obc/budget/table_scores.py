@@ -8,8 +8,10 @@ from ..storage.work import Entry
 from .measured import scoring_batches
 from .shapes import LevelScores
 
-_SAMPLED_ROWS = 512
-_TRIED = 2 / 3  # of the way from the mildest level to the coarsest. Milder ones drown in the noise of 16-bit floats.
+_SAMPLED_ROWS = 512  # of an embedding. The mean error of so many rows is within a few percent of all rows'.
+# The level that is measured lies this far from the mildest to the coarsest. A milder one's error would be lost in
+# 16-bit rounding.
+_TRIED = 2 / 3
 
 
 def table_scores(run: Run, table: Layer, menu: list[Level], is_predicted: bool) -> LevelScores:

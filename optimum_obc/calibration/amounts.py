@@ -14,16 +14,20 @@ from ..batches.holding_out import usual_count
 from ..layers.kinds import Convolution, Layer
 from .survey import LayerUsage, Survey
 
+# Four positions for each column keep `d / n` under a quarter. Narrow layers are cheap, and get more.
 _BASE_POSITIONS, _POSITIONS_PER_COLUMN = 4096, 4
-_FINE_SHARE = 1 / 3  # of that is enough for a fine grid, where the fit moves the weights very little
+_FINE_SHARE = 1 / 3  # int8 and 8 bits read only this share, since their fit moves the weights very little
 _MOST_OVERLAP = 3  # so many neighbouring patches of a convolution count as one position, at most
-_MOST_SURPLUS = 2.0  # the average weight gets at most so many times the need, however few positions the widest has
-_LEAST_PROBED = 128  # samples. The positions of one sample tell much the same about the model's outputs.
+# Caps the data where the widest layer sees few positions for each sample, as a classifier's head does.
+_MOST_SURPLUS = 2.0
+# Samples for `G`. The gradients within one sample are strongly correlated, so positions alone are not enough.
+_LEAST_PROBED = 128
 _LEAST_IMAGES = 128  # for a deep fit of a convolution. The patches of one image share its colours and textures.
 # What is held out costs two passes. So it is counted in positions too, and in the bytes of the outputs that are kept.
 _HELD_POSITIONS, _HELD_BYTES, _LEAST_HELD, _MOST_HELD = 8192, 512 << 20, 16, 256
 _MORE_TO_SEARCH = 2  # a search for a closeness holds out so many times more, once to choose and once to confirm
-_LEAST_HELD_SHARE, _LEAST_SEARCH_SHARE = 1 / 8, 1 / 5  # of data that is too little for both purposes
+# The least share that is held out, if the data is too little for fitting and judging in full.
+_LEAST_HELD_SHARE, _LEAST_SEARCH_SHARE = 1 / 8, 1 / 5
 
 
 class Depth(Enum):

@@ -12,7 +12,8 @@ from ..layers.kinds import ALL_GROUPS, Convolution, Layer
 from ..solvers.activations import ActivationGrid
 from .moments import Moments
 
-_LEAST_ENERGY = 0.003  # of the median position's, so that none weighs more than some hundred usual ones
+# Times the median energy is added to each position's, so that no weight exceeds some hundred times the usual.
+_LEAST_ENERGY = 0.003
 
 
 class LayerCall(NamedTuple):

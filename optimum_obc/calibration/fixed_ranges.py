@@ -15,7 +15,7 @@ from ..layers.state import compressed_layers, set_state
 from .closeness import divergence
 
 MOST_HARM = 0.003  # the divergence that one input's range may cause
-_BATCHES = 3
+_BATCHES = 3  # short, middling and long samples, since a range may fail on only one kind
 
 
 def few_samples(batches: Sequence[Batch]) -> list[Batch]:

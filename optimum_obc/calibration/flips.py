@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-_ENOUGH_FLIPS = 40  # whose count is right to about a sixth
-_MOST_MAGNIFIED = 0.1  # the share of flips up to which they grow in proportion to the errors
+_ENOUGH_FLIPS = 40  # a count of so many flipped predictions has a standard error of a sixth
+_MOST_MAGNIFIED = 0.1  # up to this rate, flipped predictions grow in proportion to the errors
 
 
 def flip_rate(closing: Tensor, opening: Tensor, margin: Tensor, shift: Tensor, is_one_per_sample: bool) -> float:

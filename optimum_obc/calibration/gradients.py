@@ -30,6 +30,7 @@ from .probes import Cotangents, Prober
 from .resources import Resources
 from .survey import LayerUsage
 
+# `G` has one random probe for each position, so it needs many positions for each of its rows.
 _LEAST_SAMPLES, _POSITIONS_PER_ROW = 256, 16
 _MOST_HELD = 1 << 30  # bytes of Hessians that one series of backward passes may fill
 
@@ -83,7 +84,7 @@ class GradientCollector:
         self._weights: dict[Layer, PositionWeights] = {}
 
     def take(self, layer: Layer, upcoming: Sequence[Layer]) -> Sensitivity:
-        """`upcoming` are asked for later."""
+        """Return a layer's sensitivity. The same backward passes serve as many of the `upcoming` layers as fit."""
         if not has_output_hessian(layer):
             return Sensitivity()
         if layer not in self._sums:
@@ -216,7 +217,8 @@ def backward(
             see(layer, gradient)
 
     def after_layer(layer: Layer, _: nn.Module, __: Any, output: Tensor) -> Tensor:
-        # The sum starts the graph here, and is no view, whose hooks an operation in place would drop.
+        # Adding the anchor makes the output require a gradient. It also makes a new tensor: a view would lose its hook
+        # to an operation in place.
         output = output + anchor
         if output.requires_grad:
             output.register_hook(partial(show, layer))

@@ -23,13 +23,13 @@ from .amounts import batches_for
 from .comparison import Comparison, LayerCall, importance
 from .gradients import Sensitivity
 from .moments import Moments, Statistics
-from .ranges import InputRounding, RangeFinder
+from .ranges import InputRounding, RangeObserver
 from .replay import Replay, StopForward
 from .resources import Resources
 from .skips import following
 from .survey import Survey
 
-_MOST_STATISTICS = 384 << 20
+_MOST_STATISTICS = 384 << 20  # bytes of Hessians that one forward pass may fill
 Group = list[Layer]  # layers that share their input. The first one is watched for all.
 
 
@@ -155,10 +155,10 @@ class InputCollector:
         """Observe these groups in one pass."""
         batch_counts = {group[0]: self._count_for(group[0]) for group in groups}
 
-        def one_pass() -> tuple[dict[Layer, Moments], dict[Layer, RangeFinder]]:
+        def one_pass() -> tuple[dict[Layer, Moments], dict[Layer, RangeObserver]]:
             moments = {layer: self._new_moments(layer) for layer in batch_counts}
             rounded = [group for group in groups if any(wanted[layer].input_formats for layer in group)]
-            finders = {group[0]: self._new_finder(group, [wanted[x] for x in group]) for group in rounded}
+            observers = {group[0]: self._new_observer(group, [wanted[x] for x in group]) for group in rounded}
 
             def see(index: int, layer: Layer, inputs: list[Tensor]) -> None:
                 weights, start = self._weights_for(layer, index, inputs), 0
@@ -166,24 +166,24 @@ class InputCollector:
                     rows, start = slice(start, start + patch.shape[1]), start + patch.shape[1]
                     moments[layer].add(part, patch, weights=None if weights is None else weights[rows])
                 with naming(layer.name):
-                    for x in inputs if layer in finders else ():
-                        finders[layer].add(x)
+                    for x in inputs if layer in observers else ():
+                        observers[layer].add(x)
 
             for index, batch in enumerate(self._batches[: max(batch_counts.values())]):
                 wanting = [layer for layer in moments if index < batch_counts[layer]]
                 with self._watching(wanting, batch, partial(see, index)), suppress(StopForward):
                     replay.run(index, as_traced=True) if replay else batch.run(self._model)
-            return moments, finders
+            return moments, observers
 
         with self._edits.undone(self._reference.mark):
             if replay:
                 replay.advance(later)
-            moments, finders = replay.attempt(one_pass) if replay else one_pass()
+            moments, observers = replay.attempt(one_pass) if replay else one_pass()
         observed = {}
         for layer in batch_counts:
             with naming(layer.name):
                 statistics = moments.pop(layer).finish(self._processes)
-            roundings = finders.pop(layer).finish(self._processes) if layer in finders else {}
+            roundings = observers.pop(layer).finish(self._processes) if layer in observers else {}
             observed[layer] = ObservedInputs(statistics, roundings)
         return observed
 
@@ -192,8 +192,8 @@ class InputCollector:
         leader, observed = group[0], ObservedInputs(None, {})
         if wanted[0].input_formats:
             with naming(leader.name):
-                finder = replay.attempt(partial(self._watch_ranges, replay, group, wanted))
-            observed.roundings = finder.finish(self._processes)
+                observer = replay.attempt(partial(self._watch_ranges, replay, group, wanted))
+            observed.roundings = observer.finish(self._processes)
         grid = next((rounding.grid for rounding in observed.roundings.values()), None)
         if not any(own.statistics for own in wanted):
             return observed
@@ -229,17 +229,17 @@ class InputCollector:
         weights = self._weights.get(layer, [])[index : index + 1]
         return weights[0] if weights and len(weights[0]) == layer.positions(inputs) else None
 
-    def _watch_ranges(self, replay: Replay, group: Group, wanted: list[Wanted]) -> RangeFinder:
-        finder = self._new_finder(group, wanted)
+    def _watch_ranges(self, replay: Replay, group: Group, wanted: list[Wanted]) -> RangeObserver:
+        observer = self._new_observer(group, wanted)
         for index in range(self._count_for(group[0])):
             for x in chain(*(call.inputs for call in self._calls_in(replay, index, "compressed", group[0]))):
-                finder.add(x)
-        return finder
+                observer.add(x)
+        return observer
 
     def _compare(self, replay: Replay, comparison: Comparison) -> Moments:
         layer = comparison.layer
         has_changed = bool(comparison.grid) or len(self._edits) > self._reference.mark
-        differs = has_changed and not isinstance(layer, Experts)  # whose tokens are never the same
+        differs = has_changed and not isinstance(layer, Experts)  # experts get other tokens in the two models
         moments = self._new_moments(layer, comparison.drift_size if differs else 0)
         observe, is_paired = self._calls_in, differs
         if differs and comparison.repairs:
@@ -265,7 +265,7 @@ class InputCollector:
     def _calls_in(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
         """Return each call of the layer, in one pass over one batch."""
         calls: list[LayerCall] = []
-        runs_on = self._survey.uses[layer].calls > 1  # and may then overwrite an input
+        runs_on = self._survey.uses[layer].calls > 1  # the pass then goes on, and may overwrite an input in place
 
         def see(_: Layer, inputs: list[Tensor]) -> None:
             calls.append(LayerCall([x.clone() for x in inputs] if runs_on else inputs))
@@ -315,9 +315,9 @@ class InputCollector:
         groups, _, columns = layer.shape
         return Moments(groups, columns, self._resources.device_for(layer), drift_size)
 
-    def _new_finder(self, group: Group, wanted: list[Wanted]) -> RangeFinder:
+    def _new_observer(self, group: Group, wanted: list[Wanted]) -> RangeObserver:
         use, formats = self._survey.uses[group[0]], sorted({x for own in wanted for x in own.input_formats}, key=str)
-        return RangeFinder(group, formats, use.positions * min(use.enough_for_inputs, sum(self._sizes)))
+        return RangeObserver(group, formats, use.positions * min(use.enough_for_inputs, sum(self._sizes)))
 
     @contextmanager
     def _watching(

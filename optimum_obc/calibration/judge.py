@@ -25,7 +25,7 @@ class _Case(NamedTuple):
 
 @dataclass(frozen=True)
 class Reference:
-    """The original's predictions. They outlive it, so that an export can be judged too."""
+    """The original's predictions. They are kept after compression, so that an export can be judged too."""
 
     readout: Readout
     cases: Sequence[_Case]

@@ -13,7 +13,7 @@ from ..solvers.precision import tensor_cores
 
 _LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
 NOT_FINITE = "Its input holds NaN or infinity. Check the calibration data and the layers before it."
-_STRIPE = 128
+_STRIPE = 128  # the fewest rows in one product of a triangle. Thinner products fall below the rate of `sgemm`.
 _SAFE_RANGE = 1e-10, 1e12  # outside it, squares underflow or overflow in float32
 
 

@@ -69,7 +69,7 @@ class Classes(Predictions):
 
     @staticmethod
     def measures(columns: Columns, samples: int) -> Columns:
-        """The predictions that did flip show the spread, and are moved to the rate that is expected on new data."""
+        """Count the predictions that agree, and shift that count to the rate that is expected on new data."""
         counted = (columns["closing"] <= 1).double()
         rate = flip_rate(
             columns["closing"], columns["opening"], columns["margin"], columns["shift"], len(counted) == samples

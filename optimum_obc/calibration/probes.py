@@ -97,11 +97,12 @@ class Prober:
         value = self._loss(
             tree_map_only(Tensor, distorted, outputs), tree_map_only(Tensor, lambda x: x.detach(), outputs)
         )
-        if not isinstance(value, Tensor) or not value.requires_grad:  # it only judges, as a count of errors does
+        # This loss has no gradient, like a count of errors.
+        if not isinstance(value, Tensor) or not value.requires_grad:
             self._loss = divergence
             return self.cotangents(outputs, None, lambda *_: None)
         pulls = torch.autograd.grad(value, [moved for _, moved, _ in found], allow_unused=True)
-        # A pull is the loss's Hessian times the noise, and a probe needs the Hessian's root.
+        # The loss's gradient is its Hessian times the noise. A probe needs the Hessian's square root times the noise.
         return [
             (x, ((pull * noise).abs().mul(self._batch.size).sqrt() * pull.sign()).to(x.dtype))
             for (x, _, noise), pull in zip(found, pulls, strict=True)

@@ -22,9 +22,9 @@ from ..solvers.smoothing import Smoothing, per_column
 from .moments import NOT_FINITE
 
 _KEPT_VALUES = 1 << 20  # of a layer's inputs, to try grids on
-_WORTH_SMOOTHING = 0.7  # the most error that a smoothing may leave, since it takes time and not every format holds it
+_WORTH_SMOOTHING = 0.7  # smoothing takes time and not every format holds it, so it must cut the error to this share
 _STRENGTHS = 1.0, 0.5  # powers of the gains. A mild smoothing widens the steps of the weights less.
-_SOLVERS_SHARE = 0.5  # of the error of rounding weights to the nearest code, that is left when they are solved
+_SOLVERS_SHARE = 0.5  # the solvers leave about this share of the error of rounding to nearest
 
 
 class InputRounding(NamedTuple):
@@ -33,8 +33,8 @@ class InputRounding(NamedTuple):
     relative_loss: float  # the squared error of the average position, over its energy
 
 
-class RangeFinder:
-    """Watches the input that a group of layers shares."""
+class RangeObserver:
+    """The observer of an input that a group of layers shares. It finds the scale, the zero point and the smoothing."""
 
     def __init__(self, group: list[Layer], formats: Collection[InputFormat], positions: float) -> None:
         """`positions` are about as many as all the processes will see together."""
@@ -71,7 +71,10 @@ class RangeFinder:
 
 @dataclass(frozen=True)
 class _Sample:
-    """Some of the input's positions. The few huge ones must not decide, so each error counts against its own size."""
+    """A sample of the input's tokens or pixels.
+
+    Errors are relative to each one's own size, so that outliers do not decide.
+    """
 
     layer: Layer
     weights: Tensor  # of the whole group

@@ -45,7 +45,7 @@ def following(
 
 
 class _Follower(TorchFunctionMode):
-    """Knows an output by its memory, so it sees through views, and through dropout that is switched off."""
+    """Follows a layer's output by its storage address, which views and inactive dropout do not change."""
 
     def __init__(self, on_sum: Callable[[Layer, Tensor], None], on_use: Callable[[Layer], None]) -> None:
         super().__init__()

@@ -101,7 +101,8 @@ class _Tracer(TorchDispatchMode):
             writer = self._writers.get(memory, ())
             for depth in range(1, len(writer) + 1):
                 if here[:depth] != writer[:depth] and all(path != writer[:depth] for path, _ in outputs):
-                    self.calls[writer[:depth]].replayable = False  # the value got out by a side effect
+                    # The value left that call by a side effect, and not as its result.
+                    self.calls[writer[:depth]].replayable = False
         return memories
 
     def call(self, module: nn.Module, run: Callable[..., Any], args: Any, kwargs: Any) -> Any:

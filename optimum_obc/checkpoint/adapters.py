@@ -13,7 +13,7 @@ from .pretrained import ADAPTERS_BASE
 
 
 def forget_source(model: nn.Module, edits: EditLog) -> None:
-    """An adapter names the files that its model came from, and those no longer hold this model."""
+    """Clear `name_or_path`. An adapter would name it as its base, but those files hold the uncompressed model."""
     if vars(model).get("name_or_path"):
         edits.set(model, "name_or_path", "")
 

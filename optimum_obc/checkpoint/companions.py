@@ -29,6 +29,7 @@ PROCESSOR = (
     *("tokenizer*.json", "special_tokens_map.json", "added_tokens.json", "vocab.*", "merges.txt"),
     *("*processor_config.json", "chat_template.*"),
 )
+_MOST_BYTES = 1 << 30  # of them all, since they are held in memory. The largest tokenizers take some tens of MB.
 _CARD = "README.md"
 _LICENCE_KEYS = ("license", "license_name", "license_link")
 Companions = dict[str, bytes]  # by relative path
@@ -67,9 +68,14 @@ def read_companions(folder: Path | None) -> Companions:
     patterns += [f"{module['type'].partition('.')[0]}.py" for module in _modules(folder)]  # a module of its own
     names = [path.name for path in folder.iterdir() if path.is_file() and matches_any(path.name, patterns)]
     names += [f"{path}/{name}" for path in _module_folders(folder) for name in files_in(folder / path)]
-    return {name: (folder / name).read_bytes() for name in sorted(names) if is_relative_path(name)} | read_unloaded(
-        folder
-    )
+    paths = {name: folder / name for name in sorted(names) if is_relative_path(name)}
+    sizes = {name: path.stat().st_size for name, path in paths.items()}
+    if sum(sizes.values()) > _MOST_BYTES:
+        raise OBCError(
+            f"The files that travel with this model exceed the limit of {_MOST_BYTES >> 20} MB. "
+            f"The largest is {folder / max(sizes, key=sizes.__getitem__)}. Move it away if the model does not need it."
+        )
+    return {name: path.read_bytes() for name, path in paths.items()} | read_unloaded(folder)
 
 
 def read_licence(folder: Path | None) -> dict[str, str]:

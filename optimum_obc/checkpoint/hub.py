@@ -104,7 +104,7 @@ def _commit(folder: Path, description: Manifest, library: str | None, target: Hu
 
 
 def _check(repository: Repository, target: HubTarget, original: str, base: str | None, in_the_way: list[str]) -> None:
-    """A new branch or a pull request takes nothing away from a repository."""
+    """Refuse a push that would replace another model. A new branch or a pull request replaces nothing."""
     if target.private and repository.exists and not repository.is_private:
         raise OBCError(
             f"{repository.name} is public, and a private push would be published there. "

@@ -28,7 +28,7 @@ NAME, VERSION = "obc.json", 4
 GRAPH_FORMATS = ("onnx", "openvino")
 FOREIGN_FORMATS = ("gguf", *GRAPH_FORMATS)  # whose weights are not safetensors
 FORMATS = ("packed", "dense", "compressed-tensors", *FOREIGN_FORMATS)
-MOST_BYTES = 64 << 20
+MOST_BYTES = 64 << 20  # at a line for each layer, far more than any model needs
 Manifest = dict[str, Any]
 _NOT_MEASURED: Manifest = {
     "speed": {},

@@ -12,7 +12,7 @@ from ..storage.atomic import files_in
 from . import manifest as manifests
 from .manifest import Manifest
 
-CONFIG, CHECKSUM_DIGITS = "config.json", 16
+CONFIG, CHECKSUM_DIGITS = "config.json", 16  # 64 bits of a SHA-256 are plenty to notice damage
 SAFETENSORS = re.compile(r"model(-\d{5}-of-\d{5})?\.safetensors(\.index\.json)?")
 _GRAPH = "(encoder_|decoder_|decoder_with_past_)?model"
 _FOREIGN = {

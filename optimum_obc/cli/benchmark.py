@@ -22,6 +22,7 @@ from ..runtimes import RUNTIMES, GraphRuntime, Runtime, speed
 from ..runtimes.graphs import exported
 from .source import ModelSource
 
+# Samples read, to choose typical batches from; and the shape of a made-up batch.
 _SAMPLES, _MADE_UP_SAMPLES, _MADE_UP_TOKENS = 256, 4, 128
 
 

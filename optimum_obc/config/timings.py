@@ -11,6 +11,7 @@ from ..errors import OBCError, check_keys, first_line
 from .level import Level, is_count, is_number, parse_level
 
 TIMINGS_VERSION = 1
+_MOST_BYTES = 64 << 20  # of a file. A thousand layers at a hundred levels take under a tenth of that.
 _EXAMPLE = '{"version": 1, "other": 2.0, "layers": {"fc1": {"dense": 1.0, "w8s+a8": 0.4}}}'
 
 
@@ -18,8 +19,8 @@ def read_timings(source: Any) -> dict[str, Any]:
     """Validate a table, given as a dict or as the path of a JSON file."""
     if isinstance(source, str | os.PathLike):
         try:
-            source = json.loads(Path(source).expanduser().read_bytes())
-        except (OSError, ValueError) as error:
+            source = _read_json(Path(source).expanduser())
+        except (OSError, ValueError, RecursionError) as error:
             raise OBCError(f"Cannot read the timings in {source} ({first_line(error)}). Pass a JSON file.") from error
     if not isinstance(source, Mapping) or not isinstance(source.get("layers"), Mapping):
         raise OBCError(f"timings must look like {_EXAMPLE}.")
@@ -35,3 +36,9 @@ def read_timings(source: Any) -> dict[str, Any]:
         named = zip(map(parse_level, times), times.values(), strict=True)
         table["layers"][name] = {str(Level(**level)): float(time) for level, time in named}
     return table
+
+
+def _read_json(path: Path) -> Any:
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"it is larger than the limit of {_MOST_BYTES >> 20} MB")
+    return json.loads(path.read_bytes())

@@ -15,7 +15,8 @@ from ..errors import OBCError, first_line
 
 IMAGE_SUFFIXES = tuple(".jpg .jpeg .jfif .jpe .png .bmp .webp .gif .tif .tiff .avif .ppm .pgm .jp2 .tga".split())
 AUDIO_SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".opus", ".aiff", ".aif")
-MOST_CHANNELS = 4
+MOST_CHANNELS = 4  # as in RGBA
+_MOST_SOUND = 1 << 28  # values of all channels, which is 1 GB as floats. A small compressed file may hold far more.
 
 
 def load_image(value: Any, mode: str, folder: Path) -> Any:
@@ -89,11 +90,13 @@ def _read_sound(value: Any, folder: Path) -> tuple[np.ndarray, int]:
     import soundfile
 
     try:
-        wave, rate = soundfile.read(_file_of(value, folder), dtype="float32")
+        with soundfile.SoundFile(_file_of(value, folder)) as file:
+            if file.frames * file.channels > _MOST_SOUND:
+                raise OBCError(f"{_name_of(value)} holds more than the limit of {_MOST_SOUND:,} values. Cut it up.")
+            return file.read(file.frames, dtype="float32"), file.samplerate
     except (OSError, RuntimeError) as error:
         name = _name_of(value)
         raise OBCError(f"{name} is not a readable sound ({first_line(error)}). Remove or replace it.") from error
-    return wave, rate
 
 
 def _file_of(value: Any, folder: Path) -> Any:

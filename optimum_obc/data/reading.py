@@ -24,7 +24,7 @@ from .sources import Source, open_source
 from .sources.source import Examples, Items, Whole
 from .summary import summarize, warn_if_alike
 
-_MOST_SAMPLES = 8192
+_MOST_SAMPLES = 8192  # that are read unless `num_samples` says otherwise, however short they are
 Need = Callable[[Batch], float]  # from a batch, to how many samples like its own are wanted
 
 

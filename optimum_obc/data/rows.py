@@ -16,7 +16,7 @@ from .names import find_column
 from .sources import Source
 from .sources.source import Batches, Examples, Stream
 
-ITEMS_LOOKED_AT = 100
+ITEMS_LOOKED_AT = 100  # to tell what kind the data is. A few blank rows then cannot mislead.
 # The column that an item goes into when it comes without a name.
 _COLUMNS = {Content.IMAGE: "image", Content.AUDIO: "audio", Content.CONVERSATION: "messages", Content.WORDS: "tokens"}
 

@@ -19,7 +19,7 @@ from .media import load_image, load_sound
 from .positional import named_inputs
 from .rows import RawRow, Row, TensorRows
 
-QUESTION_LENGTH, TEXT_LENGTH = 384, 512
+QUESTION_LENGTH, TEXT_LENGTH = 384, 512  # tokens: the usual window for SQuAD, and BERT's limit
 CHARACTERS_PER_TOKEN = 64  # far more than any text needs, so cutting there loses no token that would be kept
 _TOOLS = {
     "tokenizer": "a tokenizer",

@@ -12,7 +12,7 @@ from ..errors import warn
 from .columns import Reading
 
 _EXCERPT = 100  # characters
-_SAMPLES_COMPARED = 256
+_SAMPLES_COMPARED = 256  # enough to notice that nearly all are alike
 
 
 def summarize(batches: list[Batch], reading: Reading, processor: Any) -> DataSummary:

@@ -17,7 +17,7 @@ from ..data.sources import open_source
 from ..errors import OBCError, listed, naming, warn
 from .running import column, raw_rows, run_all, with_reading
 
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 512  # enough to sort into batches of like lengths, and few enough to hold as images
 _ONE_OUTPUT = "The model has one output, so it predicts a number and not a class. Score it as a regression."
 
 

@@ -16,9 +16,9 @@ from ..errors import OBCError, naming
 from .running import column, raw_rows, run_all
 from .squad_metric import Squad
 
-_QUESTIONS_AT_ONCE = 2048
-_MOST_QUESTION_TOKENS = 64
-_MOST_CONTEXT = 4_000_000
+_QUESTIONS_AT_ONCE = 2048  # whose windows are held together, and sorted into batches
+_MOST_QUESTION_TOKENS = 64  # as in BERT's own script for SQuAD
+_MOST_CONTEXT = 4_000_000  # characters. A context is tokenized whole, so this bounds the memory.
 
 
 class _Window(NamedTuple):

@@ -75,9 +75,8 @@ def _solve(
     """Return the solution, and its weights in the model's dtype."""
     level, dtype = layer_problem.problem.level, layer_problem.problem.storage
     greedy_runs = max(1, bool(level.sparsity) + bool(level.bits))
-    share = (
-        0.5 if layer_problem.problem.recipe.solver is Solver.REFINED else 1
-    ) / greedy_runs  # of the layer's time, for each run
+    greedy_share = 0.5 if layer_problem.problem.recipe.solver is Solver.REFINED else 1  # of the layer's time
+    share = greedy_share / greedy_runs
     problem = replace(layer_problem.weighted(), progress=lambda done: advance(done * share))
     matrix = layer_problem.restored(solve(problem, ranking))
     weight = matrix.weight.to(dtype)

@@ -21,8 +21,8 @@ from .recipes import Recipes
 from .shrinkage import Shares, of_deviation, of_slope
 
 OUTPUT_DAMPING, OUTPUT_FLOOR = 0.02, 0.002  # shares of each diagonal entry of `G`, and of their mean
-_ENOUGH_SAMPLES = 200  # below it both shares grow, since the positions of one sample tell much the same
-_MOST_SCARCITY = 25
+_ENOUGH_SAMPLES = 200  # with fewer samples, `G` is noisier, and both shares grow in proportion
+_MOST_SCARCITY = 25  # at which the damping is half of the diagonal, so that `G` still counts for something
 _TEMPERING = 0.65  # a power of `G`'s eigenvalues. One probe a sample spreads them far more than the true ones are.
 
 
@@ -155,7 +155,7 @@ def _beyond_chance(explained: Tensor, energy: Tensor, by_chance: Tensor) -> Tens
 
 
 def damped_output_hessian(hessian: Tensor, samples: int, floor: float = 0.0) -> Tensor:
-    """Scale `G` to a mean diagonal of 1, and trust it less: no output may count for nothing."""
+    """Scale `G` to a mean diagonal of 1, and damp it, so that every output has some weight."""
     damped = hessian / hessian.diagonal(dim1=1, dim2=2).mean()
     diagonal = damped.diagonal(dim1=1, dim2=2)
     scarcity = min(max(_ENOUGH_SAMPLES / samples, 1), _MOST_SCARCITY)

@@ -16,8 +16,10 @@ from ..solvers.output_hessian import block_size
 from ..solvers.recipe import Objective, Recipe, Repair, Shrinkage, Solver
 
 _WIDEST = 4096  # rows or columns, beyond which eigenvectors take seconds on a GPU, and all the `G`s gigabytes
-_FEW_POSITIONS = 3  # for each row of a Hessian. A classifier's head has fewer, since it sees one for each sample.
-_MOST_OUTPUT_FLOOR = 1.0
+# A Hessian with fewer positions than this for each row is damped more. A classifier's head sees only one for each
+# sample.
+_FEW_POSITIONS = 3
+_MOST_OUTPUT_FLOOR = 1.0  # of the mean diagonal, at which the layer's own error counts as much as the model's
 _SMALL = 1 << 20  # weights
 
 
@@ -46,7 +48,8 @@ class Recipes:
     samples: int  # that the Hessians come from
     is_sequential: bool
     has_gradients: bool  # whether the objective is the model's
-    is_fine: bool  # whether the run only rounds to fine grids, so that all its drift is noise
+    # Whether the run is only int8 or 8 bits. The inputs' drift is then rounding noise, which cannot be repaired.
+    is_fine: bool
     is_lean: bool
 
     def output_block(self, layer: Layer) -> int:
@@ -84,7 +87,10 @@ class Recipes:
         )
 
     def _objective(self, layer: Layer, level: Level) -> Objective:
-        """A dense level has one too, by which heads and neurons are chosen."""
+        """Return how much of `G` the layer uses.
+
+        A dense layer needs it too, to choose which heads and neurons to remove.
+        """
         if not has_output_hessian(layer) or level.is_fine_alone:
             return Objective.LAYER
         if level.method == "exact" or (self.is_lean and level.sparsity):
@@ -92,7 +98,11 @@ class Recipes:
         return Objective.BLOCKS if self.is_lean else Objective.FULL
 
     def _output_floor(self, layer: Layer) -> float:
-        """Errors would be pushed onto the outputs that the few samples did not need, such as the other classes."""
+        """Return what is added to the diagonal of `G`, if it comes from few positions.
+
+        Otherwise the solver would push its errors onto outputs that those samples did not use, such as the classes that
+        they lack.
+        """
         use = self.uses[layer]
         independent = min(self.samples, use.enough_for_outputs) * use.positions / use.coherence
         crowding = layer.shape[1] / independent

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..calibration.moments import Statistics
 
 Shares = Callable[[Tensor], Tensor]  # from a solution's weights, to a share for each row: [groups, rows, 1]
-_LEAST_SHARE = 0.5  # beyond it there is mostly noise to magnify
+_LEAST_SHARE = 0.5  # no row is scaled up more than twofold, which would mostly magnify noise
 
 
 def of_deviation(weight: Tensor, statistics: Statistics, rows: slice | None) -> Shares:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..calibration.fixed_ranges import few_samples, harmed_by_fixed_ranges
-from ..calibration.ranges import RangeFinder
+from ..calibration.ranges import RangeObserver
 from ..config.level import Level
 from ..distributed import SINGLE_PROCESS
 from ..errors import naming
@@ -30,22 +30,27 @@ def spared_levels(run: Run, levels: Mapping[Layer, Level]) -> dict[Layer, Level]
 
 
 def _harmed(run: Run, levels: Mapping[Layer, Level]) -> list[Layer]:
-    """Give each layer a range from a few samples, with its weights as they are, and try those."""
+    """Return the layers whose inputs a static range would harm.
+
+    The ranges come from a few samples, and the weights stay as they are.
+    """
     batches, edits = few_samples(run.data.unpadded), EditLog()
     samples, formats = (
         sum(batch.size for batch in batches),
         {x: y.input_format for x, y in levels.items() if y.input_format},
     )
-    finders = {x: RangeFinder([x], [format], samples * run.survey.uses[x].positions) for x, format in formats.items()}
+    observers = {
+        x: RangeObserver([x], [format], samples * run.survey.uses[x].positions) for x, format in formats.items()
+    }
 
     def see(layer: Layer, inputs: list[Tensor]) -> None:
         with naming(layer.name):
-            finders[layer].add(inputs[0])
+            observers[layer].add(inputs[0])
 
-    with tapped(finders, see):
+    with tapped(observers, see):
         for batch in batches:
             batch.run(run.model)
     with edits.trial():
         for layer, format in formats.items():
-            mark_as_floats(layer, Level(), finders.pop(layer).finish(SINGLE_PROCESS)[format].grid, edits)
+            mark_as_floats(layer, Level(), observers.pop(layer).finish(SINGLE_PROCESS)[format].grid, edits)
         return harmed_by_fixed_ranges(run.model, levels, batches)

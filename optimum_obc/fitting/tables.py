@@ -26,7 +26,8 @@ from ..solvers.sweep import Sweeper
 from ..storage.packed import pack
 from .run import Run
 
-_CHUNK, _SWEPT_CHUNK = 1 << 18, 1 << 21  # weights at a time. A sweep takes a step for each column of each chunk.
+# Weights at a time. GPTQ loops over the columns of each chunk, so it gets larger ones.
+_CHUNK, _SWEPT_CHUNK = 1 << 18, 1 << 21
 
 
 class TableRounder:

@@ -29,7 +29,7 @@ _FEWEST_QUERIES, _MOST_KEYS = 8, 2048  # outside these, torch's own is as fast
 _STOCK, _SDPA = AttentionInterface()["sdpa"], F.scaled_dot_product_attention
 _CODE = inspect.unwrap(_STOCK).__code__
 _HEEDED = {*_CODE.co_varnames, *_CODE.co_consts} - {"dropout", "scaling"}  # options. Models pass on many others.
-_READING = 4  # a key or a value from memory takes as long as so many multiply-adds
+_READING = 4  # reading a key or a value from memory takes as long as so many multiply-adds
 _ATTEND, _ATTEND_ONE = Launch(attend), Launch(attend_one)
 
 

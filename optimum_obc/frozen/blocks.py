@@ -90,7 +90,7 @@ def plan_blocks(blocks: list[nn.Module], requested: dict[nn.Module, MaskPlace]) 
 
 def _plan_of(recording: Call) -> Plan | None:
     arguments = [id(x) for x in (*recording.args, *recording.kwargs.values()) if type(x) not in SIMPLE]
-    try:  # of two arguments that are one object, the trace could not tell which was used
+    try:  # if two arguments are the same object, the trace cannot tell which was used
         return Plan(recording) if len(set(arguments)) == len(arguments) else None
     except UntraceableError:
         return None

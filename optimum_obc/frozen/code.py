@@ -15,7 +15,8 @@ _LIBRARIES = {
     *sys.stdlib_module_names,
 }
 _LIBRARIES -= {"unittest"}
-_FOLLOWED = "transformers.", "torch.nn.modules."  # what any other function calls is its library's own affair
+# The packages whose calls are followed. Other libraries are trusted not to change.
+_FOLLOWED = "transformers.", "torch.nn.modules."
 
 
 def is_library_code(value: Any) -> bool:

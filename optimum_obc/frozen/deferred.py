@@ -158,7 +158,11 @@ class DeferredOutput(Tensor):
         return channels_last(skip.contiguous()) if self.has_pixels else skip.contiguous()
 
     def _plus(self, other: Any, *options: Any, **more_options: Any) -> Tensor | None:
-        """Whoever wrote `y + x` may change `x` afterwards. So unless the skip is our own, the sum is computed now."""
+        """Fuse the addition of a skip connection.
+
+        The caller may change its tensor afterwards, so the sum is computed at once, unless one of our convolutions made
+        that tensor.
+        """
         skip = None if options or more_options else self._as_skip(other)
         if skip is None:
             return None

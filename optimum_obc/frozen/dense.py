@@ -18,11 +18,12 @@ from .kernels.team import TASKS_PER_THREAD, threads_for
 from .recycling import new_output
 from .weight import Ending, as_words
 
-_MOST_FEW_TOKENS = 16
+_MOST_FEW_TOKENS = 16  # that each thread rounds for itself, to save a launch
 _MOST_TASK_TOKENS = 96  # whose bytes stay in the second-level cache while the weights pass
 _TILES = 12  # tokens, which every form takes in whole tiles
-_READING = 8  # the weights from memory takes about as long as so many tokens' products
-_MOST_EXCESS = 0.1  # of the words. With more, runs of two are no faster than single words.
+_READING = 8  # reading the weights from memory takes about as long as multiplying so many tokens
+# The share of words that may need a correction for overflow. With more, adding two words in 16 bits saves no time.
+_MOST_EXCESS = 0.1
 
 
 class BlockedBytes(IntegerWeight):

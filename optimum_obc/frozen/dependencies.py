@@ -45,7 +45,10 @@ def is_harmless_hook(hook: Any) -> bool:
 
 
 class Dependencies:
-    """Those of one module, as they are now. Its own hooks are none, since they run outside its `forward`."""
+    """All that a recording of one module depends on.
+
+    The module's own hooks are left out, since they run outside its `forward`.
+    """
 
     def __init__(self, root: nn.Module) -> None:
         self._objects: list[Any] = []  # modules and configs

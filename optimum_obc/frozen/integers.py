@@ -19,7 +19,7 @@ from .scope import scope
 from .weight import FINISHING_WORK, PackedWeight, as_words
 
 MOST_INTEGER_COLUMNS = 2**31 // 255**2  # so that no sum overflows
-_ROWS_IN_CACHE = 64
+_ROWS_IN_CACHE = 64  # at a time, so that no float copy of the whole matrix is made
 
 
 class Rounded(NamedTuple):

@@ -25,7 +25,7 @@ from .sparse import SparseBytes, SparseFloats
 from .weight import PackedWeight
 
 _LEAST_SPARSITY = 0.7  # of floats. Below it, skipping zeros gains little with many tokens, and loses with few.
-_LEAST_ONEDNN_COLUMNS = 64
+_LEAST_ONEDNN_COLUMNS = 64  # in a narrower layer, the call would take longer than the product
 # The sparse kernel's time over the dense one's: the share that no zeros save, and that for all the blocks.
 # They were measured on AVX2, with 768 × 3072 weights and 64 to 512 tokens.
 _FIXED_SHARE, _ALL_BLOCKS = 0.12, 0.93

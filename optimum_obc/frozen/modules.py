@@ -168,7 +168,7 @@ class FrozenConvolution(Frozen):
         return conv.original._conv_forward(self, self._rounded(x, packed), weight, self.bias)
 
     def _floats(self) -> Tensor:
-        with torch.inference_mode(False):  # so that they serve outside it too
+        with torch.inference_mode(False):  # so that they can be used outside inference mode too
             return self.unpacked().clone(memory_format=torch.contiguous_format)  # whose strides decide the output's
 
     def _by_kernels(self, packed: Any, x: Tensor) -> Any:

@@ -18,7 +18,7 @@ from .kernels.team import TASKS_PER_THREAD, threads_for
 from .weight import Ending, PackedWeight, as_words
 
 _MOST_TASK_TOKENS = 512  # whose inputs to one panel stay in cache
-_DECODING = 3  # costs about as much as so many tokens' products
+_DECODING = 3  # decoding a weight costs about as much as multiplying so many tokens by it
 _MASKED_GROUP = 256  # columns. A panel starts at a multiple of it, and so knows where its values do.
 
 

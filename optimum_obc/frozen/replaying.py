@@ -52,7 +52,10 @@ class Tapes(threading.local):
         return output
 
     def _is_due(self, kind: tuple[Any, ...], cache: Any) -> bool:
-        """Only generating saves enough to take the place of another tape. Its cache must have been filled."""
+        """Return whether to record this call now.
+
+        Only a step of generation, with a filled cache, may evict another tape.
+        """
         if kind in self._by_kind or (cache is None and len(self._by_kind) >= MOST_KINDS):
             return False
         was_met, parts = kind in self._met, parts_of(cache)
@@ -71,7 +74,7 @@ class Recorded:
 
 
 class Recordings:
-    """Lies in a module. A copy of the model starts without any."""
+    """The recordings that one module keeps. A copy of the model starts without any."""
 
     _recorded: Recorded | None = None
 

@@ -20,7 +20,7 @@ _AFTER_POOLING = {"Dense", "Normalize", "LayerNorm", "Dropout"}
 
 
 class TextEncoder(Faster):
-    """Its proof is a recording like any other, and so is made again after a change."""
+    """An encoder that may skip its padding. The proof that this is safe is made again after any change to the model."""
 
     _proofs: Recordings
 

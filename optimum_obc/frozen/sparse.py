@@ -12,7 +12,8 @@ from ..layers.kinds import Convolution, Layer
 from ..solvers.matrix import CompressedMatrix
 from . import chains
 from .deferred import DeferredOutput, Finish
-from .integers import IntegerWeight, levels_of
+from .dense import BlockedBytes
+from .integers import IntegerWeight, fits_in_bytes, levels_of
 from .kernels import forms, sparse_rows
 from .kernels.language import LANES, WORD
 from .kernels.sparse import SLAB, ByteEntries, Entries, FloatEntries
@@ -172,7 +173,7 @@ class SparseFloats(PackedWeight):
 class SparseBytes(IntegerWeight, SparseFloats):
     """A block that could overflow a 16-bit sum is stored as several smaller ones, so every processor is exact."""
 
-    _per_word = WORD
+    _per_word, _TOKENS = WORD, (*SparseFloats._TOKENS, LANES)
     _entries = ByteEntries()
 
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
@@ -183,7 +184,15 @@ class SparseBytes(IntegerWeight, SparseFloats):
         return {**entries, "finish": F.pad(finish, (0, 0, 0, self._rows - len(finish))), **self._grids(matrix, levels)}
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
+        """A few tokens would leave the lanes empty. They get a dense copy, which is made when they first come."""
+        if x.numel() < LANES * x.shape[-1] and (dense := self.kept("dense", self._dense_copy)):
+            return dense.multiply(x, bias)  # type: ignore[no-any-return]
         return super().multiply(x, self._with_mean_output(bias))
+
+    def _dense_copy(self) -> BlockedBytes | None:
+        matrix = self.matrix()
+        with torch.inference_mode(False):
+            return BlockedBytes(matrix, self.header) if fits_in_bytes(matrix) else None
 
     def matrix(self) -> CompressedMatrix:
         return self._matrix_of(self._scattered(self.values[:-LANES, None].view(torch.int8).short()))

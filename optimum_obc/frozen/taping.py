@@ -139,7 +139,7 @@ class _TapeWriter(Listener):
         outputs = [x for x in tree_leaves(output) if isinstance(x, Tensor)]
         if not outputs:
             return name in _QUESTIONS
-        if not tensors and type(output) is not Tensor:  # it has no memory, and whatever reads it is heard
+        if not tensors and type(output) is not Tensor:  # it holds no data, and any operation on it is recorded
             return True
         if any(type(x) not in (Tensor, nn.Parameter) for x in tensors):
             return False

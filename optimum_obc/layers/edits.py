@@ -106,7 +106,7 @@ class EditLog:
 
 
 def _parked(value: Any, is_one_of_few: bool) -> Any:
-    """A weight makes room for its earlier version, unless its GPU can hold both."""
+    """Move a weight to the host to make room for its earlier version, unless its GPU can hold both."""
     if not isinstance(value, Tensor):
         return value
     return _Parked(value if is_one_of_few or is_half_empty(value.device) else value.cpu(), value.device)

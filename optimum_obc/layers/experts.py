@@ -72,7 +72,8 @@ class _ProductWatcher(TorchDispatchMode):
         first, misalignment = divmod(int(matrix.storage_offset() - weight.storage_offset()), size)
         if misalignment or matrix.shape[-2:].numel() != size or not 0 <= first < len(weight):
             return
-        layer.set_transposed(matrix.stride(-2) == weight.stride(1), EditLog())  # a fact, and no change to undo
+        # This describes the module, so it is not logged as an edit.
+        layer.set_transposed(matrix.stride(-2) == weight.stride(1), EditLog())
         by_expert = self.inputs.setdefault(layer, [[] for _ in weight])
         step = matrix.stride(0) // size if matrix.ndim == 3 else 0
         for index, rows in enumerate(x if x.ndim == 3 else [x]):

@@ -15,7 +15,7 @@ from .edits import EditLog
 
 
 def widen_products(model: nn.Module, edits: EditLog) -> None:
-    """No weight gets a gradient afterwards."""
+    """Let 16-bit layers multiply in float32, which is faster on most CPUs. Their weights then get no gradient."""
     for module in model.modules():
         if type(module) is nn.Linear and "forward" not in vars(module) and _is_emulated(module.weight):
             edits.set(module, "forward", partial(_forward, module))

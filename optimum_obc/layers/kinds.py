@@ -13,7 +13,7 @@ from ..config.level import Level
 from . import slots
 from .edits import EditLog
 
-_PATCH_ELEMENTS = 1 << 21
+_PATCH_ELEMENTS = 1 << 21  # values of the inputs at a time, which is 8 MB
 _TRANSPOSED = "_obc_transposed"
 ALL_GROUPS = slice(None)
 Patches = Iterator[tuple[slice, Tensor]]

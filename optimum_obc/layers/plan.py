@@ -19,8 +19,8 @@ from .wrappers import outermost_transformers
 
 _IGNORED = "matched by ignore"
 _UNTARGETED = "not matched by targets"
-_TIED_HEAD_BITS = 8
-_NEEDS_THE_HEAD = 2  # a speed-up. Below it, int8 in the other layers is enough.
+_TIED_HEAD_BITS = 8  # a quarter of the bytes to read for each token, at next to no loss
+_NEEDS_THE_HEAD = 2  # from this speed-up on, a tied head is rounded too. Below it, int8 in the other layers is enough.
 
 
 @dataclass

@@ -66,7 +66,7 @@ class NumberFormat(ABC):
 
     @property
     def is_coarse(self) -> bool:
-        """With more bits than this, searching harder for scales gains a transformer under a hundredth."""
+        """Whether it has so few bits that a longer search for scales pays. With more, a transformer gains under 1%."""
         return self.bits <= 3
 
     def scale_type(self, storage: torch.dtype) -> torch.dtype:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .base import grouped, place_in
 from .tables import FP4_POINTS, FP8, FP8_LARGEST, FP8_LEAST
 
-_LEAST_SCALE = 1e-30
+_LEAST_SCALE = 1e-30  # so that a group of zeros is not divided by zero
 
 
 class DynamicFormat(NamedTuple):

@@ -10,8 +10,8 @@ from torch import Tensor
 from .base import Field, Grid, NumberFormat, Pick, Shape, signed_peaks, storable
 from .integers import Integers, OffsetIntegers
 
-SUPER_BLOCK = 256
-_NEIGHBOURS = 0, -1, 1
+SUPER_BLOCK = 256  # weights that share the floats of their scales, in llama.cpp's K types
+_NEIGHBOURS = 0, -1, 1  # of the nearest integer scale, which are tried too
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from .integers import Integers, OffsetIntegers
 from .nested import NestedScales
 from .tables import FP4_POINTS, FP8_POINTS, BlockFloat8, Float8, MXFloat4, NVFloat4, Table
 
-_IQ4_POINTS = -127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113
+_IQ4_POINTS = -127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113  # llama.cpp's table
 _OF_LLAMA_CPP: list[NumberFormat] = [
     Integers(8, True, 32, name="Q8_0", unused=1),  # its kernels negate codes, which -128 does not survive
     Integers(5, True, 32, name="Q5_0", signed=True),

@@ -9,13 +9,13 @@ from torch import Tensor
 from .base import Field, Grid, NumberFormat, Pick, Shape, evenly, grouped, signed_peaks, storable
 
 FP8 = torch.float8_e4m3fn
-FP8_LARGEST, FP8_LEAST = 448.0, 2.0**-9
-FP4_MAGNITUDES = 0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0
+FP8_LARGEST, FP8_LEAST = 448.0, 2.0**-9  # of E4M3
+FP4_MAGNITUDES = 0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0  # of E2M1
 FP4_POINTS = tuple(sorted({sign * x for x in FP4_MAGNITUDES for sign in (1, -1)}))
 # Three bits of mantissa: eight steps below the least exponent, and eight for each exponent from there on.
 _FP8_MAGNITUDES = [FP8_LEAST * m for m in range(8)] + [FP8_LEAST * m * 2**e for e in range(15) for m in range(8, 16)]
 FP8_POINTS = tuple(sorted({sign * x for x in _FP8_MAGNITUDES if x <= FP8_LARGEST for sign in (1, -1)}))
-_EXPONENT_BIAS = 127
+_EXPONENT_BIAS = 127  # of E8M0
 
 
 @dataclass(frozen=True)

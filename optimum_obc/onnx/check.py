@@ -16,7 +16,7 @@ from .flat import FlatModel
 from .session import Session
 
 Inputs = tuple[Tensor, ...]
-_LUCK = 1.5  # how much worse one rounding of the activations may come out than another
+_LUCK = 1.5  # two correct roundings of the activations may differ in their error by this factor
 
 
 class Difference(NamedTuple):

@@ -24,10 +24,11 @@ from .nodes import LayerSpec, has_nodes, use_float_products
 from .seq2seq import parts_of
 from .session import in_onnxruntime
 
+# Bytes: half of protobuf's limit for a file; and the least tensor that moves out of it.
 _MOST_INLINE, _PAGE = 1 << 30, 4096
 _HEADROOM = 0.1  # of the range of a convolution's output that the examples show, on each side
 _TOLERANCE = 0.02  # a relative error, beside that of rounding the activations
-_WITH_ROUNDED_OUTPUTS = 0.08
+_WITH_ROUNDED_OUTPUTS = 0.08  # the tolerance where integer convolutions round their outputs too, which torch's do not
 
 
 def write(

@@ -44,8 +44,9 @@ class FlatModel(nn.Module):
         return *args, *(kwargs[key] for key in self._keys)
 
     def inputs_to_trace(self, batch: Batch) -> tuple[Tensor, ...]:
-        """Return inputs without an axis of size 1, which the tracer would take to be fixed."""
+        """Return two samples or more, of two tokens or more. The tracer would take an axis of size 1 to be fixed."""
         inputs = self.inputs(batch)
+        inputs = tuple(x.repeat(1, 2) if x.shape[1:] == (1,) and not x.is_floating_point() else x for x in inputs)
         return tuple(torch.cat([x, x]) if x.shape[:1] == (1,) else x for x in inputs) if batch.size == 1 else inputs
 
     def inputs_to_check(self, batches: list[Batch]) -> list[tuple[Tensor, ...]]:

@@ -17,7 +17,7 @@ from ..solvers.activations import ActivationGrid
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.smoothing import per_column
 
-OPSET = 21
+OPSET = 21  # the first with 4-bit integers and with scales for groups
 _INTEGER_PRODUCTS = 4  # the accuracy level at which MatMulNBits rounds each block of inputs to bytes
 _PADDING_MODES = {"reflect": "reflect", "replicate": "edge", "circular": "wrap"}
 

@@ -1,4 +1,4 @@
-"""An encoder-decoder as the three graphs that optimum and transformers.js generate with.
+"""An encoder-decoder as the three graphs that optimum-onnx generates with.
 
 The encoder runs once. The first decoder step fills the cache, and each later step extends its own half of that.
 """

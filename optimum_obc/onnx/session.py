@@ -47,7 +47,7 @@ def import_openvino() -> ModuleType:
 
 @cache
 def _openvino_core() -> Any:
-    """Keep one for good, since it gives this thread a stack for signals.
+    """Return one core that is never freed, since it gives this thread a stack for signals.
 
     The last core frees that stack. If another thread's garbage collection does so, the next Ctrl-C is a crash.
     """

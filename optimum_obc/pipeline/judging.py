@@ -28,7 +28,7 @@ class Verdict:
 
 
 def judge_for(run: Run) -> Judge:
-    """It takes the samples that were held out, or else some calibration samples."""
+    """Return the judge of closeness. It uses the held-out samples, or else some calibration samples."""
     batches = run.data.unseen or spaced(run.data.divided()[1] or run.data.unpadded, MOST_HELD)
     return Judge(run.model, run.edits, run.readout, batches, run.resources)
 

@@ -105,7 +105,10 @@ def opened(
 
 
 def _speed_up_passes(model: nn.Module, config: OBCConfig, resources: Resources, observation: EditLog) -> None:
-    """Cuts and tuning take gradients at the weights, and a timing needs the model as it is. Those go without."""
+    """Stream the model to its device, and widen its 16-bit products.
+
+    That is left out under cuts and tuning, which take gradients of the weights, and where the model is timed.
+    """
     is_timed = config.budget is not None and config.budget.metric == "latency"
     if is_timed or config.tuning_steps or structure_settings(config) or wants_shapes_by_budget(config):
         return

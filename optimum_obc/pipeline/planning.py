@@ -34,7 +34,9 @@ from ..storage.work import WorkStore
 from ..structure.plan import StructurePlan, plan_structure
 from .memory import OUTPUT_COPIES, layer_bytes, room_for
 
-_BATCH_BYTES = 256 << 20
+_BATCH_BYTES = 256 << 20  # of one batch's activations or logits. A larger batch is split.
+# The last convolution's coherence is about 1 in a detector, and near its number of positions before an average.
+_LEAST_POOLED = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Job:
 
 
 def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) -> Job:
-    """A run `may_hold_few` samples out if it goes on with work that was begun so."""
+    """Plan a run. `may_hold_few` lets a resumed run hold out as few samples as it did when it began."""
     config, uses = run.config, run.survey.uses
     plan = plan.without(_unfit(plan, run.survey, config, run.resources))
     plan.check_not_empty()
@@ -165,11 +167,16 @@ def _with_skips(run: Run, layers: list[Layer]) -> Survey:
 
 
 def _with_gradient_maps(run: Run, layers: list[Layer]) -> Survey:
-    """Only a deep fit has the samples to mind each image's mean."""
+    """Return the survey with each convolution's coherence and open share.
+
+    Coherence is used only if the model averages over an image, as a classifier does and a detector does not.
+    """
     uses = dict(run.survey.uses)
     convolutions: list[Layer] = [x for x in layers if isinstance(x, Convolution) and uses[x].calls == 1]
-    for layer, found in gradient_maps(run.model, run.data.trial, convolutions, run.loss, run.resources).items():
-        coherence = found.coherence if run.depth is Depth.DEEP else 1.0
+    maps = gradient_maps(run.model, run.data.trial, convolutions, run.loss, run.resources)
+    pools = bool(maps) and maps[max(maps, key=lambda layer: uses[layer].last)].coherence > _LEAST_POOLED
+    for layer, found in maps.items():
+        coherence = found.coherence if pools and run.depth is Depth.DEEP else 1.0
         uses[layer] = replace(uses[layer], coherence=coherence, open_share=found.open_share)
     return replace(run.survey, uses=uses)
 

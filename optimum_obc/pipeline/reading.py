@@ -23,7 +23,7 @@ from ..layers.kinds import Experts, all_layers
 from ..layers.plan import Plan
 from ..report.progress import Progress
 
-_LEAST_TEXTS = 64
+_LEAST_TEXTS = 64  # however narrow the model is, since the tokens of one text are much alike
 
 
 def read_and_survey(
@@ -49,7 +49,7 @@ def read_and_survey(
     rationing = None if is_papers_setting(config) else need
     calibration = read_calibration_data(data, model, processor, options, rationing, echoes)
     if any(isinstance(layer, Experts) for layer in plan.levels):
-        calibration = calibration.without_padding()  # a router would hand it to the experts
+        calibration = calibration.without_padding()  # a router would send padding to the experts
     seen = survey(model, plan.counted, _trials(calibration, options.memory_limit is not None))
     return calibration, rationed(seen, depth) if calibration.is_rationed else seen
 

@@ -21,12 +21,15 @@ def priced(job: Job) -> SearchSpace | None:
 
 
 def priced_at_once(job: Job) -> SearchSpace | None:
-    """The same, unless layers have to be timed for it."""
+    """Return the budget's search space, unless pricing it means timing layers, which has to wait for the estimate."""
     return priced(job) if not job.timed or has_known_prices(job.run, job.menus, job.structure, job.timed) else None
 
 
 def scored(job: Job, space: SearchSpace) -> Scores:
-    """Only a budget for time takes harmless steps beyond what it needs. Any other is asked for a size or a count."""
+    """Return the harm of each option.
+
+    Only a latency budget marks the harmless ones, which it takes even if it need not.
+    """
     run = _scoring_run(job)
     with run.progress.timed("budget"), run.edits.trial():
         is_predicted = _is_predicted(run, space)

@@ -33,7 +33,7 @@ _TRIED_RANGES = 30.0  # of the trial batch, to find the layers that a fixed rang
 _REPLAYED = 2.0  # both models, through the layers that a work directory holds
 _BACKWARD = 2.3  # there and back, without gradients for the weights
 _SEARCH = 3.0  # the dense model, and one or two with noise
-_CORRECTION, _TUNING_STEP = 4.0, 4.5
+_CORRECTION, _TUNING_STEP = 4.0, 4.5  # for each sample that a correction is tried on, or that a step of tuning takes
 _WITH_ZEROS = 0.4  # the share of layers that a budget gives a stronger level than the mildest, beside its cuts
 _FREEZING = 6000.0  # flops for each weight, to make a draft and lay it out for a runtime
 

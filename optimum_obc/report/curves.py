@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..storage.atomic import user_path, write_page
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 620, 20, 330
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 620, 20, 330  # the plot's edges, in pixels
 _COLOURS = ("#3b82c4", "#d9763c", "#3f9e6e", "#8b6cc1", "#777777", "#c4453b")
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from tqdm.auto import tqdm
 
-_MOST_BEFORE_MORE = 0.99
+_MOST_BEFORE_MORE = 0.99  # so that some of the bar is left for tasks that turn up late
 _SILENCE = 15  # the most seconds between two lines in a log
 
 

@@ -14,7 +14,7 @@ from ..batches.decoder import can_generate
 from ..errors import raise_if_out_of_memory
 
 _MOST_PROMPT, _MOST_STEPS = 64, 16  # tokens
-_STEPS_IN_A_PASS = 4  # so many take about as long as one sample does in a batch
+_STEPS_IN_A_PASS = 4  # generating so many tokens takes about as long as one sample's forward pass
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from ..batches.signature import Signature
 from ..stopwatch import Ratio, processor_name, time_in_turns
 from .generation import Generation
 
-_BATCHES, _MOST_SAMPLES = 3, 32
+_BATCHES, _MOST_SAMPLES = 3, 32  # short, middling and long inputs, in batches no larger than a server's
 SECONDS = 10.0  # for a speed-up that is reported
 
 

@@ -19,7 +19,7 @@ from ..solvers.scales import range_grid
 from ..solvers.smoothing import Smoothing
 from ..storage.packed import Header, pack
 
-_INPUT_RANGE = 16.0
+_INPUT_RANGE = 16.0  # any will do, since a stand-in is only timed
 
 
 def stand_in(layer: Layer, level: Level) -> tuple[CompressedMatrix, Header]:
@@ -34,7 +34,7 @@ def stand_in(layer: Layer, level: Level) -> tuple[CompressedMatrix, Header]:
 
 
 def _input_grid(layer: Layer, level: Level) -> ActivationGrid | None:
-    """Most layers of a real model are smoothed where they may be, so a stand-in always is."""
+    """Return an input grid for timing. It is smoothed wherever the level allows, as most layers of a real model are."""
     if not level.input_format:
         return None
     bits, scheme, weight_bits = level.input_format

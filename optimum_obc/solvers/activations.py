@@ -10,7 +10,7 @@ from ..number_formats.inputs import INPUT_FORMATS
 from .scales import search_grid
 from .smoothing import Smoothing
 
-BINS = 1 << 16
+BINS = 1 << 16  # one for each bit pattern of a bfloat16
 LEAST_STEP = 1e-30  # of a token that is all zeros
 
 

@@ -15,14 +15,15 @@ from .problem import Problem
 from .recipe import Recipe, Solver
 
 STEPS = {"unstructured": 200, "n_of_m": 128, "codes": 98}  # what each needs to settle, for independent rows
-_FEWEST_STEPS = 24
+_FEWEST_STEPS = 24  # however wide the layer is, since the penalty has to grow gradually
 _FAST_EFFORT = 80_000  # steps times columns
 # Coupled rows take four products a step, and their Hessians' noise limits what more steps can gain on new data.
 _COUPLED_STEPS_BY_BITS = {2: 64, 3: 32, 4: 16}
+# The penalty has to grow gradually, and more steps only fit the Hessians' noise.
 _FEWEST_COUPLED_STEPS, _MOST_COUPLED_STEPS = 12, 96
-_COUPLED_STEPS_FOR_ZEROS = 8  # over the share of the weights that stay
+_COUPLED_STEPS_FOR_ZEROS = 8  # divided by the density, this gives the steps
 _COUPLED_EFFORT = 100_000  # steps times columns. The widest layers have the least data for each, and cost the most.
-_COUPLED_FITTING_STEPS = 10
+_COUPLED_FITTING_STEPS = 10  # of conjugate gradients, which start near their end after ADMM
 
 
 class Schedule(NamedTuple):
@@ -97,7 +98,7 @@ def _norms(problem: Problem) -> Tensor:
 
 
 def _alternate(problem: Problem, nearest: Callable[[Tensor, Tensor, bool], Tensor], kind: str) -> Tensor:
-    """Run ADMM, with a penalty that grows once a stage.
+    """Run ADMM, whose penalty grows from stage to stage.
 
     `nearest` sees weights in the units of `_norms`, and transposed, which makes N:M groups contiguous.
     """

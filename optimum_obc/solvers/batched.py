@@ -14,8 +14,8 @@ from ..number_formats.base import nearest
 from .devices import free_bytes
 from .tasks import LOST_PIVOT, GreedyTask, Trace
 
-PANEL = 64
-_MOST_ROWS = 1024  # in a batch. More would hide no further launches.
+PANEL = 64  # steps between updates of the inverse, which make the update a matrix product
+_MOST_ROWS = 1024  # in a batch. With so many, the time of launching kernels no longer matters.
 _WEIGHT, _DIAGONAL, _PRIORITY, _SCALE, _LOW, _HIGH = range(6)
 
 

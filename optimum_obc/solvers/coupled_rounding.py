@@ -11,7 +11,7 @@ from .backends import backend_for
 from .matrix import CompressedMatrix
 from .problem import Problem
 
-_SCALE_STEPS = 6
+_SCALE_STEPS = 6  # of conjugate gradients, each of which costs half a step of ADMM
 # Other weights make up for what is clipped, so a finer grid pays. These are shares of the searched and of GPTQ's scale.
 _SHRINK, _SHRINK_AT_FEW_BITS = 0.9, 0.95
 

@@ -15,7 +15,7 @@ from . import cpu_rounding, kernel, tiles
 from .tasks import LOST_PIVOT, GreedyTask, ScaleTask, SweepTask, Trace
 from .update import padded
 
-_FLOPS_PER_TASK = 2e9
+_FLOPS_PER_TASK = 2e9  # under a tenth of a second, so that progress and Ctrl-C are prompt
 _WARM_UP = 24  # rows of the inverse that pruning computes at a time
 
 

@@ -17,8 +17,8 @@ from .patterns import drop_lowest, kth_lowest
 from .problem import Problem
 from .tasks import LOST_PIVOT, GreedyTask, Trace
 
-_PILOT_ROWS = 8
-_PILOT_MARGIN = 0.03
+_PILOT_ROWS = 8  # at least so many rows run to the end, to predict where the others may stop
+_PILOT_MARGIN = 0.03  # of a row's weights. Rows go that much further, so that few have to run again.
 
 
 class Ranking(NamedTuple):

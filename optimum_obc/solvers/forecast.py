@@ -26,10 +26,11 @@ from .patterns import project
 from .scales import range_grid, weighted_search
 from .sweep import Sweeper
 
+# The solvers' loss, as a share of the forecast before their updates. These are fitted constants.
 _OF_ZEROS, _OF_A_FINE_GRID, _OF_EACH_BIT = 0.55, 0.75, 0.065
 _WINDOW = 0.2  # pivots are averaged over this share to either side of their place
-_SWEPT_ROWS = 48
-_MOST_SORTED = 1 << 18  # costs. Of more, a sample tells their distribution.
+_SWEPT_ROWS = 48  # that stand for the layer, so that trying a scheme costs a small part of solving it
+_MOST_SORTED = 1 << 18  # the most costs that are sorted. A larger layer's are sampled.
 
 
 class Forecast:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import OBCError
 from .sweep import Sweeper
 
-RAISED_DAMPINGS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+RAISED_DAMPINGS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # that are tried in turn on a singular Hessian
 # A pivot can fall from inverse[p, p] to 1 / hessian[p, p], so their ratio says how many digits
 # the greedy loop may lose. These are the ratios at which three or more digits are left.
 _FLOAT32_LIMIT = 2e4

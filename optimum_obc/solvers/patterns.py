@@ -7,7 +7,7 @@ from torch import Tensor
 from ..config.level import Level
 from ..distributed import ProcessGroup
 
-_SAMPLE = 1 << 16
+_SAMPLE = 1 << 16  # scores, which place a threshold to within half a percent of the weights
 
 
 def kth_lowest(values: Tensor, k: int) -> Tensor:

@@ -10,7 +10,7 @@ from .matrix import CompressedMatrix
 from .problem import Problem
 
 STRETCHES = (1.0, 0.92, 1.08, 0.84, 0.76)  # of the searched grid's scale
-_WEIGHTS_AT_ONCE = 1 << 23
+_WEIGHTS_AT_ONCE = 1 << 23  # in one sweep over several grids, which bounds its memory
 
 
 def quantize(problem: Problem, start: CompressedMatrix, grid: Grid, *rivals: CompressedMatrix) -> CompressedMatrix:

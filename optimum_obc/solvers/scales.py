@@ -11,7 +11,7 @@ from .backends import backend_for
 from .tasks import ScaleTask
 
 SHRINKS = [1 - step / 100 for step in range(80)]
-ERROR_POWER = 2.4
+ERROR_POWER = 2.4  # as in the paper's search for a grid
 _CHUNK = 1 << 17  # weights searched at a time on a CPU, so that they stay in cache
 
 

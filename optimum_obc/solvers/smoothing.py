@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 Shape = tuple[int, int, int]  # of a matrix: groups, rows, columns
-BYTES_PER_CHANNEL = 4
+BYTES_PER_CHANNEL = 4  # a gain and a mean, in bfloat16
 _LEAST_SHARE = 0.25  # of the median channel's reach or weight that any channel is taken to have
-_MOST_GAIN = 1024.0
+_MOST_GAIN = 1024.0  # so that a dead channel cannot take a weight out of the range of float16
 
 
 @dataclass(frozen=True, eq=False)

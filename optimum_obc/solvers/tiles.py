@@ -12,7 +12,7 @@ from torch import Tensor
 from ..number_formats.base import nearest
 from .tasks import ScaleTask, SweepTask
 
-TILE = 64
+TILE = 64  # columns whose errors reach the others in one matrix product, as in GPTQ's lazy batches
 # Takes a tile, whose `weight` is what its weights are now, and the values that the other columns want them to have.
 # Returns its levels, and the change in `(I + A) E`.
 TileRounder = Callable[[SweepTask, Tensor], tuple[Tensor, Tensor]]

@@ -20,7 +20,7 @@ from .blas import Array, compiled
 _VECTOR_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 _ROWS, _VECTORS = (8, 3) if _VECTOR_BYTES == 64 else (6, 2)  # the sums and their operands fill 32 or 16 registers
 _DEPTH, _SPAN = 64, 768  # this much of the factors stays in the second-level cache
-_LINE = 64
+_LINE = 64  # bytes in a cache line
 _HUGE = 8 << 20  # NumPy asks for huge pages for arrays this large, which speeds up strided reads
 
 

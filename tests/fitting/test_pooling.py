@@ -66,6 +66,16 @@ def test_minding_the_means_helps_a_pooled_network_on_new_data(settings, monkeypa
     assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(by_pixels, model, unseen)
 
 
+def test_the_means_do_not_count_where_a_model_predicts_for_each_pixel(monkeypatch):
+    """The blur makes the first layer's gradients smooth, as a detector's are."""
+    model = nn.Sequential(nn.Conv2d(8, 16, 1), nn.AvgPool2d(5, 1, 2), nn.Conv2d(16, 16, 1))
+    found, real = {}, planning.gradient_maps
+    monkeypatch.setattr(planning, "gradient_maps", lambda *args: found.update(real(*args)) or found)
+    monkeypatch.setattr(Comparison, "_add_means", None)
+    tiny.compressed(model, images(64), bits=4)
+    assert max(x.coherence for x in found.values()) > 5
+
+
 def test_a_small_convolution_is_solved_with_more_care(monkeypatch):
     model = nn.Sequential(nn.Conv2d(3, 32, 5))
     data, unseen = ([F.interpolate(torch.randn(200, 3, 4, 4), size=12, mode="bicubic")] for _ in range(2))

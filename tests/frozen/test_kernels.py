@@ -114,6 +114,14 @@ def test_chains_are_safe_with_the_largest_inputs(form, chain, bits, monkeypatch)
     check(int8(module, bits=bits), torch.full((20, 500), 1e3))
 
 
+def test_sparse_bytes_get_a_dense_copy_only_once_few_tokens_come(form):
+    frozen, x = freeze(int8(nn.Linear(512, 64), 0.9)), torch.randn(40, 512)
+    stored, many = frozen.state_dict()["weight"], frozen(x)
+    assert "dense" not in frozen.packed._kept
+    assert tiny.is_close(frozen(x[:3]), many[:3]) and frozen.packed._kept["dense"]
+    assert frozen.state_dict()["weight"].equal(stored) and tiny.is_close(copy.deepcopy(frozen)(x[:3]), many[:3])
+
+
 @pytest.mark.parametrize("bits", [8, 7])
 @pytest.mark.parametrize("tokens", [1, 9])
 def test_what_would_overflow_a_dense_sum_is_added_apart(form, bits, tokens, monkeypatch):

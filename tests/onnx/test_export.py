@@ -82,6 +82,19 @@ def test_whisper():
     assert (graph(**inputs)["logits"] - expected).norm() < 0.05 * expected.norm()
 
 
+@torch.no_grad()
+def test_bart_takes_targets_of_any_length_after_examples_of_one_token():
+    sizes = {"layers": 1, "attention_heads": 2, "ffn_dim": 32}
+    sizes = {f"{side}_{name}": size for side in ("encoder", "decoder") for name, size in sizes.items()}
+    model = hf.BartForConditionalGeneration(hf.BartConfig(vocab_size=40, d_model=16, **sizes)).eval()
+    (inputs,) = tiny.tokens(1)
+    graph = RUNTIMES["onnxruntime"].build(
+        model, [Batch((), inputs | {"decoder_input_ids": inputs["input_ids"][:, :1]}, 8)]
+    )
+    inputs |= {"attention_mask": torch.ones_like(inputs["input_ids"]), "decoder_input_ids": inputs["input_ids"][:, :5]}
+    assert tiny.is_close(graph(**inputs)["logits"], model(**inputs).logits)
+
+
 @dataclass
 class Prediction:
     boxes: torch.Tensor

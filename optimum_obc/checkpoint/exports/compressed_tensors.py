@@ -117,7 +117,7 @@ def _fits(model: nn.Module, layer: Layer, header: Header) -> bool:
 
 
 def _is_pooler(layer: Layer) -> bool:
-    """Or a router. Its input stays in floats in any server, which only brings it nearer to the original."""
+    """Return whether it is a pooler or a router. Servers leave the inputs of those in floats."""
     return isinstance(layer.module, nn.Linear) and bool(why_served_as_floats(layer))
 
 

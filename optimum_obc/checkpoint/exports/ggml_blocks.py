@@ -44,7 +44,10 @@ def _planes(values: np.ndarray, bits: int, width: int) -> np.ndarray:
 
 
 def _six_bit_pairs(scales: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The first four of each have their own bytes, whose top bits complete the nibbles of the last four."""
+    """Pack eight 6-bit scales and eight 6-bit offsets into 12 bytes.
+
+    The first four of each take the low bits of a byte. The last four take a nibble, and the top bits of those bytes.
+    """
     firsts = [x[:, :4] | x[:, 4:] >> 4 << 6 for x in (scales, offsets)]
     return np.concatenate([*firsts, scales[:, 4:] & 15 | (offsets[:, 4:] & 15) << 4], 1)
 

@@ -10,8 +10,8 @@ from statistics import mode
 from ...errors import OBCError, listed, warn
 from ..names import count_known
 
-ROWS_LOOKED_AT = 200
-_MOST_TITLE_ROWS = 12
+ROWS_LOOKED_AT = 200  # to find the separator and the header
+_MOST_TITLE_ROWS = 12  # that may stand above a header, as in an exported report
 Cells = list[str]  # of a row that is not blank, without the blank ones at its end
 
 
@@ -61,9 +61,8 @@ def trimmed(cells: Cells) -> Cells:
 
 def _is_data(row: Cells, below: list[Cells]) -> bool:
     """Return whether a row that could be the header is more like the rows below it."""
-    is_numbered = [cell for cell in row if cell] == [
-        str(index) for index in range(len(row) - (not row[0]))
-    ]  # by pandas
+    numbers = [str(index) for index in range(len(row) - (not row[0]))]  # as pandas names columns that have no name
+    is_numbered = [cell for cell in row if cell] == numbers
     if is_numbered or count_known(row[:1]) or 2 * count_known(row) > len(row):
         return False
     has_number = any(re.fullmatch(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?", cell) for cell in row)

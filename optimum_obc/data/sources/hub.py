@@ -14,7 +14,7 @@ from .files import DOCUMENTS, KINDS, TABLES, suffix_of
 from .source import Examples, Source, Stream
 
 _POOL = 8  # samples are drawn from this many times their number
-_LEAST_POOL = 1000
+_LEAST_POOL = 1000  # rows, since neighbouring rows often come from one document
 
 
 class HubStream(Stream):

@@ -44,7 +44,7 @@ def check_tuning(model: nn.Module, data: CalibrationData) -> None:
 def tune(run: Run, records: Mapping[str, LayerReport]) -> Tuning:
     """Keep a round's result only if it is closer to the dense model on the samples held aside.
 
-    Moving codes is a gamble, so a first round holds them fixed, and its gain is safe from the second.
+    Moving codes may do harm. So a first round holds them fixed, and stays even if the second is dropped.
     """
     steps, processes = run.config.tuning_steps, run.resources.processes
     if not steps:

@@ -14,7 +14,7 @@ from .forms import Arm, Form
 from .language import F32, FLOATS, I8, I16, I32, I64, INTS, LANES, MASK, VECTOR, WORD, Kernel, Value, Variable, joined
 
 MAGIC = 2.0**23  # with a code in its lowest bits, this float is itself plus the code
-_MAGIC_BITS = 0x4B000000
+_MAGIC_BITS = 0x4B000000  # those of `MAGIC` as a float32
 _AHEAD = 16 * VECTOR  # how far ahead weights are fetched: about what is decoded while memory answers
 Columns = Callable[[Value], list[Value]]  # from a word's index in its group to its columns, for words in order
 

@@ -13,7 +13,9 @@ from ..tasks import GreedyTask, ScaleTask, SweepTask, Trace
 from . import greedy, rounding
 
 _ROWS, _COLUMNS = 16, 72  # which is more than one panel or tile
-_LEAST_AGREEMENT = 0.8  # of the results. One tie that falls the other way changes the rest of its row.
+# The share of results that must equal torch's. It is below 1, since one tie that falls the other way changes the rest
+# of its row.
+_LEAST_AGREEMENT = 0.8
 
 
 def checked_kernels(device: torch.device) -> dict[str, Any]:

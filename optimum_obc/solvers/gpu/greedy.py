@@ -15,7 +15,7 @@ from .. import batched
 from ..tasks import GreedyTask, Trace
 from .rounding import nearest
 
-PANEL, TILE = 64, 64
+PANEL, TILE = 64, 64  # steps in one launch, and the side of a tile of the inverse. Both suit tensor cores.
 _LARGEST_BLOCK = 8  # of zeros. A larger one's part of `A` would not fit in registers.
 _CLOSED = tl.constexpr(3e38)  # the score of a weight that N:M has to keep
 _VARYING = ["live", "first", "steps"]
