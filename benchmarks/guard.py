@@ -1,6 +1,5 @@
 """A guard against a change that costs accuracy: the error of a few real models, against stored figures."""
 
-
 import torch
 
 from .common import Results, arguments

@@ -67,9 +67,9 @@ def correct(run: Run) -> Correction:
 
 
 def batches_to_try(run: Run) -> list[Batch]:
-    """Return what `"auto"` learns from. After rounding to fine grids alone, there is nothing for it to find."""
+    """Return what `"auto"` learns from, or nothing if it is not worth trying."""
     batches, held = run.data.divided()
-    if not held or (run.is_fine and run.objective == "model"):
+    if not held or not run.may_need_correction:
         return []
     if not (run.data.is_rationed and run.data.held_out):
         return spaced(batches, _MOST_BATCHES)

@@ -44,6 +44,7 @@ class Run:
     objective: str = "layer"  # the config's, once "auto" is settled
     loss_signature: str = ""  # what a work directory knows the loss by
     is_lean: bool = False  # see `recipes.is_lean`
+    may_need_correction: bool = True  # whether `correction="auto"` tries any
     processor: Any = None
 
     def collector(self, reference: Reference | None = None, known: Sensitivities | None = None) -> InputCollector:

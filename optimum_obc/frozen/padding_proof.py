@@ -24,10 +24,8 @@ def mask_places(model: nn.Module, is_masked: bool) -> dict[nn.Module, MaskPlace]
 
     If the caller `is_masked`, it reads no output at a masked position, so the noise may show there.
     """
-    blocks, mirror = (
-        blocks_of(model),
-        mirror_of(model),
-    )  # a model may change itself to suit short inputs, as BigBird does
+    blocks = blocks_of(model)
+    mirror = mirror_of(model)  # a model may change itself to suit short inputs, as BigBird does
     restore_classes(mirror)
     originals = {twin: own for twin, own in zip(mirror.modules(), model.modules(), strict=True) if own in blocks}
     try:

@@ -100,7 +100,8 @@ class PackedWeight(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        vars(self)["_kept"] = {}  # a new one, by which a recording knows of the change
+        if name != "training":  # which `eval` sets, as sentence-transformers does before each `encode`
+            vars(self)["_kept"] = {}  # a new one, by which a recording knows of the change
 
     def warm_up(self, kind: type[Layer]) -> None:
         """Launch each version of each kernel that a layer of this kind can need."""
@@ -121,12 +122,14 @@ class PackedWeight(nn.Module):
         return f"bits={self.header.bits}, sparsity={self.header.sparsity:.2f}, bytes={size}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow a move to another device or to shared memory, and no other change."""
-        self._kept = {}
+        """Follow a move to another device or to shared memory. Anything else leaves it and its recordings alone."""
         for name, buffer in self._buffers.items():
+            address = buffer.data_ptr()
             probe = fn(torch.zeros(1, dtype=torch.float32, device=buffer.device))
             moved = torch.zeros_like(buffer, device=probe.device) if buffer.is_meta else buffer.to(probe.device)
             self._buffers[name] = moved.share_memory_() if probe.is_cpu and probe.is_shared() else moved
+            if moved is not buffer or moved.data_ptr() != address:
+                self._kept = {}
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

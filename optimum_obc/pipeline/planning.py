@@ -14,6 +14,7 @@ from ..calibration.resources import Resources
 from ..calibration.skips import find_residual_layers
 from ..calibration.survey import Survey
 from ..config import OBCConfig
+from ..config.level import Level
 from ..config.options import Options
 from ..config.settings import searches_for_closeness, structure_settings, wants_model_objective, wants_shapes_by_budget
 from ..errors import OBCError, warn
@@ -67,6 +68,7 @@ def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) 
     ]
     cuts = bool(structure_settings(config)) or wants_shapes_by_budget(config)
     run = replace(run, is_lean=run.objective == "model" and is_lean(run.model, plan.levels, offered, cuts))
+    run = replace(run, may_need_correction=_may_need_correction(run, offered, cuts))
     run = replace(run, data=_with_samples_held_out(run, plan, options.batch_size, may_hold_few))
     if run.objective == "model" and not run.is_fine and run.work.version > 1:
         texts = long_texts(run.model, run.data.unpadded, options.max_length)
@@ -83,6 +85,12 @@ def planned(run: Run, plan: Plan, options: Options, may_hold_few: bool = False) 
     structure = plan_structure(run.model, config, list(uses), plan.levels, run.data.trial, run.edits)
     dense_costs = DenseCosts.of(run.model, {layer: use.positions for layer, use in uses.items()}, structure.attention)
     return Job(run, plan, structure, dense_costs, _menus(config, plan, structure, run.edits), timed)
+
+
+def _may_need_correction(run: Run, levels: list[Level], cuts: bool) -> bool:
+    """After mild rounding it gains nothing. On SmolLM2 at 4 bits, trying it would take a sixth of the run."""
+    is_mild = not cuts and all(not level.sparsity and (level.bits or 8) >= 4 for level in levels)
+    return run.objective == "layer" or not (run.is_fine or (run.is_lean and is_mild))
 
 
 def _timed(run: Run, batch_size: int | None) -> list[Batch]:

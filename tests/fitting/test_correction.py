@@ -103,3 +103,8 @@ def test_outputs_that_cannot_be_compared_cost_no_work():
     for options, settings in (({}, {"tuning_steps": 1}), ({"loss": lambda outputs: 0}, {})):
         with pytest.raises(OBCError, match="loss"):
             Compressor(model, OBCConfig(bits=4, **settings)).estimate(data, **options)
+
+
+@pytest.mark.parametrize("bits, is_tried", [(4, False), (3, True)])
+def test_a_language_model_tries_a_correction_only_after_coarse_rounding(bits, is_tried):
+    assert bool(tiny.compressed(tiny.llama(), tiny.tokens(), bits=bits)[1].divergence) == is_tried

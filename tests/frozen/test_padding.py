@@ -10,6 +10,7 @@ from sentence_transformers import SentenceTransformer
 from torch import nn
 
 from optimum_obc import Compressor, OBCConfig, OBCError, freeze, load
+from optimum_obc.frozen.dependencies import Dependencies
 from optimum_obc.frozen.padding import Padding
 
 from .. import tiny
@@ -99,12 +100,15 @@ def test_the_loss_of_a_question_answerer_counts_its_padding():
         assert_close(frozen(**inputs).loss, model(**inputs).loss)
 
 
-def test_a_sentence_transformer_skips_only_under_its_pooling(folders, skips):
+def test_a_sentence_transformer_skips_only_under_its_pooling(folders, skips, monkeypatch):
     model = SentenceTransformer(str(folders / "qa"), device="cpu")
     Compressor(model, OBCConfig(bits=8)).compress(tiny.texts(), progress=False)
     frozen, texts = freeze(copy.deepcopy(model)), ["a cat", *tiny.texts(5)]
     assert_close(frozen.encode(texts), model.encode(texts))
     assert skips
+    recordings = counted(monkeypatch, Dependencies, "__init__")
+    assert_close(frozen.encode(texts), model.encode(texts))
+    assert not recordings, "each `encode` calls `to` and `eval`, which must not undo what is recorded"
     features = tiny.tokenizer()(texts, padding=True, return_tensors="pt")
     assert_close(*(x(dict(features))["token_embeddings"] for x in (frozen, model)))
     assert_close(*(x.encode(texts, output_value=None)[0]["token_embeddings"] for x in (frozen, model)))
