@@ -26,9 +26,9 @@ from .search import Choice, Scores, SearchSpace
 MOST_FITS = 4  # each is a whole compression, so this bounds the time of a search
 _SAFETY = 0.7  # a fit aims at this share of the allowed harm, so that it seldom misses the closeness
 _WORTH_FITTING_AGAIN = 1.25  # times the reduction
-# The solvers make up for a part of the real errors, and for none of the noise: on ResNet-50, that is a factor of 6 in
-# harm. Within this factor, the harmless steps get a fit to prove themselves.
-_NOISE_MAY_MISLEAD = 6
+# Noise says little about the harmless steps, and so does a fit with cuts: on ResNet-50, noise overstates their harm
+# sixfold. If they are within this factor of what is allowed, they get a fit of their own.
+_MAY_MISLEAD = 6
 # The first fit saves at least this share of what can be saved, since the dense model has no errors to extrapolate from.
 _FIRST_STEP = 0.1
 _MOST_ROOM = 16  # times the harm: beyond that factor, the closeness is measured again and not extrapolated
@@ -62,14 +62,15 @@ class ClosenessSearch:
             harm *= room
             if 1 / _MOST_ROOM < room < _MOST_ROOM or not harm:
                 break
-        return self._cheapest_within(harm, _NOISE_MAY_MISLEAD)
+        return self._cheapest_within(harm, _MAY_MISLEAD)
 
     def after(self, fitted: Choice, closeness: Closeness, may_grow: bool) -> Choice | None:
         """Return the choice to fit instead, or nothing if this one is to stay."""
         is_met, room = closeness.value >= self._wanted, min(self._room(closeness), _MOST_ROOM)
         if is_met and not (may_grow and _SAFETY * room > 1):
             return None
-        better = self._cheapest_within(fitted.harm * room)
+        went_further = self._after_harmless and fitted.harm > self._after_harmless.mildest.harm
+        better = self._cheapest_within(fitted.harm * room, _MAY_MISLEAD if went_further else 1.0)
         if is_met:
             adds_harmless = self._after_harmless and fitted.harm < self._after_harmless.mildest.harm <= better.harm
             return better if adds_harmless or better.reduction >= _WORTH_FITTING_AGAIN * fitted.reduction else None

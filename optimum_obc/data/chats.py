@@ -71,7 +71,7 @@ def text_in(content: Any, kinds: Sequence[str | None] = (None, "text")) -> str:
     if not isinstance(content, list):
         return str(content or "") if None in kinds else ""
     parts = [part if isinstance(part, Mapping) else {"text": part} for part in content]
-    return "".join(str(x.get(x.get("type")) or x.get("text") or "") for x in parts if x.get("type") in kinds)
+    return "".join(str(x.get(x.get("type", "text")) or x.get("text") or "") for x in parts if x.get("type") in kinds)
 
 
 def _for_template(turn: Mapping[str, Any]) -> dict[str, Any]:

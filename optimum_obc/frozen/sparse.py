@@ -186,7 +186,7 @@ class SparseBytes(IntegerWeight, SparseFloats):
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
         """A few tokens would leave the lanes empty. They get a dense copy, which is made when they first come."""
         if x.numel() < LANES * x.shape[-1] and (dense := self.kept("dense", self._dense_copy)):
-            return dense.multiply(x, bias)  # type: ignore[no-any-return]
+            return dense.multiply(x, bias)
         return super().multiply(x, self._with_mean_output(bias))
 
     def _dense_copy(self) -> BlockedBytes | None:

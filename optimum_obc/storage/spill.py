@@ -1,6 +1,8 @@
 """Tensors put aside for later: on their GPU while that has room, then in the host's memory, and then on disk."""
 
+import ctypes
 import itertools
+import platform
 import tempfile
 import weakref
 from collections import Counter
@@ -15,6 +17,7 @@ from ..errors import OBCError, first_line
 from ..solvers.devices import HOST, free_bytes
 
 T = TypeVar("T")
+_TRIM_EVERY = 8 << 20  # spilled bytes. Writing that many takes longer than a trim.
 
 
 class SpillCache:
@@ -25,6 +28,7 @@ class SpillCache:
         """
         self.limit, self._device_share, self._limits = limit, device_share, {HOST: limit}
         self._folder, self._names, self._held = folder, itertools.count(), Counter[torch.device]()
+        self._untrimmed = 0
         self.close()
 
     @property
@@ -84,6 +88,10 @@ class SpillCache:
                 f"Cannot spill to {path.parent} ({first_line(error)}). "
                 "Free some disk space, put work_dir on a larger disk, or calibrate on fewer samples."
             ) from error
+        self._untrimmed += memory.nbytes
+        if self._untrimmed >= _TRIM_EVERY:
+            self._untrimmed = 0
+            _trim_heap()
         return path
 
 
@@ -127,3 +135,9 @@ def _memory_under(tensor: Tensor) -> Tensor:
 def _mapped(path: Path, dtype: torch.dtype) -> Tensor:
     """The mapping is private, so writes never reach the file."""
     return torch.from_file(str(path), shared=False, size=path.stat().st_size // dtype.itemsize, dtype=dtype)
+
+
+def _trim_heap() -> None:
+    """Hand freed memory back to the system. glibc keeps it, so that a spill alone would not shrink the process."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,8 +1,11 @@
 import math
+import platform
 import random
+import re
 import struct
 import tracemalloc
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,3 +121,15 @@ def test_padded_and_broadcast_strides_come_back(limit, tmp_path):
     mask = torch.randn(2, 1, 13, 16)[..., :13].expand(2, 4, 13, 13)
     back = SpillCache(limit, tmp_path).put(mask, copy=True).view()
     assert back.equal(mask) and back.stride() == mask.stride()
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is asked to")
+def test_spilling_hands_freed_memory_back_to_the_system(tmp_path):
+    def own_megabytes():
+        return int(re.search(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+    pieces = [torch.ones(1 << 14) for _ in range(2048)]  # 128 MB, in pieces that are too small to be mapped
+    del pieces[::2]
+    before = own_megabytes()
+    SpillCache(0, tmp_path).put(torch.ones(1 << 21))
+    assert own_megabytes() < before - 32

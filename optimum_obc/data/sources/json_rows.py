@@ -3,7 +3,7 @@
 import codecs
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain, islice
@@ -136,7 +136,7 @@ def _values_by_key(path: Path, prefix: str) -> Iterator[Any]:
     return (value for _, value in _members(path, prefix))
 
 
-def _zipped(columns: dict[str, Reader]) -> Iterator[dict[str, Any]]:
+def _zipped(columns: Mapping[str, Reader]) -> Iterator[dict[str, Any]]:
     try:
         for cells in zip(*(read() for read in columns.values()), strict=True):
             yield dict(zip(columns, cells, strict=True))
