@@ -13,6 +13,7 @@ from torch import nn
 from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, load, solve_layer, stopwatch
 from optimum_obc.cli.devices import place
 from optimum_obc.onnx.graph import in_float32
+from optimum_obc.pipeline import estimate
 from optimum_obc.runtimes import speed
 from optimum_obc.solvers import backends
 
@@ -92,11 +93,9 @@ def test_a_model_over_two_gpus():
 @pytest.mark.parametrize("home, most", [("cuda", 2.2), ("cpu", 1.0)])
 def test_a_deep_model_fits_in_a_small_gpu(home, most, monkeypatch):
     """On the CPU, it is streamed. Its layers then compute on the GPU all the same."""
-    monkeypatch.setattr(
-        backends,
-        "TORCH",
-        backends.TORCH._replace(sweep=lambda task: (task.weight / task.scale).round().clamp(task.low, task.high)),
-    )  # which is quick
+    quick = backends.TORCH._replace(sweep=lambda task: (task.weight / task.scale).round().clamp(task.low, task.high))
+    monkeypatch.setattr(backends, "TORCH", quick)
+    monkeypatch.setattr(estimate, "_product_rate", lambda *_: 1e12)  # whose matrix is larger than this model
     model = tiny.llama(10, hidden_size=64, intermediate_size=64, initializer_range=0.02)
     weights, data, places = sum(weight.nbytes for weight in model.parameters()), tiny.tokens(1, 2, 8), set()
     model.model.layers[-1].mlp.down_proj.register_forward_hook(lambda *call: places.add(call[-1].device))

@@ -17,7 +17,7 @@ def free_port():
 
 
 def test_two_ranks_share_the_work_survive_a_death_and_match_one(tmp_path, monkeypatch):
-    for module, name in ((two_ranks.cpu, "run"), (two_ranks.layer, "solve")):
+    for module, name in ((two_ranks.exact, "_run"), (two_ranks.layer, "solve")):
         monkeypatch.setattr(module, name, getattr(module, name))  # so that they are put back
     (tmp_path / "one").mkdir()
     two_ranks.main(tmp_path / "one")

@@ -21,6 +21,7 @@ from ..layers.edits import EditLog
 from ..layers.kinds import Convolution, Layer
 from ..layers.wrappers import outermost_transformers
 from ..report.progress import Progress
+from ..solvers.devices import free_bytes
 from ..solvers.hessian import all_finite
 from .amounts import batches_for
 from .closeness import Loss
@@ -88,7 +89,8 @@ class GradientCollector:
         if not has_output_hessian(layer):
             return Sensitivity()
         if layer not in self._sums:
-            room, chosen = room_for_hessians(self._resources.memory), [layer]
+            device, chosen = self._resources.device_for(layer), [layer]
+            room = room_for_hessians(free_bytes(device) if device.type == "cuda" else self._resources.memory)
             for other in filter(has_output_hessian, upcoming):
                 room -= hessian_bytes(other, self._probing(other).block)
                 if room > 0 and other is not layer and other not in self._sums:

@@ -92,7 +92,7 @@ class History:
 
 def fingerprint_of(tensors: Mapping[str, Tensor]) -> str:
     """Hash the floats, whatever their names, their order and their ties. Adding zero gives all zeros one sign."""
-    return fingerprint(sorted({fingerprint([x + 0]) for x in tensors.values() if x.is_floating_point()}))[:16]
+    return fingerprint(sorted({fingerprint([x.cpu() + 0]) for x in tensors.values() if x.is_floating_point()}))[:16]
 
 
 def history_of(model: nn.Module) -> History | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..config import Budget, OBCConfig
 from ..config.level import SIMPLE_FIELDS
-from ..data.sources.text import read_text
+from ..data.sources.text import MOST_LINE, open_bytes
 from ..errors import OBCError, first_line, naming
 
 USUAL_BUDGET = Budget("latency", closeness=0.99, runtime="frozen")
@@ -51,13 +51,14 @@ def _read(path: Path) -> dict[str, Any]:
     with naming(f"Cannot read the config {path}"):
         if not path.is_file():
             raise OBCError("There is no such file. Pass a JSON file.")
-        values = _parsed(read_text(path), "It")
+        with open_bytes(path) as file:
+            values = _parsed(file.read(MOST_LINE), "It")
         if not isinstance(values, dict):
             raise OBCError('It must hold one JSON object, such as {"bits": 4}.')
     return values
 
 
-def _parsed(text: str, what: str) -> Any:
+def _parsed(text: str | bytes, what: str) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:

@@ -1,5 +1,6 @@
 import pytest
 
+from optimum_obc.frozen import layouts
 from optimum_obc.frozen.kernels import forms
 from optimum_obc.frozen.kernels.language import Kernel
 
@@ -28,5 +29,6 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def form(request, monkeypatch):
     monkeypatch.setattr(forms, "best_form", lambda: request.param)
+    monkeypatch.setattr(layouts, "_time_in_onednn", lambda: 1.0)  # a timing of this form would be kept for later tests
     monkeypatch.setattr(Kernel, "call", written_out.call)
     return request.param
