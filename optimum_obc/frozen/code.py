@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from transformers import AttentionInterface
 
 _LIBRARIES = {
-    *"transformers torch optimum_obc kernels huggingface_hub numpy packaging".split(),
+    *"transformers torch optimum_obc kernels huggingface_hub safetensors numpy packaging".split(),
     *sys.stdlib_module_names,
 }
 _LIBRARIES -= {"unittest"}

@@ -94,7 +94,7 @@ def test_a_scheme_in_memory_packed_and_frozen(scheme, tmp_path):
     # An input may round the other way. In float32, transformers leaves NVFP4's inputs as they are.
     tolerance = 0.1 if scheme == "NVFP4" else 1e-2 if SCHEMES[scheme].inputs else 1e-9
     assert tiny.error(load(tmp_path, frozen=True), compressor.model, data) < tolerance
-    if scheme not in FOR_VLLM:
+    if scheme not in FOR_VLLM or ("FP4" in scheme and tiny.IS_OLDEST_TRANSFORMERS):  # which decodes to bfloat16
         return
 
     compressor.save_pretrained(tmp_path / "served", "compressed-tensors")
@@ -115,13 +115,14 @@ def test_a_scheme_in_memory_packed_and_frozen(scheme, tmp_path):
 def test_experts_are_exported_as_codes(name, scheme, tmp_path):
     model, data = EXPERTS[name]().eval(), tiny.tokens(2)
     compressor, _ = tiny.compressed(model, data, scheme=scheme)
+    if tiny.IS_OLDEST_TRANSFORMERS and name != "llama4":  # it cannot fuse experts that come as codes
+        with pytest.raises(OBCError, match="A later version"):
+            compressor.save_pretrained(tmp_path, "compressed-tensors")
+        return
     compressor.save_pretrained(tmp_path, "compressed-tensors")
-    assert tiny.error(type(model).from_pretrained(tmp_path), compressor.model, data) < (
-        1e-8 if scheme == "W4A16" else 1e-2
-    )
-    assert (
-        sum(bool(re.search(r"\.experts\.1\..*scale", key)) for key in check_vllm_would_find_its_tensors(tmp_path)) == 3
-    )
+    tolerance, keys = 1e-8 if scheme == "W4A16" else 1e-2, check_vllm_would_find_its_tensors(tmp_path)
+    assert tiny.error(type(model).from_pretrained(tmp_path), compressor.model, data) < tolerance
+    assert sum(bool(re.search(r"\.experts\.1\..*scale", key)) for key in keys) == 3
 
 
 @tiny.may_warn("stored as floats")

@@ -1,4 +1,5 @@
 import copy
+import gc
 import os
 import signal
 import threading
@@ -103,6 +104,7 @@ def test_a_failure_names_the_layer_and_leaves_the_model_as_it_was(solves, fault,
 
 
 def test_ctrl_c_stops_a_layer_before_its_rows_are_done(monkeypatch, request):
+    gc.collect()  # Python drops an interrupt that lands in a finalizer, and earlier tests leave many
     # A job in a shell's background starts with Ctrl-C ignored.
     request.addfinalizer(
         partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))

@@ -81,6 +81,8 @@ def test_whole_frozen_models_run_and_save_again(name, tmp_path):
 
 @pytest.mark.parametrize("name", CHECKPOINTS[THIRD])
 def test_whole_frozen_models_with_plans_and_tapes(name, tmp_path):
+    if name == "llama" and tiny.IS_OLDEST_TRANSFORMERS:
+        pytest.skip("The pickle names classes that only later versions of transformers bring.")
     stored = torch.load(THIRD / "whole" / f"frozen-{name}.pt", weights_only=False)
     model, inputs = stored["model"], stored["input"]
     real = inputs.get("attention_mask", torch.ones(8)).bool()

@@ -156,14 +156,11 @@ def _settings(model: Any, served: Headers, unloaded: Mapping[str, Tensor]) -> di
     floats = [Layer(name, x) for name, x in model.named_modules() if x not in held and _may_be_linear(x)]
     ignored = [name for layer in floats for name in _targets(model, layer)]
     ignored += [key.removesuffix(".weight") for key, x in unloaded.items() if x.ndim == 2]
-    settings = {"quant_method": "compressed-tensors", "quantization_status": "compressed", "ignore": ignored}
-    settings |= {"format": formats.pop() if len(formats) == 1 else "mixed-precision"}
-    is_decoded = len(groups) == 1 and _must_be_decoded_on_loading(model, served)
-    return (
-        settings
-        | {"config_groups": {f"group_{i}": x for i, x in enumerate(groups)}}
-        | ({"dequantize": True} if is_decoded else {})
-    )
+    settings: dict[str, Any] = {"quant_method": "compressed-tensors", "quantization_status": "compressed"}
+    settings |= {"ignore": ignored, "format": formats.pop() if len(formats) == 1 else "mixed-precision"}
+    if len(groups) == 1 and _must_be_decoded_on_loading(model, served):
+        settings |= {"dequantize": True, "run_compressed": False}  # older versions of transformers read the second
+    return settings | {"config_groups": {f"group_{i}": x for i, x in enumerate(groups)}}
 
 
 def _must_be_decoded_on_loading(model: Any, served: Headers) -> bool:
@@ -210,6 +207,6 @@ def _reloaded(checkpoint: Checkpoint, folder: Path, is_exact: bool) -> nn.Module
         if not (ours - theirs).square().sum() <= tolerance * ours.square().sum():
             raise ValueError("its outputs differ")
     except (RuntimeError, AttributeError, KeyError, ValueError, TypeError) as error:
-        problem = f"transformers cannot load a {type(model).__name__} from compressed-tensors"
-        raise OBCError(f"{problem} ({first_line(error)}). {USE_PACKED}") from error
+        problem = f"transformers cannot load a {type(model).__name__} from compressed-tensors ({first_line(error)})."
+        raise OBCError(f"{problem} A later version of it may. {USE_PACKED}") from error
     return loaded
