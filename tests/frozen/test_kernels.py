@@ -43,6 +43,8 @@ def compress_at_random(module, draw):
     if level.bits:
         group_size = header_for(layer, level).group_size
         grid = range_grid(weight * mask, Integers(level.bits, level.symmetric, group_size), torch.float32)
+        # float32's noise grows with a group's scale, and an empty group's is 1, which is far above any weight here.
+        grid = replace(grid, scale=grid.scale.masked_fill(grid.scale == 1, 2**-10))
         matrix = CompressedMatrix(mask, grid.encode(weight * mask), grid)
     bits = draw.choice([8, 8, 3])
     activation = draw.choice([None, ActivationGrid(bits, 2**-6, draw.choice([0, 2**bits - 1, 2 ** (bits - 1)]))])
