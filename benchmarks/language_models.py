@@ -146,9 +146,9 @@ def plot(cells, name="SmolLM2-135M"):
                 named = "a size budget" if runner == "ours" and "budget" in SETTINGS[setting] else MIXES[setting]
                 panel.annotate(named, point, xytext=(6, -3), textcoords="offset points")
         panel.set(title=f"{name} on {title}", xlabel="GGUF file, in MB")
-        panel.margins(x=0.3)
+        panel.margins(x=0.5)
     panels[0].set(ylabel="KL divergence from the original", ylim=(0, None))
-    panels[1].legend(frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(ROOT / "docs" / "language-models.svg", metadata={"Date": None})
 
 

@@ -30,9 +30,8 @@ def as_chat(row: RawRow, takes_instructions: bool) -> RawRow:
     if name := next((name for name, cell in row.cells.items() if cell.content == Content.CONVERSATION), None):
         chat, tools = Chat(row.cells[name].value), find_column(row.cells, "tools")
         chat.tools = _parsed(row.value("tools"))
-        return RawRow(
-            {key: x for key, x in row.cells.items() if key != tools} | {name: Cell(Content.CONVERSATION, chat)}
-        )
+        others = {key: cell for key, cell in row.cells.items() if key != tools}
+        return RawRow(others | {name: Cell(Content.CONVERSATION, chat)})
     instruction, more, answer = map(row.value, _INSTRUCTIONS)
     if not (takes_instructions and isinstance(instruction, str) and find_column(row.cells, "output")):
         return row

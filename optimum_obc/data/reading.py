@@ -67,9 +67,8 @@ def _read_samples(
         as_chat(x, takes_instructions) if isinstance(x, RawRow) else x for x in reader.rows(source, items)
     )
     head, rows = peek(rows, ITEMS_LOOKED_AT)
-    reading = choose_reading(
-        [x for x in head if isinstance(x, RawRow)], signature, None if takes_instructions else columns
-    )
+    raw_rows = [row for row in head if isinstance(row, RawRow)]
+    reading = choose_reading(raw_rows, signature, None if takes_instructions else columns)
     if reading.target and not reading.text and not options.columns and not has_tokenizer(processor):
         reading = replace(reading, target=None)  # then the model writes its own transcripts or captions
     encoder = SampleEncoder(model, processor, reading, options.max_length, source.folder)
