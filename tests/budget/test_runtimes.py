@@ -177,6 +177,7 @@ def test_the_int8_menu_reaches_a_speed_without_zeros(clock):
 
 
 @pytest.mark.parametrize("runtime", ["frozen", "openvino"])
+@tiny.may_warn("as fast in")  # which depends on the machine
 def test_the_real_stopwatch_runs_in_each_runtime(runtime, prices_alone, monkeypatch):
     monkeypatch.setattr(stopwatch, "MOST_ROUNDS", 2)
     model, data = tiny.build("convnet")
