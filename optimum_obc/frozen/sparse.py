@@ -25,6 +25,7 @@ from .taps import Conv, Taps, Window, keeps_size, taps_of, windows_of
 from .weight import PackedWeight, as_words
 
 _MOST_ROWS = 1536  # whose sums for a tile take 384 KB of the second-level cache
+_LEAST_FLOAT_TOKENS = 8  # from which on a tile of them is faster than dense floats, at 75% zeros
 _MOST_PATCHES = 1 << 18  # words of a convolution's patches at a time, which is 1 MB
 
 
@@ -36,7 +37,7 @@ class SparseFloats(PackedWeight):
     values: Tensor
     _per_word = 1  # weights
     _entries: Entries = FloatEntries()
-    _TOKENS = tuple(range(1, sparse_rows.MOST_TOKENS + 2))
+    _TOKENS = (*range(1, sparse_rows.MOST_TOKENS + 1), LANES)
 
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
         words = as_words(matrix.weight[0].float() + 0.0)  # which makes a negative zero plain
@@ -80,6 +81,16 @@ class SparseFloats(PackedWeight):
         return 1.0, 0
 
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor | None:
+        """Without the kernel for a few tokens, those get a dense copy, which is made when they first come."""
+        if x.numel() < _LEAST_FLOAT_TOKENS * x.shape[-1] and not forms.best_form().is_wide:
+            return F.linear(x, self.kept("dense", self._dense_floats), bias)
+        return self._skipping_zeros(x, bias)
+
+    def _dense_floats(self) -> Tensor:
+        with torch.inference_mode(False):
+            return self.floats()[0].float().contiguous()
+
+    def _skipping_zeros(self, x: Tensor, bias: Tensor) -> Tensor | None:
         _, rows, columns = self.header.shape
         inputs = self._input_words(x)
         if inputs is None:
@@ -173,7 +184,7 @@ class SparseFloats(PackedWeight):
 class SparseBytes(IntegerWeight, SparseFloats):
     """A block that could overflow a 16-bit sum is stored as several smaller ones, so every processor is exact."""
 
-    _per_word, _TOKENS = WORD, (*SparseFloats._TOKENS, LANES)
+    _per_word = WORD
     _entries = ByteEntries()
 
     def _laid_out(self, matrix: CompressedMatrix) -> dict[str, Tensor]:
@@ -187,7 +198,7 @@ class SparseBytes(IntegerWeight, SparseFloats):
         """A few tokens would leave the lanes empty. They get a dense copy, which is made when they first come."""
         if x.numel() < LANES * x.shape[-1] and (dense := self.kept("dense", self._dense_copy)):
             return dense.multiply(x, bias)
-        return super().multiply(x, self._with_mean_output(bias))
+        return self._skipping_zeros(x, self._with_mean_output(bias))
 
     def _dense_copy(self) -> BlockedBytes | None:
         matrix = self.matrix()

@@ -124,6 +124,14 @@ def test_sparse_bytes_get_a_dense_copy_only_once_few_tokens_come(form):
     assert frozen.state_dict()["weight"].equal(stored) and tiny.is_close(copy.deepcopy(frozen)(x[:3]), many[:3])
 
 
+def test_sparse_floats_get_a_dense_copy_only_for_few_tokens_that_no_kernel_suits(form):
+    module, x = nn.Linear(512, 64).requires_grad_(False), torch.randn(40, 512)
+    install_stand_in(all_layers(module)[0], Level(0.9), EditLog())
+    frozen = freeze(copy.deepcopy(module))
+    assert tiny.is_close(frozen(x), module(x)) and "dense" not in frozen.packed._kept
+    assert tiny.is_close(frozen(x[:3]), module(x[:3])) and ("dense" in frozen.packed._kept) != form.is_wide
+
+
 @pytest.mark.parametrize("bits", [8, 7])
 @pytest.mark.parametrize("tokens", [1, 9])
 def test_what_would_overflow_a_dense_sum_is_added_apart(form, bits, tokens, monkeypatch):
