@@ -34,6 +34,11 @@ class Statistics:
         """Each group's weight in the layer's loss. They differ in a cross-attention, and among experts."""
         return (self.count / self.count.max())[:, None, None]
 
+    def energies(self, centred: bool) -> Tensor:
+        """Return the mean square of each input, around the mean if `centred`."""
+        variances = self.covariance.diagonal(dim1=1, dim2=2)
+        return variances if centred else variances + self.mean.square()
+
     def of_group(self, group: int) -> "Statistics":
         return Statistics(*(x[group : group + 1] for x in (self.count, self.mean, self.covariance)))
 

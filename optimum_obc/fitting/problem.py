@@ -86,7 +86,7 @@ class ProblemBuilder:
         smoothing = grid.smoothing if grid and level.bits else None
         column_gains = per_column(smoothing.gains, layer.shape).to(statistics.mean.device) if smoothing else None
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
-        damping = recipe.damping(layer.shape[2], float(statistics.count.max()))
+        damping = recipe.damping(statistics.energies(recipe.moves_mean), float(statistics.count.max()))
         key = damping, recipe.moves_mean, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()

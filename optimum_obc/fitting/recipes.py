@@ -72,6 +72,8 @@ class Recipes:
         if level.has_fine_grid or self.is_lean:
             is_damped = self.is_fine or (self.is_lean and may_be_damped)
             recipe = replace(recipe, solver=Solver.SWEEP, damped_beyond=0 if is_damped else math.inf)
+        if self.is_lean and needs_output_hessian(level) and not level.sparsity:
+            recipe = replace(recipe, is_damped_by_median=True)
         if self.is_lean and isinstance(recipe.format, Integers) and level.symmetric and not level.activation_bits:
             recipe = replace(recipe, format=replace(recipe.format, signed=not level.has_fine_grid))
         if recipe.objective is not Objective.FULL or not needs_output_hessian(level):

@@ -10,7 +10,7 @@ from .base import Field, Grid, NumberFormat, Pick, Shape, evenly, ranges_of, sig
 
 # How many steps the end of a group's range may lie beyond the end of its grid. The best for 32 weights lie within
 # these, and longer groups have longer tails.
-_CLIPPED_AT_ONE_END, _CLIPPED_AT_BOTH_ENDS = (-0.5, 2.5), (-0.2, 0.85)
+_CLIPPED_AT_ONE_END, _CLIPPED_AT_BOTH_ENDS = (-1.0, 2.5), (-0.2, 0.85)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Integers(NumberFormat):
         whole = (
             -signed_peaks(weight, self.group_size) if self.signed else reach * self.range_grid(weight, storage).scale
         )
-        clipped = _clipped_steps(_CLIPPED_AT_ONE_END, size, 12 if size <= 128 else 24)
+        clipped = _clipped_steps(_CLIPPED_AT_ONE_END, size, 24)
         return pick([self.with_scales(storable(whole / (reach + steps), storage)) for steps in clipped])
 
     def limits(self, zero: Tensor) -> tuple[Tensor, Tensor]:

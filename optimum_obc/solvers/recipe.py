@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from torch import Tensor
+
 from ..config.level import Level
 from ..number_formats import NumberFormat
 
 # A Hessian from few positions is damped by its size over those, up to this share of its mean diagonal.
 _MOST_DAMPING = 0.3
+# Or by so many times that share of its median diagonal. On SmolLM2, 6 to 10 do alike, on two kinds of text.
+_TIMES_THE_MEDIAN = 8
 
 
 class Solver(Enum):
@@ -51,6 +55,8 @@ class Recipe:
     objective: Objective = Objective.LAYER
     output_floor: float = 0.0  # that is added to the diagonal of `G`
     damped_beyond: float = math.inf  # columns for each position, from which on the damping rises
+    # Whether it rises with the median diagonal. Massive activations can make the mean hundreds of times that.
+    is_damped_by_median: bool = False
     is_thorough: bool = False  # whether ADMM takes its most steps, whatever the level needs
     moves_mean: bool = False  # whether the mean error goes into a bias
     repair: Repair = Repair.IN_FULL
@@ -61,6 +67,10 @@ class Recipe:
         """Return the recipe for a matrix of which only its Hessian is known."""
         return cls(level, level.format, Solver(level.method))
 
-    def damping(self, columns: int, positions: float) -> float:
-        crowding = columns / positions
-        return max(self.level.damping, min(crowding, _MOST_DAMPING) if crowding > self.damped_beyond else 0)
+    def damping(self, diagonal: Tensor, positions: float) -> float:
+        """Return the share of its mean that is added to a Hessian's diagonal, which is `[groups, columns]`."""
+        crowding = diagonal.shape[1] / positions
+        raised = min(crowding, _MOST_DAMPING) if crowding > self.damped_beyond else 0.0
+        if self.is_damped_by_median and diagonal.any():
+            raised *= _TIMES_THE_MEDIAN * float(diagonal.median() / diagonal.mean())
+        return max(self.level.damping, raised)

@@ -49,6 +49,19 @@ def test_rounding_noise_is_not_fitted_when_positions_are_few(monkeypatch):
     assert tiny.error(ours, model, data) > tiny.error(in_full, model, data)
 
 
+def test_a_massive_activation_does_not_damp_the_other_inputs(monkeypatch):
+    model, mixing = nn.Sequential(nn.Linear(128, 64)), torch.randn(24, 128)
+    data, unseen = (torch.randn(2000, 24) @ mixing + torch.randn(2000, 128) for _ in range(2))
+    data[::500, 0] = 1e4
+
+    def error():
+        return tiny.error(tiny.compressed(model, [data], scheme="Q4_0")[0].model, model, [unseen])
+
+    by_median = error()
+    monkeypatch.setattr(torch.Tensor, "median", lambda self, *_, **__: self.mean())
+    assert by_median < 0.7 * error()
+
+
 def test_a_few_heavy_positions_count_as_few():
     moments, weights = Moments(1, 4, torch.device("cpu"), 2), torch.tensor([1.0] * 5 + [1e-6] * 95)
     moments.add(slice(None), torch.randn(1, 100, 4), torch.randn(1, 100, 2), weights / weights.mean())
