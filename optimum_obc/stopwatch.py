@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
+from .precision import usual_products
+
 K = TypeVar("K")
 LEAST_ROUNDS, MOST_ROUNDS = 3, 200  # a median needs three, and gains little from more than 200
 _SHORTEST_TURN = 0.01  # seconds. A quicker call is repeated, or the clock and cold caches would decide.
@@ -30,6 +32,7 @@ class Ratio(NamedTuple):
         return cls(middle, low, high)
 
 
+@usual_products()
 def time_in_turns(calls: Mapping[K, Callable[[], Any]], seconds: float = 0.0) -> dict[K, list[float]]:
     """Return each call's time in each round. Beyond the fewest, rounds go on for about so many `seconds`."""
     for call in calls.values():

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, load, solve_layer, stopwatch
+from optimum_obc import Budget, Compressor, OBCConfig, OBCError, distributed, load, precision, solve_layer, stopwatch
 from optimum_obc.cli.devices import place
 from optimum_obc.onnx.graph import in_float32
 from optimum_obc.pipeline import estimate
@@ -108,7 +108,7 @@ def test_a_deep_model_fits_in_a_small_gpu(home, most, monkeypatch):
 def test_an_inherited_precision_stays_inherited():
     program = """if True:
         import torch
-        from optimum_obc.solvers.precision import full_precision
+        from optimum_obc.precision import full_precision
         torch.backends.fp32_precision = "tf32"
         with full_precision():
             print(torch.backends.cuda.matmul.fp32_precision)
@@ -116,6 +116,27 @@ def test_an_inherited_precision_stays_inherited():
         torch.backends.fp32_precision = "ieee"
         print(torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision)"""
     assert tiny.python("-c", program).stdout.split() == ["ieee", "tf32", "ieee", "ieee"]
+
+
+def test_the_fastest_products_keep_all_of_float32():
+    a, b = torch.randn(300, 400), torch.randn(400, 500)
+    with precision.fastest_products():
+        assert torch.allclose((a @ b).double(), a.double() @ b.double(), atol=1e-3)  # bfloat16 is off by 0.1
+
+
+def test_a_run_times_torchs_usual_products_and_leaves_them_on(monkeypatch):
+    monkeypatch.setattr(precision, "_onednn_is_faster_and_exact", lambda: True)
+    model, matmul, seen, timed = tiny.mlp(), torch.backends.mkldnn.matmul, set(), set()
+    before = matmul.fp32_precision
+
+    def note(*_):
+        seen.add(matmul.fp32_precision)
+        if not timed:
+            stopwatch.time_in_turns({"call": lambda: timed.add(matmul.fp32_precision)})
+
+    model.register_forward_hook(note)
+    tiny.compressed(model, tiny.vectors(), bits=8)
+    assert (seen, timed, matmul.fp32_precision) == ({"bf16"}, {"ieee"}, before)
 
 
 def test_the_stopwatch_waits_for_the_gpus_that_are_in_use(monkeypatch):

@@ -15,7 +15,7 @@ pytestmark = tiny.may_warn(tiny.RUINED, tiny.MOSTLY_UNCHANGED)
 # A module may import only from those after it. docs/architecture.md shows the same order.
 ORDER = """__init__ cli integrations tradeoff compressor pipeline evaluation checkpoint budget
 runtimes onnx frozen fitting structure calibration data batches layers report storage solvers
-stopwatch cores distributed config number_formats errors""".split()
+stopwatch precision features cores distributed config number_formats errors""".split()
 
 EXPORTED = {name: getattr(module, name) for module in (optimum_obc, evaluation) for name in module.__all__}
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..distributed import ProcessGroup
 from ..errors import OBCError
+from ..precision import tensor_cores
 from ..solvers.hessian import all_finite
-from ..solvers.precision import tensor_cores
 
 _LEAST_ROWS = 2048  # smaller products would not pay for being added in float64
 NOT_FINITE = "Its input holds NaN or infinity. Check the calibration data and the layers before it."

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..solvers.precision import full_precision
+from ..precision import full_precision
 from .edits import EditLog
 from .experts import tapped_experts, use_plain_products
 from .kinds import Experts, Layer

@@ -26,6 +26,7 @@ from ..layers.plan import make_plan
 from ..layers.state import connect
 from ..layers.streaming import stream
 from ..layers.wrappers import check_has_no_adapters, check_not_quantized, uncompiled
+from ..precision import fastest_products
 from ..report.progress import Progress
 from ..runtimes import RUNTIMES
 from ..storage.atomic import check_writable
@@ -57,7 +58,7 @@ def opened(
     resources = Resources.sharing(memory, processes, device, spill)
     edits, progress = EditLog(resources.weights), Progress(options.progress and processes.is_main)
     try:
-        with observable(model) as observation, edits.all_or_nothing():
+        with observable(model) as observation, fastest_products(), edits.all_or_nothing():
             work = WorkStore(work_dir, processes)
             _speed_up_passes(model, config, resources, observation)
             data = own_text(model, processor, options, processes, progress) if data is None else data

@@ -8,10 +8,10 @@ from torch import Tensor
 from ..config import OBCConfig
 from ..config.settings import level_for, structure_settings
 from ..errors import OBCError
+from ..precision import fastest_products, full_precision
 from .devices import solving_device
 from .hessian import all_finite, invert
 from .methods import solve
-from .precision import full_precision
 from .problem import Problem
 
 
@@ -32,6 +32,7 @@ class LayerResult:
 
 @torch.no_grad()
 @full_precision()
+@fastest_products()
 def solve_layer(weight: Tensor, hessian: Tensor, config: OBCConfig) -> LayerResult:
     """Compress one `[rows, columns]` matrix, given `hessian = 2XXᵀ/n`. Neither argument changes."""
     _check(weight, hessian, config)

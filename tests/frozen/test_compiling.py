@@ -10,8 +10,8 @@ import pytest
 import torch
 from torch import nn
 
-from optimum_obc import freeze
-from optimum_obc.frozen.kernels import dense, disk, features, forms, launch
+from optimum_obc import features, freeze
+from optimum_obc.frozen.kernels import dense, disk, forms, launch
 
 from .test_kernels import int8
 

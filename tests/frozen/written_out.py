@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from llvmlite import ir
 
+from optimum_obc.features import host_features
 from optimum_obc.frozen.kernels import forms
-from optimum_obc.frozen.kernels.features import host_features
 from optimum_obc.frozen.kernels.language import I8, I16, I32, Kernel
 
 _real_call = Kernel.call

@@ -6,7 +6,7 @@ from itertools import product
 
 from llvmlite import ir
 
-from .features import host_features
+from ...features import host_features
 from .language import I8, I16, I32, LANES, WORD, Kernel, Value, joined
 
 Terms = list[tuple[Value, Value]]  # inputs and weights, with four bytes of each in a lane

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 
 import torch
+
+from .features import host_features
 
 # A setting of "none" inherits from the one above it, and reads as that one's value.
 _DEFAULTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _OPERATORS = ("cuda", "matmul"), ("cuda", "conv"), ("cuda", "rnn"), ("mkldnn", "matmul"), ("mkldnn", "conv")
+_AMD_WITH_AVX512 = "sse4a", "avx512bf16"  # LLVM's names. Only AMD has the first.
 
 
 @contextmanager
@@ -35,6 +39,32 @@ def tensor_cores() -> Iterator[None]:
     """Inside `full_precision`, let CUDA multiply in TF32. A Hessian is then off by 1e-4, far less than its damping."""
     with _precision("cuda", "matmul", "tf32"):
         yield
+
+
+@contextmanager
+def fastest_products() -> Iterator[None]:
+    """Let oneDNN multiply float32 on AMD's AVX-512, where torch's usual library runs at under half its rate.
+
+    torch calls oneDNN only if bfloat16 is allowed. But oneDNN needs AMX to use that, so nothing is rounded.
+    """
+    with _precision("mkldnn", "matmul", "bf16" if _onednn_is_faster_and_exact() else "ieee"):
+        yield
+
+
+@contextmanager
+def usual_products() -> Iterator[None]:
+    """Undo that, to time a model as it is served."""
+    with _precision("mkldnn", "matmul", "ieee"):
+        yield
+
+
+@cache
+def _onednn_is_faster_and_exact() -> bool:
+    if not host_features().issuperset(_AMD_WITH_AVX512):
+        return False
+    fine = torch.full((512, 512), 1 + 2**-12, dtype=torch.float32, device="cpu")  # bfloat16 would make it 1
+    with _precision("mkldnn", "matmul", "bf16"):
+        return torch.equal(fine @ torch.eye(512, dtype=torch.float32, device="cpu"), fine)
 
 
 @contextmanager
