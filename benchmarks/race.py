@@ -1,4 +1,4 @@
-"""Frozen int8, without cuts or zeros, against CTranslate2, OpenVINO with NNCF, and onnxruntime's own quantization."""
+"""Frozen int8, without cuts or zeros, against that of CTranslate2, OpenVINO with NNCF, onnxruntime and oneDNN."""
 
 import importlib
 import shutil
@@ -20,7 +20,12 @@ from .common import Results, arguments, for_this_machine, publish, seconds
 from .models import processor
 from .pretrained import PRETRAINED
 
-PEERS = {"CTranslate2": "with_ctranslate2", "OpenVINO with NNCF": "with_openvino", "onnxruntime": "with_onnxruntime"}
+PEERS = {
+    "CTranslate2": "with_ctranslate2",
+    "OpenVINO with NNCF": "with_openvino",
+    "onnxruntime": "with_onnxruntime",
+    "oneDNN": "with_torch",
+}
 ROUNDED_HEAD = {"embedding_bits": 8}  # for a model that generates, whose head the peers round too
 
 
@@ -54,9 +59,12 @@ RACES = {  # the row's title, and its input
 
 
 def runners_of(name):
-    """CTranslate2 has no convolutional networks."""
-    peers = [peer for peer in PEERS if (name, peer) != ("resnet50", "CTranslate2")]
-    return ["int8", *peers]
+    """CTranslate2 has no convolutional networks, and torch cannot trace the others."""
+    return ["int8", *(peer for peer in PEERS if peer != ("CTranslate2" if name == "resnet50" else "oneDNN"))]
+
+
+def peers_in(cells):
+    return [peer for peer in PEERS if any(key.endswith(f" {peer} score") for key in cells)]
 
 
 def peer(runner):
@@ -123,21 +131,24 @@ def layer_table(cells):
 
 
 def speed_table(cells):
-    rows = [["Model and input", "Threads", "float32 torch", "Ours", *PEERS, "Ours against the best peer"]]
+    rows = [["Model and input", "Threads", "float32 torch", "Ours", *peers_in(cells), "Ours against the best peer"]]
     for name, (title, _) in RACES.items():
         for threads in (1, 2):
             if cell := cells.get(f"{name} on {threads}"):
-                speeds = [f"{cell['speeds'][x]:.2f}×" if x in cell["speeds"] else "" for x in ("int8", *PEERS)]
+                speeds = [
+                    f"{cell['speeds'][x]:.2f}×" if x in cell["speeds"] else "" for x in ("int8", *peers_in(cells))
+                ]
                 dense, lead = f"{cell['milliseconds']:.0f} ms", f"{cell['lead']:.2f}×"
                 rows.append([title * (threads == 1), threads, dense, *speeds, lead])
     return rows
 
 
 def score_table(cells, originals):
-    rows = [["Model", "Original", "Ours", *PEERS]]
+    rows = [["Model", "Original", "Ours", *peers_in(cells)]]
     for name in (name for name in RACES if f"{name} int8 score" in cells):
         found = [
-            (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds")) for runner in ("int8", *PEERS)
+            (cells.get(f"{name} {runner} score"), cells.get(f"{name} {runner} seconds"))
+            for runner in ("int8", *peers_in(cells))
         ]
         original = f"{originals[f'{name} original']['score']:.2f} {PRETRAINED[name].metric}"
         rows.append(

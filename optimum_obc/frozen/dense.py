@@ -13,7 +13,7 @@ from .integers import IntegerWeight, at_least_a_vector, byte_levels_of
 from .kernels import forms
 from .kernels.dense import CHAIN, MOST_IN_16_BITS, multiply_bytes, multiply_few, multiply_one, take_excess
 from .kernels.finishing import STREAMS
-from .kernels.language import LANES, VECTOR
+from .kernels.language import BAND, LANES, VECTOR
 from .kernels.team import TASKS_PER_THREAD, threads_for
 from .recycling import new_output
 from .weight import Ending, as_words
@@ -132,7 +132,7 @@ class BlockedBytes(IntegerWeight):
         parts = -(-tokens // _MOST_TASK_TOKENS)
         return {
             "task_tokens": min(tokens, -(-tokens // (parts * _TILES)) * _TILES),
-            "task_blocks": max(1, self._sizes["blocks"] * parts // (threads * TASKS_PER_THREAD)),
+            "task_blocks": max(1, self._sizes["blocks"] * parts // (threads * TASKS_PER_THREAD * BAND)) * BAND,
         }
 
 

@@ -34,10 +34,10 @@ class BlockedImages(BlockedBytes):
         images = self._codes_of(x) if isinstance(x, DeferredOutput) else self._rounded_planes(x)
         if images is None:
             return None
-        sources, rows = sources_of(tuple(x.shape[2:]), Window.of(conv)), self.header.shape[1]
-        shape = torch.Size((images.shape[0], rows, *sources.shape[:-1]))
+        window, rows = Window.of(conv), self.header.shape[1]
+        shape = torch.Size((images.shape[0], rows, *sources_of(tuple(x.shape[2:]), window).shape[:-1]))
         finish = Finish(_ones(rows), bias if bias is zeros(rows) else bias.clone())
-        output = DeferredOutput(shape, partial(self._convolved, images, sources, shape), finish, True)
+        output = DeferredOutput(shape, partial(self._convolved, images, window, shape), finish, True)
         return output if defers and not torch.is_grad_enabled() else output.value
 
     def warm_up(self, kind: type[Layer]) -> None:
@@ -79,7 +79,7 @@ class BlockedImages(BlockedBytes):
     def _convolved(
         self,
         images: Images,
-        sources: Tensor,
+        window: Window,
         shape: torch.Size,
         finish: Finish,
         rounding: Any = None,
@@ -88,7 +88,7 @@ class BlockedImages(BlockedBytes):
         """Return `[images, *pixels, channels]` if `floats` are wanted, and whether the `rounding` met a NaN."""
         tokens, (step, zero) = shape.numel() // shape[1], self._input_range()
         y = recycled((shape[0], *shape[2:], shape[1]), torch.float32) if floats else None
-        threads = self._threads(tokens)
+        threads, sources = self._threads(tokens), sources_of(tuple(images.shape[2:]), window)
         fixed = {"step": step, "zero": zero, "stride": stride_for(self.header.shape[2] + VECTOR)}
         has_nan = self._launch(convolve_bytes, lambda: self._weight() | fixed)(
             threads,
@@ -100,6 +100,8 @@ class BlockedImages(BlockedBytes):
             channels=images.shape[1],
             pixels=shape[2:].numel(),
             taps=sources.shape[-1],
+            row_taps=window.row_taps,
+            is_pointwise=window.is_pointwise,
             y=y,
             **vars(finish),
             **rounding or {"codes": None, "next_grid": self._buffers["input_grid"], "next_gains": None},

@@ -30,6 +30,15 @@ class Window(NamedTuple):
         sizes = conv.kernel_size, conv.dilation, conv.stride, conv._reversed_padding_repeated_twice
         return cls(*map(tuple, sizes), conv.padding_mode)  # type: ignore[call-arg, arg-type]
 
+    @property
+    def is_pointwise(self) -> bool:
+        return {*self.kernel_size, *self.stride} == {1} and not any(self.padding)
+
+    @property
+    def row_taps(self) -> int:
+        """How many taps in a row read neighbouring pixels, if one vector holds those."""
+        return self.kernel_size[-1] if self.dilation[-1] == 1 and self.kernel_size[-1] <= LANES else 1
+
 
 class Taps(NamedTuple):
     shifts: Tensor  # for each tap: how many pixels further on its input lies, in a flattened image

@@ -29,6 +29,13 @@ def test_any_window(form, seed):
     check(int8(module, None, draw.choice([7, 8])), torch.randn(3, module.in_channels, *pixels))
 
 
+@pytest.mark.parametrize("channels, size", [(3, 1), (3, 7), (3, 17), (20, 1), (20, 3)])
+@pytest.mark.parametrize("padding_mode", ["zeros", "reflect"])
+def test_rows_of_colours_and_bands_that_are_not_whole(form, channels, size, padding_mode):
+    module = nn.Conv2d(channels, 90, size, padding=size // 2, padding_mode=padding_mode)
+    check(int8(module, None), torch.randn(1, channels, 11, 19))
+
+
 @pytest.mark.parametrize("seed", range(4))
 @torch.no_grad()
 def test_a_resnet_gives_what_its_layers_give_one_by_one(seed, monkeypatch):

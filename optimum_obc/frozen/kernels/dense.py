@@ -8,7 +8,7 @@ be is taken out of `levels`. It lies in `excess`, as vectors, with their words' 
 """
 
 import operator
-from functools import partial
+from collections.abc import Iterator
 from itertools import product
 from typing import Annotated, NamedTuple
 
@@ -18,7 +18,7 @@ from llvmlite import ir
 from .arguments import Contiguous, Scratch, floats, octets, words
 from .finishing import STREAM_AHEAD, STREAMS, Outputs
 from .forms import VNNI, ArmWithMatrices, Form
-from .language import FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, joined
+from .language import BAND, FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, joined
 from .launch import jit
 from .rounding import Coder, Ranges, Rounding, range_of
 
@@ -96,7 +96,7 @@ def multiply_bytes(
     outputs: Outputs,
     x: Annotated[Value, octets("tokens * stride")],
     ranges: Ranges,
-    memory: Annotated[Value, Scratch("task_tokens * VECTOR")],
+    memory: Annotated[Value, Scratch("task_tokens * BAND * VECTOR")],
     stride: Value,
     rows: Value,
     task_tokens: Value,
@@ -106,22 +106,20 @@ def multiply_bytes(
 ) -> None:
     """Multiply rounded tokens by a dense weight.
 
-    for each `task_tokens` tokens, and each block:
+    for each `task_tokens` tokens, and each band of blocks:
         sums = Σ over the columns of x[token, column] × levels[row, column]
         product = (sums - zero × total) × scale × step
     """
     tokens, parts = outputs.tokens, (weight.blocks + task_blocks - 1) // task_blocks
-    with (
-        kernel.tasks((tokens + task_tokens - 1) // task_tokens * parts) as task,
-        kernel.loop(task % parts * task_blocks, ((task % parts + 1) * task_blocks).at_most(weight.blocks)) as block,
-    ):
+    with kernel.tasks((tokens + task_tokens - 1) // task_tokens * parts) as task:
         first = task // parts * task_tokens
-        count, own = (tokens - first).at_most(task_tokens), x + first * stride
-        Block(form, weight, block, own, stride, run).sum_into(memory, count)
-        with kernel.loop(0, count) as index:
-            sums = (memory + index * VECTOR).load(INTS)
-            product = _scaled(finish, block, sums, *range_of(ranges, tokens, first + index))
-            outputs.write(rows, first + index, block, product)
+        count = (tokens - first).at_most(task_tokens)
+        for blocks in bands(form, weight, task % parts * task_blocks, task_blocks):
+            Band(form, weight, blocks, x + first * stride, stride, run).sum_into(memory, count)
+            with kernel.loop(0, count) as index, kernel.loop(0, len(blocks)) as place:
+                sums = (memory + (index * len(blocks) + place) * VECTOR).load(INTS)
+                product = _scaled(finish, blocks[0] + place, sums, *range_of(ranges, tokens, first + index))
+                outputs.write(rows, first + index, blocks[0] + place, product)
 
 
 @jit
@@ -149,7 +147,7 @@ def multiply_few(
         (zeros + token * VECTOR).store(zero)
     coder.flag_any_nan()
     with kernel.shared_loop(weight.blocks, task_blocks) as block:
-        Block(form, weight, block, codes, stride, run).sum_into(memory, tokens)
+        Band(form, weight, [block], codes, stride, run).sum_into(memory, tokens)
         with kernel.loop(0, tokens) as token:
             own = (start + token * VECTOR for start in (memory, steps, zeros))
             values = map(Value.load, own, (INTS, FLOATS, INTS))
@@ -182,7 +180,7 @@ def multiply_one(
     coder.flag_any_nan()
     with kernel.shared_loop(length, task_blocks) as first:
         blocks = [(first + length * stream).at_most(weight.blocks - 1) for stream in range(STREAMS)]
-        for stream, sums in enumerate(Block(form, weight, first, codes, stride, run).streamed(blocks)):
+        for stream, sums in enumerate(Band(form, weight, blocks, codes, stride, run).streamed()):
             (memory + stream * VECTOR).store(sums)
         with kernel.loop(first, weight.blocks, length) as block:
             own = memory + block // length * VECTOR
@@ -190,11 +188,21 @@ def multiply_one(
             outputs.write(rows, kernel.value(0), block, _scaled(finish, block, own.load(INTS), step, zero))
 
 
-class Block:
-    """The product of a block with some tokens, whose sums stay in registers."""
+def bands(form: Form, weight: Levels, first: Value, count: Value) -> Iterator[list[Value]]:
+    """Loop over so many blocks, in bands. With VNNI a single block would wait for its inputs to be loaded."""
+    last = (first + count).at_most(weight.blocks)
+    for width in (BAND, 1) if form.is_wide and isinstance(form, VNNI) else (1,):
+        end = last - (last - first) % width
+        with first.kernel.loop(first, end, width) as block:
+            yield [block + place for place in range(width)]
+        first = end
 
-    def __init__(self, form: Form, weight: Levels, block: Value, x: Value, stride: Value, run: int) -> None:
-        self._kernel, self._form, self._weight, self._block = x.kernel, form, weight, block
+
+class Band:
+    """The product of some blocks with some tokens, whose sums stay in registers."""
+
+    def __init__(self, form: Form, weight: Levels, blocks: list[Value], x: Value, stride: Value, run: int) -> None:
+        self._kernel, self._form, self._weight, self._blocks = x.kernel, form, weight, blocks
         self._x, self._stride, self._run = x, stride, run
 
     def _weights(self, block: Value, chain: Value, is_read_once: bool = False) -> list[Value]:
@@ -207,49 +215,65 @@ class Block:
         return self._x + token * self._stride + chain * CHAIN
 
     def sum_into(self, memory: Value, count: Value) -> None:
-        """Take tiles of as many tokens as the registers have room for the sums of, and then smaller ones."""
-        form, done = self._form, self._kernel.value(0)
-        sizes = (12, 4, 1) if form.is_wide else (6, 2, 1) if isinstance(form, VNNI) else (4, 1)
-        sums_of = partial(self._by_matrices, form) if isinstance(form, ArmWithMatrices) else self._by_dots
+        """Store `[tokens, blocks]` vectors. Take as many tokens as the registers have room for, and then fewer."""
+        form, done, width = self._form, self._kernel.value(0), len(self._blocks)
+        sizes = (12, 4, 1) if form.is_wide and width == 1 else (6, 2, 1) if isinstance(form, VNNI) else (4, 1)
         for size in sizes:
             end = count - (count - done) % size
             with self._kernel.loop(done, end, size) as first:
-                tokens = [first + index for index in range(size)]
-                for token, sums in zip(tokens, sums_of(tokens), strict=True):
-                    (memory + token * VECTOR).store(sums)
+                for place, sums in enumerate(self._sums([first + index for index in range(size)])):
+                    (memory + (first * width + place) * VECTOR).store(sums)
             done = end
-        self._weight.add_excess(form, self._block, self._x, self._stride, memory, count)
+        self._weight.add_excess(form, self._blocks[0], self._x, self._stride, memory, count)
 
-    def streamed(self, blocks: list[Value]) -> list[Value]:
-        """Return the first token's sums for each of these blocks."""
+    def streamed(self) -> list[Value]:
+        """Return the first token's sums for each block."""
         form, token = self._form, self._kernel.value(0)
         if isinstance(form, ArmWithMatrices):
-            others = (Block(form, self._weight, block, self._x, self._stride, self._run) for block in blocks)
-            return [other._by_matrices(form, [token])[0] for other in others]
-        totals = [Variable(self._kernel.value(0, INTS)) for _ in blocks]
+            return [self._by_matrices(form, block, [token])[0] for block in self._blocks]
+        totals = [Variable(self._kernel.value(0, INTS)) for _ in self._blocks]
         with self._kernel.loop(0, self._weight.chains) as chain:
             inputs = form.four_words(self._inputs(token, chain))
-            for total, block in zip(totals, blocks, strict=True):
+            for total, block in zip(totals, self._blocks, strict=True):
                 terms = list(zip(inputs, self._weights(block, chain, is_read_once=True), strict=True))
                 for first in range(0, 4, self._run):
                     total.set(form.dot(self._kernel, total.get(), terms[first : first + self._run]))
         return [total.get() for total in totals]
 
+    def _sums(self, tokens: list[Value]) -> list[Value]:
+        if isinstance(self._form, ArmWithMatrices):
+            return self._by_matrices(self._form, self._blocks[0], tokens)
+        return self._by_dots(tokens) if len(self._blocks) == 1 else self._by_words(tokens)
+
     def _by_dots(self, tokens: list[Value]) -> list[Value]:
         kernel, totals = self._kernel, [Variable(self._kernel.value(0, INTS)) for _ in tokens]
         with kernel.loop(0, self._weight.chains) as chain:
-            weights = self._weights(self._block, chain)
+            weights = self._weights(self._blocks[0], chain)
             terms = [list(zip(self._form.four_words(self._inputs(x, chain)), weights, strict=True)) for x in tokens]
             for first, (total, own) in product(range(0, 4, self._run), zip(totals, terms, strict=True)):
                 total.set(self._form.dot(kernel, total.get(), own[first : first + self._run]))
         return [total.get() for total in totals]
 
-    def _by_matrices(self, form: ArmWithMatrices, tokens: list[Value]) -> list[Value]:
+    def _by_words(self, tokens: list[Value]) -> list[Value]:
+        """The registers have room for only one word of each block."""
+        kernel, start = self._kernel, self._kernel.value(0)
+        totals = [Variable(kernel.value(0, INTS)) for _ in product(tokens, self._blocks)]
+        with kernel.loop(0, self._weight.chains * 4) as word:
+            addresses = [self._weight.at(block, start) + word * VECTOR for block in self._blocks]
+            for address in addresses:
+                (address + _AHEAD // 2).prefetch()
+            weights = [address.load(INTS) for address in addresses]
+            inputs = ((self._inputs(token, start) + word * WORD).load(I32).splat() for token in tokens)
+            for total, term in zip(totals, ((x, w) for x in inputs for w in weights), strict=True):
+                total.set(self._form.dot(kernel, total.get(), [term]))
+        return [total.get() for total in totals]
+
+    def _by_matrices(self, form: ArmWithMatrices, block: Value, tokens: list[Value]) -> list[Value]:
         """A register of sums has two rows of one token, and then those of the next. A lone token is taken twice."""
         kernel, pairs = self._kernel, list(zip(tokens[::2], tokens[1::2] or tokens, strict=True))
         totals = [[Variable(kernel.value(0, ir.VectorType(I32, 4))) for _ in range(LANES // 2)] for _ in pairs]
         with kernel.loop(0, self._weight.chains) as chain:
-            row_pairs = joined(self._weights(self._block, chain)).parts(4)
+            row_pairs = joined(self._weights(block, chain)).parts(4)
             inputs = [[self._inputs(token, chain).load(ir.VectorType(I64, 2)) for token in pair] for pair in pairs]
             for span, rows in product(range(2), range(LANES // 2)):
                 for own, (a, b) in zip(totals, inputs, strict=True):

@@ -1,17 +1,38 @@
 """The dense convolution of bytes. Its images have their channels last, so each pixel is a token of `dense.py`."""
 
 import math
+import operator
 from typing import Annotated, NamedTuple
 
 import torch
+from llvmlite import ir
 
 from .arguments import Float, OrNone, Scratch, floats, octets, words
-from .dense import Block, Finish, Levels
+from .dense import Band, Finish, Levels, bands
 from .finishing import PER_TASK
 from .forms import Form
-from .language import BYTES, F32, FLOATS, I32, I64, INTS, LANES, VECTOR, WORD, Kernel, Value, Variable, transposed
+from .language import (
+    BAND,
+    BYTES,
+    F32,
+    FLOATS,
+    I8,
+    I32,
+    I64,
+    INTS,
+    LANES,
+    VECTOR,
+    WORD,
+    Kernel,
+    Value,
+    Variable,
+    transposed,
+)
 from .launch import jit
 from .rounding import Coder
+
+_SPAN = 6  # tokens that a band finishes at a time, while the floats of the next ones are fetched
+_COLOURS = 3
 
 
 class Patches(NamedTuple):
@@ -27,23 +48,33 @@ class Patches(NamedTuple):
     channels: Value
     pixels: Value
     taps: Value
+    row_taps: Value  # that lie side by side in the input
+    is_pointwise: Value  # whether each pixel is its own patch
 
-    def gather(self, token: Value, out: Value) -> None:
+    def gather(self, first: Value, count: Value, out: Value, stride: Value) -> None:
         """Copy whole lines. What spills over a tap is overwritten by the next, or meets weights of zero."""
+        kernel = out.kernel
+        with kernel.loop(0, count) as index:
+            token, patch = first + index, out + index * stride
+            image = self.x + token // self.pixels * self.input_pixels * self.pixel_bytes
+            sources = self.sources + token % self.pixels * self.taps * WORD
+            with kernel.loop(0, self.taps, self.row_taps) as tap:
+                self._gather_row(image, sources + tap * WORD, patch + tap * self.channels)
+
+    def _gather_row(self, image: Value, sources: Value, out: Value) -> None:
+        """A row of colours is one line, from which the padding of each pixel is dropped."""
         kernel, zeros = out.kernel, ((self.zero & 255) * 0x01010101).cast("trunc", I32).splat()
-        image = self.x + token // self.pixels * self.input_pixels * self.pixel_bytes
-        sources = self.sources + token % self.pixels * self.taps * WORD
-
-        def copy(tap: Value, place: Value | int, filling: Value) -> None:
-            source = (sources + tap * WORD).load(I32).cast("sext", I64)
-            line = (image + source.at_least(0) * self.pixel_bytes + place).load(filling.ir.type)
-            (out + tap * self.channels + place).store(line.where(source.compare(">=", 0), filling))
-
-        with kernel.either(self.channels.compare(">", WORD)) as (many, few):
-            with many, kernel.loop(0, self.taps) as tap, kernel.loop(0, self.channels, VECTOR) as place:
-                copy(tap, place, zeros)
-            with few, kernel.loop(0, self.taps) as tap:
-                copy(tap, 0, zeros.reduced(Value.at_least))
+        first, last = ((sources + tap * WORD).load(I32).cast("sext", I64) for tap in (0, self.row_taps - 1))
+        is_inside = first.compare(">=", 0) & last.compare("==", first + self.row_taps - 1)
+        with kernel.either(self.channels.compare("==", _COLOURS) & is_inside) as (as_a_line, by_taps):
+            with as_a_line:
+                line = (image + first * WORD).load(ir.VectorType(I8, VECTOR))
+                out.store(line.shuffle(line, [byte // _COLOURS * WORD + byte % _COLOURS for byte in range(VECTOR)]))
+            with by_taps, kernel.loop(0, self.row_taps) as tap:
+                source = (sources + tap * WORD).load(I32).cast("sext", I64)
+                with kernel.loop(0, self.channels, VECTOR) as place:
+                    line = (image + source.at_least(0) * self.pixel_bytes + place).load(INTS)
+                    (out + tap * self.channels + place).store(line.where(source.compare(">=", 0), zeros))
 
 
 class Results(NamedTuple):
@@ -67,7 +98,7 @@ def convolve_bytes(
     finish: Finish,
     patches: Patches,
     results: Results,
-    memory: Annotated[Value, Scratch("task_tokens * (VECTOR + stride)")],
+    memory: Annotated[Value, Scratch("task_tokens * (BAND * VECTOR + stride)")],
     stride: Value,
     rows: Value,
     task_tokens: Value,
@@ -79,56 +110,80 @@ def convolve_bytes(
 
     for each `task_tokens` pixels:
         gather their patches
-        for each block:
+        for each band of blocks:
             results = those of (sums - zero × total) × scale × step
     """
     tokens, parts = patches.images * patches.pixels, (weight.blocks + task_blocks - 1) // task_blocks
-    coder, inputs, gathered = Coder(kernel, form), memory + task_tokens * VECTOR, Variable(kernel.value(-1))
+    coder, room, gathered = Coder(kernel, form), memory + task_tokens * BAND * VECTOR, Variable(kernel.value(-1))
+    is_gathered = patches.is_pointwise.compare("==", 0)
+    stride = stride.where(is_gathered, patches.pixel_bytes)
     with kernel.tasks((tokens + task_tokens - 1) // task_tokens * parts) as task:
         first = task // parts * task_tokens
-        count = (tokens - first).at_most(task_tokens)
-        with kernel.when(gathered.get().compare("!=", first)), kernel.loop(0, count) as index:
-            patches.gather(first + index, inputs + index * stride)
+        count, inputs = (tokens - first).at_most(task_tokens), room.where(is_gathered, patches.x + first * stride)
+        with kernel.when(is_gathered & gathered.get().compare("!=", first)):
+            patches.gather(first, count, room, stride)
         gathered.set(first)
-        with kernel.loop(
-            task % parts * task_blocks, ((task % parts + 1) * task_blocks).at_most(weight.blocks)
-        ) as block:
-            Block(form, weight, block, inputs, stride, run).sum_into(memory, count)
-            _write(coder, patches, results, finish + block * 3 * VECTOR, memory, rows, block, (first, count))
+        for blocks in bands(form, weight, task % parts * task_blocks, task_blocks):
+            span = _SPAN if len(blocks) > 1 else task_tokens
+            writer = _Writer(coder, patches, results, finish, rows, blocks)
+            with kernel.loop(0, count, span) as start:
+                own = (count - start).at_most(span)
+                Band(form, weight, blocks, inputs + start * stride, stride, run).sum_into(memory, own)
+                with kernel.loop(0, own) as index:
+                    writer.write(first + start + index, memory + index * len(blocks) * VECTOR)
     coder.flag_any_nan()
 
 
-def _write(
-    coder: Coder,
-    patches: Patches,
-    to: Results,
-    own: Value,
-    sums: Value,
-    rows: Value,
-    block: Value,
-    span: tuple[Value, Value],
-) -> None:
-    """Finish one block's sums, for a span of tokens."""
-    kernel, (first, count) = rows.kernel, span
-    real, code = kernel.first_lanes(rows - block * LANES), coder.on_fixed_range(to.next_grid)[0]
-    offset, bias = own.load(INTS) * patches.zero.cast("trunc", I32).splat(), (to.bias + block * VECTOR).load_lanes(real)
-    scale = (own + VECTOR).load(FLOATS) * patches.step.splat() * (to.gain + block * VECTOR).load_lanes(real)
-    floor = kernel.value(0.0, F32).where(to.is_rectified.compare(">", 0), -math.inf).splat()
-    next_gains = Variable(kernel.value(1.0, FLOATS))
-    with kernel.when(to.next_gains.is_given()):
-        next_gains.set((to.next_gains + block * VECTOR).load_lanes(real))
-    with kernel.loop(0, count) as index:
-        place, exact = (first + index) * rows + block * LANES, (sums + index * VECTOR).load(INTS) - offset
-        result = Variable(kernel.multiply_add(exact.cast("sitofp", FLOATS), scale, bias))
+class _Writer:
+    """Finishes the sums of one band."""
+
+    def __init__(
+        self, coder: Coder, patches: Patches, to: Results, finish: Value, rows: Value, blocks: list[Value]
+    ) -> None:
+        kernel, zero = rows.kernel, patches.zero.cast("trunc", I32).splat()
+        self._to, self._rows, self._first, self._code = (
+            to,
+            rows,
+            blocks[0] * LANES,
+            coder.on_fixed_range(to.next_grid)[0],
+        )
+        self._floor = kernel.value(0.0, F32).where(to.is_rectified.compare(">", 0), -math.inf).splat()
+        self._real = [kernel.first_lanes(rows - block * LANES) for block in blocks]
+        self._offsets = [(finish + block * 3 * VECTOR).load(INTS) * zero for block in blocks]
+        steps = [(finish + (block * 3 + 1) * VECTOR).load(FLOATS) * patches.step.splat() for block in blocks]
+        self._scales = list(map(operator.mul, steps, self._read(to.gain, self._first)))
+        self._biases = self._read(to.bias, self._first)
+        self._next_gains = [Variable(kernel.value(1.0, FLOATS)) for _ in blocks]
+        with kernel.when(to.next_gains.is_given()):
+            for variable, gains in zip(self._next_gains, self._read(to.next_gains, self._first), strict=True):
+                variable.set(gains)
+
+    def _read(self, floats: Value, place: Value) -> list[Value]:
+        return [(floats + place * WORD + index * VECTOR).load_lanes(real) for index, real in enumerate(self._real)]
+
+    def _fetch(self, floats: Value, place: Value) -> None:
+        """Fetch what is written next: the later tokens of a band, or the next block of a single one."""
+        ahead = _SPAN * self._rows if len(self._real) > 1 else LANES
+        for index in range(len(self._real)):
+            (floats + (place + ahead) * WORD + index * VECTOR).prefetch()
+
+    def write(self, token: Value, sums: Value) -> None:
+        kernel, to, place = token.kernel, self._to, token * self._rows + self._first
+        exact = [(sums + index * VECTOR).load(INTS) - offset for index, offset in enumerate(self._offsets)]
+        products = map(kernel.multiply_add, (x.cast("sitofp", FLOATS) for x in exact), self._scales, self._biases)
+        totals = list(map(Variable, products))
         with kernel.when(to.skip.is_given()):
-            (to.skip + place * WORD + VECTOR).prefetch()
-            result.set(result.get() + (to.skip + place * WORD).load_lanes(real))
-        result.set(floor.at_least(result.get()))
+            self._fetch(to.skip, place)
+            for total, skip in zip(totals, self._read(to.skip, place), strict=True):
+                total.set(total.get() + skip)
+        results = [self._floor.at_least(total.get()) for total in totals]
         with kernel.when(to.y.is_given()):
-            (to.y + place * WORD + VECTOR).prefetch()
-            (to.y + place * WORD).store_lanes(result.get(), real)
+            self._fetch(to.y, place)
+            for index, (result, real) in enumerate(zip(results, self._real, strict=True)):
+                (to.y + place * WORD + index * VECTOR).store_lanes(result, real)
         with kernel.when(to.codes.is_given()):
-            (to.codes + place).store(code(result.get() * next_gains.get()).cast("trunc", BYTES))
+            for index, (result, gains) in enumerate(zip(results, self._next_gains, strict=True)):
+                (to.codes + place + index * LANES).store(self._code(result * gains.get()).cast("trunc", BYTES))
 
 
 @jit

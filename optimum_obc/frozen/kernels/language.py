@@ -15,6 +15,7 @@ from llvmlite import ir
 
 LANES, WORD = 16, 4  # a word is the four bytes in a lane
 VECTOR = LANES * WORD
+BAND = 4  # blocks of rows that a dense product of bytes takes together, at most
 I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
 INTS, FLOATS, BYTES, MASK = (ir.VectorType(kind, LANES) for kind in (I32, F32, I8, ir.IntType(1)))
 ROUNDER = 1.5 * 2**23  # adding this rounds a small float to an integer, which is left in the lowest bits
