@@ -105,6 +105,12 @@ def rationed(survey: Survey, depth: Depth) -> Survey:
     return replace(survey, uses={layer: with_enough(layer, use) for layer, use in survey.uses.items()})
 
 
+def with_coherence(layer: Layer, use: LayerUsage, coherence: float) -> LayerUsage:
+    """So many of an image's positions have much the same gradient, and count as one for `G`."""
+    for_outputs = positions_for(layer.shape[1]) * coherence / use.positions
+    return replace(use, coherence=coherence, enough_for_outputs=max(use.enough_for_outputs, for_outputs))
+
+
 def batches_for(samples: float, sizes: list[int]) -> int:
     """Return how many of the first batches, which have these sizes, hold so many samples."""
     total = 0

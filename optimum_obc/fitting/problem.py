@@ -87,11 +87,12 @@ class ProblemBuilder:
         column_gains = per_column(smoothing.gains, layer.shape).to(statistics.mean.device) if smoothing else None
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
         damping = recipe.damping(statistics.energies(recipe.moves_mean), float(statistics.count.max()))
-        key = damping, recipe.moves_mean, smoothing
+        key = damping, recipe.kernel_damping, recipe.moves_mean, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()
             hessian = statistics.hessian(recipe.moves_mean)
-            observed.curvatures[key] = invert(hessian, damping, storage == torch.float64, recipe.solver is Solver.SWEEP)
+            is_double, may_be_rough = storage == torch.float64, recipe.solver is Solver.SWEEP
+            observed.curvatures[key] = invert(hessian, damping, is_double, may_be_rough, recipe.kernel_damping)
         curvature, mean = observed.curvatures[key], statistics.mean[..., None]
 
         original = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()

@@ -12,6 +12,7 @@ from ..calibration.survey import LayerUsage
 from ..config.level import Level
 from ..layers.kinds import Convolution, Layer
 from ..number_formats import Integers
+from ..solvers.hessian import KernelDamping
 from ..solvers.output_hessian import block_size
 from ..solvers.recipe import Objective, Recipe, Repair, Shrinkage, Solver
 
@@ -20,6 +21,7 @@ _WIDEST = 4096  # rows or columns, beyond which eigenvectors take seconds on a G
 # sample.
 _FEW_POSITIONS = 3
 _MOST_OUTPUT_FLOOR = 1.0  # of the mean diagonal, at which the layer's own error counts as much as the model's
+_KERNEL_DAMPING = 2.0  # fitted on ResNet-18 and ResNet-20, at 2 bits and with 75% zeros
 _SMALL = 1 << 20  # weights
 
 
@@ -83,6 +85,7 @@ class Recipes:
             solver=Solver.SWEEP if level.has_fine_grid else Solver.ADMM,
             damped_beyond=1 / _FEW_POSITIONS if may_be_damped else math.inf,
             output_floor=self._output_floor(layer),
+            kernel_damping=self._kernel_damping(layer) if may_be_damped else None,
             # Neighbouring pixels are much alike, so ADMM settles slowly. A small convolution can afford the steps.
             is_thorough=isinstance(layer, Convolution) and math.prod(layer.shape) < _SMALL,
             shrinkage=_shrinkage(use) if recipe.moves_mean and not level.scheme else Shrinkage.NONE,
@@ -98,6 +101,15 @@ class Recipes:
         if level.method == "exact" or (self.is_lean and level.sparsity):
             return Objective.ROW_WEIGHTS
         return Objective.BLOCKS if self.is_lean else Objective.FULL
+
+    def _kernel_damping(self, layer: Layer) -> KernelDamping | None:
+        """Each image has only one mean patch. So the more those count, the more does a lack of images."""
+        use = self.uses[layer]
+        if not isinstance(layer, Convolution) or use.coherence == 1:
+            return None
+        taps, images = math.prod(layer.module.kernel_size), min(self.samples, use.enough_for_inputs)
+        crowding = min(layer.shape[2] / taps / images, 1)
+        return KernelDamping(taps, _KERNEL_DAMPING * crowding * math.sqrt(use.coherence / use.positions))
 
     def _output_floor(self, layer: Layer) -> float:
         """Return what is added to the diagonal of `G`, if it comes from few positions.

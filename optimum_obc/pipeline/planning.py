@@ -7,7 +7,7 @@ from ..batches.calibration import CalibrationData
 from ..batches.long_texts import long_texts
 from ..budget.costs import DenseCosts
 from ..budget.menus import Menus, menu_for
-from ..calibration.amounts import Depth, fewest_held, held_count, samples_needed
+from ..calibration.amounts import Depth, fewest_held, held_count, samples_needed, with_coherence
 from ..calibration.closeness import check_loss, divergence, signature_of
 from ..calibration.gradients import gradient_maps, has_output_hessian, read_positions, why_no_gradients
 from ..calibration.resources import Resources
@@ -164,13 +164,17 @@ def _with_samples_held_out(run: Run, plan: Plan, batch_size: int | None, may_hol
 def _with_skips(run: Run, layers: list[Layer]) -> Survey:
     """Return the survey with the layers that add to a residual stream, and the positions of it that are read."""
     uses, batch = dict(run.survey.uses), run.data.trial
-    residual = find_residual_layers(run.model, [layer for layer in layers if uses[layer].calls == 1], batch)
-    if residual:
+    candidates = [
+        x for x in layers if uses[x].calls == 1 and (run.depth is Depth.DEEP or not isinstance(x, Convolution))
+    ]
+    found = find_residual_layers(run.model, candidates, batch)
+    uses |= {layer: replace(uses[layer], is_residual=True) for layer in found}
+    if residual := [layer for layer in found if not isinstance(layer, Convolution)]:
         last = max(residual, key=lambda layer: uses[layer].first)
         read = read_positions(run.model, batch, last, run.loss, run.resources)
         for layer in residual:
             is_same_stream = uses[layer].positions == uses[last].positions
-            uses[layer] = replace(uses[layer], is_residual=True, read=read if is_same_stream else ())
+            uses[layer] = replace(uses[layer], read=read if is_same_stream else ())
     return replace(run.survey, uses=uses)
 
 
@@ -185,7 +189,7 @@ def _with_gradient_maps(run: Run, layers: list[Layer]) -> Survey:
     pools = bool(maps) and maps[max(maps, key=lambda layer: uses[layer].last)].coherence > _LEAST_POOLED
     for layer, found in maps.items():
         coherence = found.coherence if pools and run.depth is Depth.DEEP else 1.0
-        uses[layer] = replace(uses[layer], coherence=coherence, open_share=found.open_share)
+        uses[layer] = replace(with_coherence(layer, uses[layer], coherence), open_share=found.open_share)
     return replace(run.survey, uses=uses)
 
 

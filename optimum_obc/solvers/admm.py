@@ -41,8 +41,7 @@ def schedule(columns: int, recipe: Recipe, kind: str, is_coupled: bool) -> Sched
     if is_coupled:
         for_zeros = round(_COUPLED_STEPS_FOR_ZEROS / (1 - level.zero_share))
         wanted = _COUPLED_STEPS_BY_BITS.get(level.bits or 0, 0) if kind == "codes" else for_zeros
-        wanted = wanted if kind == "codes" else min(wanted, _COUPLED_EFFORT // columns)
-        wanted = _MOST_COUPLED_STEPS if recipe.is_thorough else wanted
+        wanted = _MOST_COUPLED_STEPS if recipe.is_thorough else min(wanted, _COUPLED_EFFORT // columns)
         return Schedule(min(max(wanted, _FEWEST_COUPLED_STEPS), _MOST_COUPLED_STEPS, STEPS[kind]), 1, 0.1, 0.5)
     total = STEPS[kind]
     if recipe.solver is not Solver.REFINED:

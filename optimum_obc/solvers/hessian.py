@@ -52,7 +52,7 @@ class Curvature:
 
     damped: Tensor
     inverse: Tensor
-    ridge: Tensor  # what was added to each group's diagonal, [groups, 1, 1]
+    ridge: Tensor  # `R` as `[groups, taps, taps]`, where `R ⊗ I` is what was added. A plain damping has one tap.
     damping: float
     unit: float
 
@@ -67,19 +67,38 @@ class Curvature:
 
     @property
     def degrees_of_freedom(self) -> Tensor:
-        """The columns that the damping leaves free, in effect: `tr(H (H + λI)⁻¹)`, as `[groups, 1, 1]`."""
-        return (1 - self.ridge * self.inverse.diagonal(dim1=1, dim2=2)[:, None]).sum(2, keepdim=True).double()
+        """The columns that the damping leaves free, in effect: `tr(H (H + R ⊗ I)⁻¹)`, as `[groups, 1, 1]`."""
+        by_taps = _within_channels(self.inverse, self.ridge.shape[1]).sum(3, dtype=torch.float64)
+        return self.inverse.shape[1] - (self.ridge * by_taps).sum((1, 2), keepdim=True)
 
     def row_losses(self, error: Tensor) -> Tensor:
         """Return `e H eᵀ` for each row, with the undamped Hessian."""
-        return ((error @ self.damped - self.ridge * error) * error).sum(-1, dtype=torch.float64)
+        added = (self.ridge[:, None] @ error.unflatten(-1, (self.ridge.shape[1], -1))).flatten(-2)
+        return ((error @ self.damped - added) * error).sum(-1, dtype=torch.float64)
 
     def solve(self, right: Tensor) -> Tensor:
         """Return `right (H + λI)⁻¹` for a right side in the units of the original Hessian."""
         return (right / self.unit).to(self.inverse) @ self.inverse
 
 
-def invert(hessian: Tensor, damping: float, double: bool = False, may_be_rough: bool = False) -> Curvature:
+class KernelDamping(NamedTuple):
+    """Damping for a convolution, whose columns are the taps of its kernel, with the input channel fastest.
+
+    It adds a share of `S ⊗ I`, where `S` is the Hessian among the taps of an average channel. Neighbouring taps
+    see much the same, so their errors add up. A plain damping takes them to be independent.
+    """
+
+    taps: int = 1
+    share: float = 0.0
+
+
+def invert(
+    hessian: Tensor,
+    damping: float,
+    double: bool = False,
+    may_be_rough: bool = False,
+    kernel: KernelDamping | None = None,
+) -> Curvature:
     """Damp and invert in float64. A singular Hessian gets the least of `RAISED_DAMPINGS` that does.
 
     An inverse that `may_be_rough` is tried in float32 first, since most GPUs take 30 times as long for float64.
@@ -89,10 +108,13 @@ def invert(hessian: Tensor, damping: float, double: bool = False, may_be_rough: 
     means = hessian.diagonal(dim1=-2, dim2=-1).double().mean(-1, keepdim=True)
     unit = float(means.mean()) or 1.0
     relative = torch.where(means > 0, means / unit, 1)
+    taps, of_kernel = kernel or KernelDamping()
+    by_taps = of_kernel / abs(unit) * _within_channels(hessian, taps).mean(3, dtype=torch.float64)
     attempts = [(share, torch.float64) for share in (damping, *(x for x in RAISED_DAMPINGS if x > damping))]
     for share, precision in [(damping, torch.float32)] * (may_be_rough and not double) + attempts:
-        damped = _scaled(hessian, abs(unit), precision)
-        diagonal = damped.diagonal(dim1=-2, dim2=-1).add_(share * relative).clone()
+        ridge = by_taps + (share * relative).expand(-1, taps).diag_embed()
+        damped = _damped(hessian, abs(unit), ridge, precision)
+        diagonal = damped.diagonal(dim1=-2, dim2=-1).clone()
         factor, failed = torch.linalg.cholesky_ex(damped)
         if failed.any():
             continue
@@ -103,16 +125,21 @@ def invert(hessian: Tensor, damping: float, double: bool = False, may_be_rough: 
         if amplification < (_FLOAT64_LIMIT if precision == torch.float64 else _FLOAT32_LIMIT):
             dtype = torch.float64 if double or amplification > _FLOAT32_LIMIT else torch.float32
             inverse = (inverse if inverse.is_contiguous() else inverse.mT).to(dtype).contiguous()
-            damped = _scaled(hessian, unit, dtype)
-            damped.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
-            return Curvature(damped, inverse, (share * relative).to(dtype)[..., None], share, unit)
+            return Curvature(_damped(hessian, unit, ridge, dtype), inverse, ridge.to(dtype), share, unit)
     raise OBCError(
         f"The Hessian is not positive definite even with damping={share:g}. It must be 2XXᵀ/n for the layer's inputs X."
     )
 
 
-def _scaled(hessian: Tensor, unit: float, dtype: torch.dtype) -> Tensor:
-    return torch.div(hessian.double(), unit, out=hessian.new_empty(hessian.shape, dtype=dtype))
+def _damped(hessian: Tensor, unit: float, ridge: Tensor, dtype: torch.dtype) -> Tensor:
+    damped = torch.div(hessian.double(), unit, out=hessian.new_empty(hessian.shape, dtype=dtype))
+    _within_channels(damped, ridge.shape[1]).add_(ridge[..., None])
+    return damped
+
+
+def _within_channels(matrix: Tensor, taps: int) -> Tensor:
+    """Return a view of the entries between two taps of one channel, as `[groups, taps, taps, channels]`."""
+    return matrix.unflatten(2, (taps, -1)).unflatten(1, (taps, -1)).diagonal(dim1=2, dim2=4)
 
 
 def all_finite(tensor: Tensor) -> bool:

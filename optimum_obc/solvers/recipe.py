@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..config.level import Level
 from ..number_formats import NumberFormat
+from .hessian import KernelDamping
 
 # A Hessian from few positions is damped by its size over those, up to this share of its mean diagonal.
 _MOST_DAMPING = 0.3
@@ -57,6 +58,7 @@ class Recipe:
     damped_beyond: float = math.inf  # columns for each position, from which on the damping rises
     # Whether it rises with the median diagonal. Massive activations can make the mean hundreds of times that.
     is_damped_by_median: bool = False
+    kernel_damping: KernelDamping | None = None
     is_thorough: bool = False  # whether ADMM takes its most steps, whatever the level needs
     moves_mean: bool = False  # whether the mean error goes into a bias
     repair: Repair = Repair.IN_FULL

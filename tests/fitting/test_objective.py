@@ -114,6 +114,35 @@ def test_a_layer_makes_up_for_the_drift_of_its_skip_connection():
     assert tiny.error(ours, model, data) < 0.01 * tiny.error(theirs, model, data)
 
 
+class NormalizedResidual(nn.Module):
+    """The second convolution sees all that the first one does, so it can mend the sum."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.second, self.norm = nn.Conv2d(16, 16, 1), nn.Conv2d(16, 16, 1), nn.BatchNorm2d(16)
+        self.norm.weight.data, self.norm.running_var = torch.tensor([-3.0, 2.0] * 8), torch.rand(16) + 0.5
+
+    def forward(self, x):
+        skip = self.first(x)
+        y = self.norm(self.second(x * 1))
+        y += skip
+        return y
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_a_convolution_makes_up_for_its_skip_connection_through_a_batch_norm(layout):
+    model, data = NormalizedResidual().eval(), [torch.randn(64, 16, 5, 5).contiguous(memory_format=layout)]
+    settings = {"bits": 8, "damping": 1e-4, "overrides": {"first": {"bits": 2}}}
+    ours, theirs = (tiny.compressed(model, data, objective=x, **settings)[0].model for x in ("model", "layer"))
+    assert tiny.error(ours, model, data) < 0.01 * tiny.error(theirs, model, data)
+
+
+def test_a_batch_norm_without_any_gain_spoils_nothing():
+    model, data = NormalizedResidual().eval(), [torch.randn(64, 16, 5, 5)]
+    nn.init.zeros_(model.norm.weight)
+    assert tiny.error(tiny.compressed(model, data, bits=4)[0].model, model, data) < 0.02
+
+
 def test_a_loss_says_which_outputs_matter():
     model, data = tiny.mlp(), tiny.vectors()
     errors, unseen = [], torch.cat(tiny.vectors())

@@ -12,12 +12,13 @@ from optimum_obc.distributed import SINGLE_PROCESS
 from optimum_obc.fitting import problem
 from optimum_obc.layers.kinds import all_layers
 from optimum_obc.pipeline import planning
+from optimum_obc.solvers.hessian import KernelDamping, invert
 
 from .. import tiny
 from ..calibration.test_gradients import Logits
 from ..layers.test_kinds import CONVOLUTIONS
 
-pytestmark = tiny.may_warn(tiny.RUINED)
+pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES)
 
 
 def images(count):
@@ -64,6 +65,27 @@ def test_minding_the_means_helps_a_pooled_network_on_new_data(settings, monkeypa
     monkeypatch.setattr(planning, "gradient_maps", lambda *_: {})
     by_pixels = tiny.compressed(model, data, **settings)[0].model
     assert tiny.error(ours, model, unseen) < 0.8 * tiny.error(by_pixels, model, unseen)
+
+
+def test_kernel_damping_adds_a_kronecker_product_that_the_losses_leave_out():
+    x, error = torch.randn(2, 50, 12).double().cumsum(2), torch.randn(2, 5, 12).double()
+    hessian, eye = x.mT @ x, torch.eye(12).double()
+    curvature = invert(hessian, 0.01, double=True, kernel=KernelDamping(taps=3, share=0.5))
+    for group, own in enumerate(hessian):
+        among_taps = sum(own[channel::4, channel::4] for channel in range(4)) / 4
+        damped = own + 0.5 * torch.kron(among_taps, eye[:4, :4].contiguous()) + 0.01 * own.trace() / 12 * eye
+        assert torch.allclose(curvature.damped[group] * curvature.unit, damped)
+        assert float(curvature.degrees_of_freedom[group]) == pytest.approx(float((own @ damped.inverse()).trace()))
+    assert torch.allclose(curvature.row_losses(error) * curvature.unit, (error @ hessian * error).sum(2))
+
+
+def test_the_means_of_a_few_images_are_not_overfitted(monkeypatch):
+    model = nn.Sequential(nn.Conv2d(64, 32, 3), nn.AdaptiveAvgPool2d(1))
+    data, unseen = ([0.3 * torch.randn(count, 64, 6, 6) + torch.randn(count, 64, 1, 1)] for count in (40, 400))
+    ours = tiny.compressed(model, data, bits=3)[0].model
+    monkeypatch.setattr("optimum_obc.fitting.recipes._KERNEL_DAMPING", 0)
+    overfitted = tiny.compressed(model, data, bits=3)[0].model
+    assert tiny.error(ours, model, unseen) < 0.5 * tiny.error(overfitted, model, unseen)
 
 
 def test_the_means_do_not_count_where_a_model_predicts_for_each_pixel(monkeypatch):
