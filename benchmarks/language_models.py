@@ -120,7 +120,7 @@ def measure(task, setting, runner):
 
 
 def table(cells):
-    yield ["Model", "Setting", "By", "KL on WikiText-2", "KL on Cranfield", "File", "Minutes"]
+    yield ["Model", "Setting", "By", "KL on WikiText-2", "KL on Cranfield", "File"]
     for name, settings in ROWS.items():
         title = name
         for setting in settings:
@@ -128,7 +128,7 @@ def table(cells):
                 if cell := cells.get(f"{name}; {setting}; {runner}"):
                     size = f"{cell['megabytes']:.0f} MB" if "megabytes" in cell else ""
                     measured = f"{cell['wikitext']:.3f}", f"{cell['cranfield']:.3f}", size
-                    yield [title, setting, runner, *measured, f"{cell['seconds'] / 60:.0f}"]
+                    yield [title, setting, runner, *measured]
                     title = ""
 
 
