@@ -83,6 +83,11 @@ class Comparison:
         return of_inputs if of_results is None else of_inputs + of_results.to(of_inputs.device)
 
 
+def unpadded(batch: Batch, layer: Layer, x: Tensor) -> Tensor:
+    """Drop the padding from a layer's input or output. A convolution needs it, since its positions have neighbours."""
+    return x if isinstance(layer, Convolution) else batch.real(x)
+
+
 def importance(stream: Tensor, read: Sequence[int], batch: Batch) -> Tensor:
     """Return a weight for each real position of a residual stream, with a mean of 1.
 

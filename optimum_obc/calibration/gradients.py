@@ -18,13 +18,14 @@ from ..batches.calibration import spaced
 from ..errors import OBCError, first_line, raise_if_out_of_memory
 from ..layers.calls import tapped
 from ..layers.edits import EditLog
-from ..layers.kinds import Convolution, Layer
+from ..layers.kinds import Layer
 from ..layers.wrappers import outermost_transformers
 from ..report.progress import Progress
 from ..solvers.devices import free_bytes
 from ..solvers.hessian import all_finite
 from .amounts import batches_for
 from .closeness import Loss
+from .comparison import unpadded
 from .moments import add_gram, mirrored
 from .position_weights import PositionWeights
 from .probes import Cotangents, Prober
@@ -115,7 +116,7 @@ class GradientCollector:
         weights = {layer: PositionWeights() for layer in layers if self._probing(layer).weighs_positions}
 
         def rows(batch: Batch, layer: Layer, x: Tensor) -> Tensor:
-            return layer.output_rows(x if isinstance(layer, Convolution) else batch.real(x))
+            return layer.output_rows(unpadded(batch, layer, x))
 
         def see_inputs(batch: Batch, layer: Layer, inputs: list[Tensor]) -> None:
             weights[layer].add_inputs(rows(batch, layer, inputs[0].detach()))

@@ -20,7 +20,7 @@ from ..layers.state import state_of
 from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature
 from .amounts import batches_for
-from .comparison import Comparison, LayerCall, importance
+from .comparison import Comparison, LayerCall, importance, unpadded
 from .gradients import Sensitivity
 from .moments import Moments, Statistics
 from .ranges import InputRounding, RangeObserver
@@ -279,12 +279,12 @@ class InputCollector:
         batch, calls = replay.batches[index], list[LayerCall]()
 
         def see(_: Layer, inputs: list[Tensor]) -> None:
-            calls.append(LayerCall([_real(batch, layer, x) for x in inputs]))
+            calls.append(LayerCall([unpadded(batch, layer, x) for x in inputs]))
 
         def stop(_: Layer, total: Tensor) -> None:
             is_wanted = stream == "dense" and layer not in self._weights and not isinstance(layer, Convolution)
             weights = importance(total, self._survey.uses[layer].read, batch) if is_wanted else None
-            calls[0] = LayerCall(calls[0].inputs, layer.output_rows(_real(batch, layer, total)), weights)
+            calls[0] = LayerCall(calls[0].inputs, layer.output_rows(unpadded(batch, layer, total)), weights)
             raise StopForward
 
         with tapped([layer], see), following([layer], stop):
@@ -298,9 +298,9 @@ class InputCollector:
         kept = self._reference.kept_outputs.get(layer.module) if stream == "dense" else None
 
         def after(_: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
-            rows = layer.output_rows(_real(batch, layer, output))
+            rows = layer.output_rows(unpadded(batch, layer, output))
             result = rows.clone() if kept is None else rows[:, kept.to(rows.device)]
-            calls.append(LayerCall([_real(batch, layer, x).clone() for x in inputs_of(layer, args, kwargs)], result))
+            calls.append(LayerCall([unpadded(batch, layer, x).clone() for x in inputs_of(layer, args, kwargs)], result))
             if self._survey.uses[layer].calls == 1:
                 raise StopForward
 
@@ -326,7 +326,7 @@ class InputCollector:
 
         def tap(layer: Layer, inputs: list[Tensor]) -> None:
             if any(x.numel() for x in inputs):
-                see(layer, [_real(batch, layer, x) for x in inputs])
+                see(layer, [unpadded(batch, layer, x) for x in inputs])
             unseen.discard(layer)
             if are_called_once and not unseen:
                 raise StopForward
@@ -340,11 +340,6 @@ class InputCollector:
                 end = max(uses[layer].last for layer in layers)
                 stack.enter_context(tapped([layer for layer, use in uses.items() if use.first > end], stop))
             yield
-
-
-def _real(batch: Batch, layer: Layer, x: Tensor) -> Tensor:
-    """Drop the padding, which a convolution would miss."""
-    return x if isinstance(layer, Convolution) else batch.real(x)
 
 
 def _peak(group: Group) -> Tensor:

@@ -35,9 +35,10 @@ class BlockedImages(BlockedBytes):
         if images is None:
             return None
         window, rows = Window.of(conv), self.header.shape[1]
-        shape = torch.Size((images.shape[0], rows, *sources_of(tuple(x.shape[2:]), window).shape[:-1]))
+        sources = sources_of(tuple(x.shape[2:]), window)
+        shape = torch.Size((images.shape[0], rows, *sources.shape[:-1]))
         finish = Finish(_ones(rows), bias if bias is zeros(rows) else bias.clone())
-        output = DeferredOutput(shape, partial(self._convolved, images, window, shape), finish, True)
+        output = DeferredOutput(shape, partial(self._convolved, images, window, sources, shape), finish, True)
         return output if defers and not torch.is_grad_enabled() else output.value
 
     def warm_up(self, kind: type[Layer]) -> None:
@@ -80,6 +81,7 @@ class BlockedImages(BlockedBytes):
         self,
         images: Images,
         window: Window,
+        sources: Tensor,
         shape: torch.Size,
         finish: Finish,
         rounding: Any = None,
@@ -88,7 +90,7 @@ class BlockedImages(BlockedBytes):
         """Return `[images, *pixels, channels]` if `floats` are wanted, and whether the `rounding` met a NaN."""
         tokens, (step, zero) = shape.numel() // shape[1], self._input_range()
         y = recycled((shape[0], *shape[2:], shape[1]), torch.float32) if floats else None
-        threads, sources = self._threads(tokens), sources_of(tuple(images.shape[2:]), window)
+        threads = self._threads(tokens)
         fixed = {"step": step, "zero": zero, "stride": stride_for(self.header.shape[2] + VECTOR)}
         has_nan = self._launch(convolve_bytes, lambda: self._weight() | fixed)(
             threads,

@@ -141,12 +141,8 @@ class _Writer:
         self, coder: Coder, patches: Patches, to: Results, finish: Value, rows: Value, blocks: list[Value]
     ) -> None:
         kernel, zero = rows.kernel, patches.zero.cast("trunc", I32).splat()
-        self._to, self._rows, self._first, self._code = (
-            to,
-            rows,
-            blocks[0] * LANES,
-            coder.on_fixed_range(to.next_grid)[0],
-        )
+        self._to, self._rows, self._first = to, rows, blocks[0] * LANES
+        self._code = coder.on_fixed_range(to.next_grid)[0]
         self._floor = kernel.value(0.0, F32).where(to.is_rectified.compare(">", 0), -math.inf).splat()
         self._real = [kernel.first_lanes(rows - block * LANES) for block in blocks]
         self._offsets = [(finish + block * 3 * VECTOR).load(INTS) * zero for block in blocks]
