@@ -11,7 +11,6 @@ from .deferred import DeferredOutput, Finish
 from .dense import BlockedBytes, stride_for
 from .kernels.dense_images import convolve_bytes, pool_highest, transpose
 from .kernels.language import LANES, VECTOR, WORD
-from .kernels.launch import Launch
 from .kernels.rounding import round_tokens
 from .kernels.team import threads_for
 from .pixels import transpose_into
@@ -66,16 +65,15 @@ class BlockedImages(BlockedBytes):
             grid = {"next_grid": self._buffers["input_grid"], "next_gains": self.channel_gains(channels)}
             has_nan = x.compute_with({"codes": codes, **grid})
         else:
-            launch = self.kept((round_tokens, channels), partial(self._rounding_of_pixels, channels))
+            launch = self._launch(round_tokens, partial(self._rounding_of_pixels, channels), columns=channels)
             tokens, threads = x.shape.numel() // channels, threads_for(FINISHING_WORK * x.shape.numel())
             ranges = codes.new_empty(2, tokens + LANES, dtype=torch.int32)
             has_nan = launch(threads, x=x.pixels, out=codes[:-VECTOR], ranges=ranges, tokens=tokens, stride=channels)
         return None if has_nan else Images(codes, x.shape, channels)
 
-    def _rounding_of_pixels(self, channels: int) -> Launch:
+    def _rounding_of_pixels(self, channels: int) -> dict[str, Any]:
         smoothing = self._buffers.get("smoothing")
-        own = None if smoothing is None else smoothing[:, :channels].contiguous()
-        return Launch(round_tokens, **self._rounding() | {"columns": channels, "smoothing": own})
+        return self._rounding() | {"smoothing": None if smoothing is None else smoothing[:, :channels].contiguous()}
 
     def _convolved(
         self,

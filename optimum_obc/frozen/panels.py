@@ -92,15 +92,16 @@ class Panels(PackedWeight):
     def multiply(self, x: Tensor, bias: Tensor) -> Tensor:
         _, rows, columns = self.header.shape
         tokens, form, y = x.numel() // columns, forms.best_form(), x.new_empty((*x.shape[:-1], rows))
-        arguments = self._operands() | {"x": self._spread(x), "y": y, "bias": bias, "tokens": tokens, "rows": rows}
+        arguments = {"x": self._spread(x), "y": y, "bias": bias, "tokens": tokens, "rows": rows}
         threads = threads_for((tokens + _DECODING) * rows * columns)
         if tokens <= kernels.most_few_tokens(form):
-            kernels.multiply_few(threads, run=1 << (tokens - 1).bit_length(), **arguments)
+            self._launch(kernels.multiply_few, self._operands, run=1 << (tokens - 1).bit_length())(threads, **arguments)
             return y
         run, width = tile = kernels.tile_of(form)
         has_few_panels = rows < 4 * threads * width * LANES  # then the threads share the tokens too
         parts = max(-(-tokens // _MOST_TASK_TOKENS), threads if has_few_panels else 1)
-        kernels.multiply_many(threads, tile=tile, task_tokens=-(-tokens // (parts * run)) * run, **arguments)
+        launch = self._launch(kernels.multiply_many, self._operands, tile=tile)
+        launch(threads, task_tokens=-(-tokens // (parts * run)) * run, **arguments)
         return y
 
 

@@ -96,14 +96,14 @@ class SparseFloats(PackedWeight):
         if inputs is None:
             return None
         tokens, y = x.numel() // columns, new_output((*x.shape[:-1], self._rows))
-        arguments = self._weight(bias) | {"x": inputs[0], "ranges": inputs[1], "y": y, "tokens": tokens}
+        arguments = {"x": inputs[0], "ranges": inputs[1], "y": y, "bias": self._padded(bias), "tokens": tokens}
         if tokens <= sparse_rows.MOST_TOKENS and forms.best_form().is_wide:
             entries = type(self._entries)()  # a row's entries lie side by side there, so they form no chains
             threads = threads_for(LANES * tokens * self._entry_count)
-            sparse_rows.multiply_rows(threads, entries=entries, run=tokens, **arguments)
+            self._launch(sparse_rows.multiply_rows, self._weight, entries=entries, run=tokens)(threads, **arguments)
         else:
             threads, tasks = self._tasks(-(-tokens // LANES))
-            multiply_tiles(threads, **tasks, **arguments)
+            self._launch(multiply_tiles, self._weight, entries=self._entries)(threads, **tasks, **arguments)
         return y if rows == self._rows else y[..., :rows].contiguous()
 
     def convolve(self, x: Tensor, conv: Conv, bias: Tensor, defers: bool) -> Tensor | None:
@@ -140,7 +140,7 @@ class SparseFloats(PackedWeight):
 
     def _convolved(self, planes: Tensor, taps: Taps, shape: tuple[int, ...], finish: Finish) -> Tensor:
         y, pixels = finish.bias.new_empty(shape[0], self._rows, *shape[2:]), math.prod(shape[2:])
-        (step, zero), weight = self._input_range(), self._weight(finish.bias)
+        (step, zero), weight = self._input_range(), self._weight()
         size = len(y) if planes.is_contiguous() else max(1, _MOST_PATCHES * len(y) // planes.numel())
         for part in (slice(first, first + size) for first in range(0, len(y), size)):
             images = min(size, len(y) - part.start)
@@ -150,6 +150,8 @@ class SparseFloats(PackedWeight):
                 x=planes[part].contiguous(),
                 y=y[part],
                 gains=self._padded(finish.gain),
+                bias=self._padded(finish.bias),
+                entries=self._entries,
                 skip=None if finish.skip is None else finish.skip[part],
                 is_rectified=finish.is_rectified,
                 step=step,
@@ -173,12 +175,11 @@ class SparseFloats(PackedWeight):
         chunks = 1 if is_even else threads
         chunks *= -(-self._rows // (chunks * _MOST_ROWS))
         chunk = -(-self._rows // (chunks * LANES)) * LANES
-        return threads, {"vectors": vectors, "chunk": chunk, "entries": self._entries}
+        return threads, {"vectors": vectors, "chunk": chunk}
 
-    def _weight(self, bias: Tensor) -> dict[str, Any]:
+    def _weight(self) -> dict[str, Any]:
         buffers = {name: self._buffers.get(name) for name in ("starts", "places", "values", "finish")}
-        sizes = {"words": self._words, "rows": self._rows, "entry_count": self._entry_count}
-        return buffers | sizes | {"bias": self._padded(bias)}
+        return buffers | {"words": self._words, "rows": self._rows, "entry_count": self._entry_count}
 
 
 class SparseBytes(IntegerWeight, SparseFloats):

@@ -89,9 +89,10 @@ class PackedWeight(nn.Module):
         y = self.multiply(x, zeros(self.header.shape[1]) if ending.bias is None else ending.bias)
         return y if y is None or (ending.activation is None and ending.skip is None) else ending.after_bias(y, y)
 
-    def _launch(self, kernel: jit, arguments: Callable[[], dict[str, Any]]) -> Launch:
+    def _launch(self, kernel: jit, arguments: Callable[[], dict[str, Any]], **constants: Any) -> Launch:
         """Return the kernel with the arguments that never change."""
-        launch: Launch = self._kept.get(kernel) or self.kept(kernel, lambda: Launch(kernel, **arguments()))
+        key = kernel, *constants.values()
+        launch: Launch = self._kept.get(key) or self.kept(key, lambda: Launch(kernel, **arguments() | constants))
         return launch
 
     def kept(self, key: Any, make: Callable[[], Any]) -> Any:

@@ -22,7 +22,7 @@ from .test_freezing import QUICK
 from .test_kernels import int8
 from .test_methods import LAYOUTS, compressed
 
-pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED, tiny.FEW_SAMPLES, tiny.RUINED)
+pytestmark = tiny.may_warn(tiny.MOSTLY_UNCHANGED, tiny.FEW_SAMPLES, tiny.RUINED, "cannot take the pattern")
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork.")
 FORKING = """

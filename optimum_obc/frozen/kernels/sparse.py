@@ -15,6 +15,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
+import torch
+
 from . import arguments
 from .forms import Form, Terms
 from .language import F32, FLOATS, I32, I64, INTS, LANES, WORD, Value, Variable
@@ -55,13 +57,13 @@ class Tokens(NamedTuple):
     """Inputs of `[tokens, words]`, and outputs of `[tokens, rows]`. `rounding.py` describes the `ranges` of bytes."""
 
     x: Annotated[Value, arguments.words("tokens * words")]
-    ranges: Annotated[Value | None, arguments.words("2 * (tokens + LANES)")]
+    ranges: Annotated[Value, arguments.OrNone("2 * (tokens + LANES)", torch.int32)]
     y: Annotated[Value, arguments.floats("tokens * rows")]
     tokens: Value
 
-    def ranges_from(self, token: Value) -> TokenRange | None:
-        """Return the ranges of 16 successive tokens."""
-        if not self.ranges:
+    def ranges_from(self, token: Value, weight: Weight) -> TokenRange | None:
+        """Return the ranges of 16 successive tokens, if the weight is bytes."""
+        if not weight.finish:
             return None
         steps = self.ranges + token * WORD
         return steps.load(FLOATS), (steps + (self.tokens + LANES) * WORD).load(INTS)

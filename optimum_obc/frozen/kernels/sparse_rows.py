@@ -56,7 +56,8 @@ def multiply_rows(
                     address.store(total.get())
         with kernel.loop(first_row, last_row) as row, kernel.loop(0, run) as token:
             lanes = (sums + ((row - first_row) * run + token) * VECTOR).load(entries.sums)
-            result = weight.finisher(row, operands.ranges_from(token))(lanes.total().cast("bitcast", I32).splat())
+            finish = weight.finisher(row, operands.ranges_from(token, weight))
+            result = finish(lanes.total().cast("bitcast", I32).splat())
             (operands.y + (token * rows + row) * WORD).store(result.shuffle(result, [0]))
 
 

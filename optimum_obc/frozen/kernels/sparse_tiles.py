@@ -55,7 +55,7 @@ def multiply_tiles(
         with kernel.loop(0, tile.vectors) as vector, kernel.loop(tile.first_row, tile.last_row, LANES) as start:
             first, ranges = (
                 start.at_most(tile.last_row - LANES),
-                operands.ranges_from((tile.first_vector + vector) * LANES),
+                operands.ranges_from((tile.first_vector + vector) * LANES, weight),
             )
             finished = [weight.finisher(first + x, ranges)(tile.sums_of(first + x, vector)) for x in range(LANES)]
             for token, outputs in zip(_tokens_in(operands, tile, vector), transposed(finished), strict=True):
