@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from ..errors import OBCError, first_line, warn
 from .batch import Batch
+from .batching import comfortable_size
 from .signature import LABELS, Signature, length_limit
 
 _MOST_GENERATED = 64  # tokens for each sample
-_GENERATED_AT_ONCE = 16  # samples. Each step of generating reads all the weights, however many samples share it.
+_GENERATED_AT_ONCE = 16  # samples, at most. A step of generating reads all the weights, however many share it.
 _FEW_SAMPLES = 2  # so few samples may all have a one-word answer by chance
 
 
@@ -81,7 +82,8 @@ def _with_generated_labels(model: Any, samples: list[Batch], echoes: bool) -> li
         alike.setdefault("text" if _is_text(samples[index]) else samples[index].form(), []).append(index)
     result, written = list(samples), set[int]()
     for indices in alike.values():
-        step = max(1, _GENERATED_AT_ONCE // max(samples[index].size for index in indices))
+        at_once = comfortable_size(next(samples[indices[-1]].split(1)), _GENERATED_AT_ONCE)
+        step = max(1, at_once // max(samples[index].size for index in indices))
         for start in range(0, len(indices), step):
             chosen = {index: samples[index] for index in indices[start : start + step]}
             labels = _generated(model, _joined(list(chosen.values())))

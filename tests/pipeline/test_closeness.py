@@ -42,6 +42,20 @@ def test_a_decoder_reads_what_the_original_generates():
         assert fed.equal(model.generate(batch.kwargs["input_ids"], max_new_tokens=fed.shape[1])[:, :-1])
 
 
+@pytest.mark.parametrize("length, most", [(8, 16), (1024, 4)])
+def test_fewer_long_sources_are_answered_at_once(length, most, monkeypatch):
+    model, sizes = tiny.build("t5")[0], []
+
+    def generate(input_ids, **_):
+        sizes.append(len(input_ids))
+        return {"sequences": input_ids[:, :4]}
+
+    monkeypatch.setattr(model, "generate", generate)
+    rows = [{"input_ids": torch.randint(2, 32, (length,)).tolist()} for _ in range(16)]
+    read_calibration_data(rows, model, None, DataOptions())
+    assert sizes == [most] * (16 // most)
+
+
 def test_a_silent_whisper_is_warned_of_and_transcripts_need_no_tokenizer():
     extractor = hf.WhisperFeatureExtractor(8, 20, 1, 1, 16)
     rows = [{"audio": {"array": torch.randn(20).numpy(), "sampling_rate": 20}, "text": "a cat sat"} for _ in range(6)]
