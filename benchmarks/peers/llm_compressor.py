@@ -1,6 +1,8 @@
 """llm-compressor's GPTQ, in activation order, and its SparseGPT. Install it with `pip install llmcompressor`."""
 
 import datasets
+from torch import nn
+from transformers.pytorch_utils import Conv1D
 
 
 def compress(model, tokenizer, windows, weights, observer):
@@ -12,9 +14,14 @@ def compress(model, tokenizer, windows, weights, observer):
 
 
 def prune(model, tokenizer, windows):
-    """Prune a causal language model to 2:4, in place."""
+    """Prune a causal language model to 2:4, in place. This needs llm-compressor 0.14, the last with SparseGPT."""
     from llmcompressor.modifiers.pruning import SparseGPTModifier
 
+    for name, module in list(model.named_modules()):
+        if isinstance(module, Conv1D):  # GPT-2's, which it would skip
+            linear = nn.Linear(module.nx, module.nf)
+            linear.load_state_dict({"weight": module.weight.T, "bias": module.bias})
+            model.set_submodule(name, linear)
     recipe = SparseGPTModifier(sparsity=0.5, mask_structure="2:4", targets=["Linear"], ignore=["re:.*lm_head"])
     return _apply(recipe, model, tokenizer, windows)
 
