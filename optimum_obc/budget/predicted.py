@@ -37,6 +37,7 @@ from .shapes import LevelScores
 Offers = Mapping[Block, list[int]]
 _NEGLIGIBLE = 1e-9  # not zero, so that milder levels still score better than harsher ones
 _HARMLESS_SHARE = 2e-3  # of the harm of an empty layer. In ResNet-50, int8 does from 0.00005 to 0.0012 of that.
+_SELDOM_OPEN, _MOST_RARITY = 0.25, 100.0  # fitted on ResNet-20 and ResNet-50, whose last ReLU passes 0.03
 
 
 def can_predict(run: Run, menus: Menus) -> bool:
@@ -79,8 +80,7 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
     def harms(layer: Layer, kind: str) -> list[float]:
         if layer not in entries:
             return [0.0]
-        # A ReLU that is seldom open passes only the largest outputs, and those lose far more than the mean one does.
-        energy = (entries[layer].facts["energy"] or usual) / run.survey.uses[layer].open_share
+        energy = (entries[layer].facts["energy"] or usual) * _rarity(run, layer)
         return [share * energy for share in entries[layer].facts[kind]]
 
     return Scores(
@@ -88,9 +88,17 @@ def predict_scores(run: Run, menus: Menus, offers: Offers) -> Scores:
         {block: dict(zip(counts, harms(block.consumer, "sizes"), strict=True)) for block, counts in offers.items()},
         {block: _selections(counts, entries[block.consumer]) for block, counts in offers.items()},
         Guidance(sensitivities=shelf.take),
-        {x: own / run.survey.uses[x].open_share for x, entry in entries.items() if (own := entry.facts["sensitivity"])},
+        {x: own * _rarity(run, x) for x, entry in entries.items() if (own := entry.facts["sensitivity"])},
         harmless_among(menus, {layer: entry.facts["levels"] for layer, entry in entries.items()}, _HARMLESS_SHARE),
     )
+
+
+def _rarity(run: Run, layer: Layer) -> float:
+    """Return by how much a layer's harm exceeds its forecast.
+
+    A ReLU that is seldom open passes only the largest outputs, and those lose far more than the mean one does.
+    """
+    return min(max(1.0, _SELDOM_OPEN / run.survey.uses[layer].open_share) ** 2, _MOST_RARITY)
 
 
 def _score(

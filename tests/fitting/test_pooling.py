@@ -159,12 +159,13 @@ def test_the_open_share_is_that_of_the_outputs_which_a_relu_passes(bias, monkeyp
     assert [x.open_share for x in found.values()] == pytest.approx([passed], rel=0.2)
 
 
-def test_a_budget_spares_a_convolution_whose_relu_is_seldom_open(monkeypatch):
+@pytest.mark.parametrize("closed, is_spared", [(0.95, True), (0.5, False)])
+def test_a_budget_spares_a_convolution_whose_relu_is_seldom_open(closed, is_spared, monkeypatch):
     model = nn.Sequential(nn.Conv2d(8, 64, 1), nn.ReLU(), nn.Conv2d(64, 8, 1), nn.ReLU(), nn.AdaptiveAvgPool2d(1))
     data, real = images(200), planning.gradient_maps
     nn.init.constant_(model[0].bias, 1.0)
     with torch.no_grad():
-        model[2].bias -= model[:3](data[0]).transpose(0, 1).flatten(1).quantile(0.95, dim=1)
+        model[2].bias -= model[:3](data[0]).transpose(0, 1).flatten(1).quantile(closed, dim=1)
 
     def zeros():
         return float((tiny.compressed(model, data, budget=Budget("flops", 2))[0].model[2].weight == 0).float().mean())
@@ -174,4 +175,4 @@ def test_a_budget_spares_a_convolution_whose_relu_is_seldom_open(monkeypatch):
 
     spared = zeros()
     monkeypatch.setattr(planning, "gradient_maps", always_open)
-    assert spared < zeros() - 0.05
+    assert spared < zeros() - 0.05 if is_spared else spared == pytest.approx(zeros(), abs=0.01)
