@@ -119,17 +119,17 @@ def measure(task, setting, runner):
     return taken | task.divergences(result)
 
 
+def described(cell):
+    size = f" ({cell['megabytes']:.0f} MB)" if "megabytes" in cell else ""
+    return f"{cell['wikitext']:.3f}, {cell['cranfield']:.3f}{size}"
+
+
 def table(cells):
-    yield ["Model", "Setting", "By", "KL on WikiText-2", "KL on Cranfield", "File"]
+    yield ["Model", "Setting", *RUNNERS]
     for name, settings in ROWS.items():
-        title = name
         for setting in settings:
-            for runner in runners_for(setting):
-                if cell := cells.get(f"{name}; {setting}; {runner}"):
-                    size = f"{cell['megabytes']:.0f} MB" if "megabytes" in cell else ""
-                    measured = f"{cell['wikitext']:.3f}", f"{cell['cranfield']:.3f}", size
-                    yield [title, setting, runner, *measured]
-                    title = ""
+            found = (cells.get(f"{name}; {setting}; {runner}") for runner in RUNNERS)
+            yield [name * (setting == settings[0]), setting, *(described(x) if x else "" for x in found)]
 
 
 def plot(cells, name="SmolLM2-135M"):
