@@ -39,8 +39,8 @@ class Statistics:
         variances = self.covariance.diagonal(dim1=1, dim2=2)
         return variances if centred else variances + self.mean.square()
 
-    def of_group(self, group: int) -> "Statistics":
-        return Statistics(*(x[group : group + 1] for x in (self.count, self.mean, self.covariance)))
+    def of_groups(self, groups: slice) -> "Statistics":
+        return Statistics(*(x[groups] for x in (self.count, self.mean, self.covariance)))
 
     def scaled(self, gains: Tensor) -> "Statistics":
         """Return those of inputs that are multiplied by `[groups, 1, columns]` gains. The drift stays as it is."""

@@ -60,12 +60,23 @@ class LayerProblem:
         return {"shift": (self.output_mean - weight.double() @ self.input_mean).flatten()}
 
     def relative_loss(self, weight: Tensor) -> float:
+        loss, energy = self._losses_and_energies(weight)
+        return float(_share(loss.sum(), energy.sum()))
+
+    def relative_losses(self, weight: Tensor) -> list[float]:
+        """Return each group's own."""
+        return _share(*self._losses_and_energies(weight)).tolist()
+
+    def _losses_and_energies(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         target, curvature = self.problem.weight, self.problem.curvature
-        loss = float(curvature.row_losses(weight.to(target) - target).sum())
-        energy = float(curvature.row_losses(target).sum())
+        energies = curvature.row_losses(target).sum(1)
         if self.output_mean is not None:
-            energy += 2 * float((target.double() @ self.input_mean).square().sum()) / curvature.unit
-        return max(loss, 0) / energy if energy > 0 else 0.0
+            energies += 2 * (target.double() @ self.input_mean).square().sum((1, 2)) / curvature.unit
+        return curvature.row_losses(weight.to(target) - target).sum(1), energies
+
+
+def _share(loss: Tensor, energy: Tensor) -> Tensor:
+    return (loss.clamp(min=0) / energy).where(energy > 0, 0)
 
 
 @dataclass(frozen=True)
@@ -86,13 +97,13 @@ class ProblemBuilder:
         smoothing = grid.smoothing if grid and level.bits else None
         column_gains = per_column(smoothing.gains, layer.shape).to(statistics.mean.device) if smoothing else None
         statistics = statistics if column_gains is None else statistics.scaled(column_gains)
-        damping = recipe.damping(statistics.energies(recipe.moves_mean), float(statistics.count.max()))
-        key = damping, recipe.kernel_damping, recipe.moves_mean, smoothing
+        dampings = recipe.dampings(statistics.energies(recipe.moves_mean), statistics.count)
+        key = dampings, recipe.kernel_damping, recipe.moves_mean, smoothing
         if key not in observed.curvatures:
             observed.curvatures.clear()
             hessian = statistics.hessian(recipe.moves_mean)
             is_double, may_be_rough = storage == torch.float64, recipe.solver is Solver.SWEEP
-            observed.curvatures[key] = invert(hessian, damping, is_double, may_be_rough, recipe.kernel_damping)
+            observed.curvatures[key] = invert(hessian, dampings, is_double, may_be_rough, recipe.kernel_damping)
         curvature, mean = observed.curvatures[key], statistics.mean[..., None]
 
         original = layer.matrix()[groups].to(mean.device).to(curvature.damped).contiguous()

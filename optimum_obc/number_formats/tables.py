@@ -105,7 +105,7 @@ class NVFloat4(NumberFormat):
 
     def search(self, weight: Tensor, storage: torch.dtype, pick: Pick, peak: Tensor | None = None) -> Grid:
         peaks, levels = signed_peaks(weight, self.group_size).abs(), evenly(4, 7.2, 9)  # that a group's peak may get
-        peak = (peaks.amax() if peak is None else peak.to(peaks)).clamp(min=1e-20)
+        peak = (peaks.amax((-2, -1), keepdim=True) if peak is None else peak.to(peaks)).clamp(min=1e-20)
         outer = (peak / levels[0] / FP8_LARGEST).log2().ceil().exp2().expand(*peaks.shape[:-1], 1).contiguous()
         scales = ((peaks / level / outer).clamp(FP8_LEAST, FP8_LARGEST).to(FP8).to(peaks.dtype) for level in levels)
         return pick([self.with_scales(scale * outer, outer=outer) for scale in scales])

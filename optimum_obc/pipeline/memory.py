@@ -61,7 +61,7 @@ def peak_bytes(
 def layer_bytes(layer: Layer, recipe: Recipe, resources: Resources) -> int:
     """Return the most that solving a layer holds at once, on its device."""
     (groups, rows, d), device, waiting = layer.shape, resources.device_for(layer), 0
-    if isinstance(layer, Experts):  # they are solved one by one
+    if isinstance(layer, Experts):  # they are solved one by one, unless a GPU has room to spare
         groups, waiting = 1, 8 * groups * d**2
     workspace = 0
     if recipe.objective is Objective.FULL:

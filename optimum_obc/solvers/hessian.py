@@ -53,7 +53,7 @@ class Curvature:
     damped: Tensor
     inverse: Tensor
     ridge: Tensor  # `R` as `[groups, taps, taps]`, where `R ⊗ I` is what was added. A plain damping has one tap.
-    damping: float
+    damping: float  # the most of any group
     unit: float
 
     @cached_property
@@ -94,13 +94,14 @@ class KernelDamping(NamedTuple):
 
 def invert(
     hessian: Tensor,
-    damping: float,
+    damping: float | tuple[float, ...],
     double: bool = False,
     may_be_rough: bool = False,
     kernel: KernelDamping | None = None,
 ) -> Curvature:
     """Damp and invert in float64. A singular Hessian gets the least of `RAISED_DAMPINGS` that does.
 
+    There is one `damping` for all groups, or one for each.
     An inverse that `may_be_rough` is tried in float32 first, since most GPUs take 30 times as long for float64.
     """
     if not all_finite(hessian):
@@ -110,9 +111,11 @@ def invert(
     relative = torch.where(means > 0, means / unit, 1)
     taps, of_kernel = kernel or KernelDamping()
     by_taps = of_kernel / abs(unit) * _within_channels(hessian, taps).mean(3, dtype=torch.float64)
-    attempts = [(share, torch.float64) for share in (damping, *(x for x in RAISED_DAMPINGS if x > damping))]
-    for share, precision in [(damping, torch.float32)] * (may_be_rough and not double) + attempts:
-        ridge = by_taps + (share * relative).expand(-1, taps).diag_embed()
+    asked = damping if isinstance(damping, tuple) else (damping,)
+    attempts = [(least, torch.float64) for least in (0.0, *(x for x in RAISED_DAMPINGS if x > min(asked)))]
+    for least, precision in [(0.0, torch.float32)] * (may_be_rough and not double) + attempts:
+        shares, share = means.new_tensor(asked).clamp(min=least)[:, None], max(least, *asked)
+        ridge = by_taps + (shares * relative).expand(-1, taps).diag_embed()
         damped = _damped(hessian, abs(unit), ridge, precision)
         diagonal = damped.diagonal(dim1=-2, dim2=-1).clone()
         factor, failed = torch.linalg.cholesky_ex(damped)

@@ -69,10 +69,11 @@ class Recipe:
         """Return the recipe for a matrix of which only its Hessian is known."""
         return cls(level, level.format, Solver(level.method))
 
-    def damping(self, diagonal: Tensor, positions: float) -> float:
-        """Return the share of its mean that is added to a Hessian's diagonal, which is `[groups, columns]`."""
+    def dampings(self, diagonal: Tensor, positions: Tensor) -> tuple[float, ...]:
+        """Return the share of its mean that is added to each Hessian's diagonal, which is `[groups, columns]`."""
         crowding = diagonal.shape[1] / positions
-        raised = min(crowding, _MOST_DAMPING) if crowding > self.damped_beyond else 0.0
-        if self.is_damped_by_median and diagonal.any():
-            raised *= _TIMES_THE_MEDIAN * float(diagonal.median() / diagonal.mean())
-        return max(self.level.damping, raised)
+        raised = crowding.clamp(max=_MOST_DAMPING).where(crowding > self.damped_beyond, 0)
+        if self.is_damped_by_median:
+            medians = diagonal.median(1).values / diagonal.mean(1)
+            raised = raised.where(~diagonal.any(1), raised * _TIMES_THE_MEDIAN * medians)
+        return tuple(raised.clamp(min=self.level.damping).tolist())

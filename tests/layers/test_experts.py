@@ -5,8 +5,10 @@ from safetensors.torch import load_file
 from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCWarning, load, solve_layer
+from optimum_obc.fitting import layer
 
 from .. import tiny
+from ..devices import emulated
 
 SIZES = {
     "vocab_size": 40,
@@ -67,6 +69,34 @@ def test_each_expert_is_solved_from_its_own_tokens(settings, transposed, tmp_pat
     for format in ("packed", "dense"):
         compressor.save_pretrained(tmp_path, format)
         assert tiny.same_weights(load(tmp_path, Routed(product).double()), compressor.model)
+
+
+class Uneven(nn.Module):
+    """The experts differ in their weights' size, in their inputs' size, and in their tokens. The last gets none."""
+
+    def __init__(self):
+        super().__init__()
+        self.experts = nn.Parameter(torch.randn(5, 24, 32) * torch.tensor([1, 1e-3, 30, 1, 1])[:, None, None])
+
+    def forward(self, x):
+        shares = x[:200], 50 * x[200:250], x[250:254] / 50, x[254:]
+        return torch.cat([tokens @ matrix.T for tokens, matrix in zip(shares, self.experts, strict=False)])
+
+
+@tiny.may_warn(tiny.FEW_SAMPLES, tiny.RUINED)
+@pytest.mark.parametrize("scheme", ["Q4_0", "NVFP4A16", "Q8_0"])
+@pytest.mark.parametrize("room, batches", [(1 << 30, [5]), (200_000, [2, 2, 1])])
+def test_experts_that_share_a_sweep_on_a_gpu_are_rounded_as_if_alone(scheme, room, batches, monkeypatch):
+    model, data, seen = Uneven(), tiny.vectors(32, batches=4, size=256), []
+    alone, expected = tiny.compressed(model, data, scheme=scheme)
+    monkeypatch.setattr(layer, "_MOST_FOR_EXPERTS", room)
+    monkeypatch.setattr(layer, "solve", lambda x, *more, real=layer.solve: seen.append(len(x.weight)) or real(x, *more))
+    with emulated():
+        together, report = tiny.compressed(model, data, scheme=scheme, device="cuda")
+    assert seen == batches
+    for ours, theirs in zip(together.model.experts, alone.model.experts, strict=True):
+        assert torch.isclose(ours, theirs, rtol=1e-3, atol=0).float().mean() > 0.97
+    assert report.layers["experts"].relative_loss == pytest.approx(expected.layers["experts"].relative_loss, rel=0.05)
 
 
 def test_a_warning_says_when_most_weights_stay():
