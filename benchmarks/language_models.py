@@ -90,22 +90,34 @@ def by_llm_compressor(task, setting):
     return llm_compressor.compress(*given, llm_compressor.integers(fields["bits"], fields["group_size"]), "mse")
 
 
-def by_auto_round(task, setting):
-    fields = SETTINGS[setting]
-    return auto_round.compress(task.fresh(), task.tokenizer, task.calibration, fields["bits"], fields["group_size"])
+def by_auto_round(task, setting, **recipe):
+    fields, given = SETTINGS[setting], (task.fresh(), task.tokenizer, task.calibration)
+    if setting in MIXES:
+        return auto_round.to_gguf(*given, MIXES[setting], task.folder / f"auto-round {setting}")
+    return auto_round.compress(*given, fields["bits"], fields["group_size"], **recipe)
 
 
 def by_llama_cpp(task, setting):
     return llama_cpp.compress(task.fresh(), task.tokenizer, task.calibration, MIXES[setting], task.folder)
 
 
-RUNNERS = {"ours": by_us, "llm-compressor": by_llm_compressor, "auto-round": by_auto_round, "llama.cpp": by_llama_cpp}
+RUNNERS = {
+    "ours": by_us,
+    "llm-compressor": by_llm_compressor,
+    "auto-round": by_auto_round,
+    "auto-round-light": partial(by_auto_round, **auto_round.LIGHT),
+    "llama.cpp": by_llama_cpp,
+}
 
 
 def runners_for(setting):
-    if setting in MIXES:
+    if setting == "IQ4_NL":  # which auto-round cannot write
         return ["ours", "llama.cpp"]
-    return ["ours", "llm-compressor", "auto-round"] if "bits" in SETTINGS[setting] else ["ours", "llm-compressor"]
+    if setting in MIXES:
+        return ["ours", "auto-round", "llama.cpp"]
+    if "bits" in SETTINGS[setting]:
+        return ["ours", "llm-compressor", "auto-round", "auto-round-light"]
+    return ["ours", "llm-compressor"]
 
 
 def measure(task, setting, runner):
