@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import nn
@@ -58,7 +60,7 @@ def test_a_massive_activation_does_not_damp_the_other_inputs(monkeypatch):
         return tiny.error(tiny.compressed(model, [data], scheme="Q4_0")[0].model, model, [unseen])
 
     by_median = error()
-    monkeypatch.setattr(torch.Tensor, "median", lambda self, *_, **__: self.mean())
+    monkeypatch.setattr(torch.Tensor, "median", lambda self, dim: SimpleNamespace(values=self.mean(dim)))
     assert by_median < 0.7 * error()
 
 
