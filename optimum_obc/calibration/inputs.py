@@ -1,11 +1,10 @@
 """Collecting the statistics of layers' inputs, on the dense model or on the dense and compressed ones together."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import chain
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,20 +12,19 @@ from torch import Tensor, nn
 from ..batches.batch import Batch
 from ..config.level import InputFormat, Level
 from ..errors import naming
-from ..layers.calls import inputs_of, tapped
 from ..layers.edits import EditLog
-from ..layers.kinds import Convolution, Experts, Layer
+from ..layers.kinds import Experts, Layer
 from ..layers.state import state_of
 from ..solvers.activations import ActivationGrid
 from ..solvers.hessian import Curvature
 from .amounts import batches_for
-from .comparison import Comparison, LayerCall, importance, unpadded
+from .comparison import Comparison
 from .gradients import Sensitivity
 from .moments import Moments, Statistics
 from .ranges import InputRounding, RangeObserver
+from .recording import CallRecorder
 from .replay import Replay, StopForward
 from .resources import Resources
-from .skips import following
 from .survey import Survey
 
 _MOST_STATISTICS = 384 << 20  # bytes of Hessians that one forward pass may fill
@@ -94,6 +92,7 @@ class InputCollector:
         self._reference, self._sensitivity_of, self._processes = reference, sensitivities, resources.processes
         self._batches, self._sizes = list(self._processes.share_of(batches)), [batch.size for batch in batches]
         self._weights: dict[Layer, list[Tensor]] = {}  # of the positions in each batch, for the group that is watched
+        self._recorder = CallRecorder(survey, reference.kept_outputs, self._weights)
 
     def sequentially(
         self, groups: list[Group], wanted: Mapping[Layer, Wanted], also: Mapping[Layer, list[nn.Module]] | None = None
@@ -171,7 +170,7 @@ class InputCollector:
 
             for index, batch in enumerate(self._batches[: max(batch_counts.values())]):
                 wanting = [layer for layer in moments if index < batch_counts[layer]]
-                with self._watching(wanting, batch, partial(see, index)), suppress(StopForward):
+                with self._recorder.watching(wanting, batch, partial(see, index)), suppress(StopForward):
                     replay.run(index, as_traced=True) if replay else batch.run(self._model)
             return moments, observers
 
@@ -232,7 +231,7 @@ class InputCollector:
     def _watch_ranges(self, replay: Replay, group: Group, wanted: list[Wanted]) -> RangeObserver:
         observer = self._new_observer(group, wanted)
         for index in range(self._count_for(group[0])):
-            for x in chain(*(call.inputs for call in self._calls_in(replay, index, "compressed", group[0]))):
+            for x in chain(*(call.inputs for call in self._recorder.calls(replay, index, "compressed", group[0]))):
                 observer.add(x)
         return observer
 
@@ -241,11 +240,11 @@ class InputCollector:
         has_changed = bool(comparison.grid) or len(self._edits) > self._reference.mark
         differs = has_changed and not isinstance(layer, Experts)  # experts get other tokens in the two models
         moments = self._new_moments(layer, comparison.drift_size if differs else 0)
-        observe, is_paired = self._calls_in, differs
+        observe, is_paired = self._recorder.calls, differs
         if differs and comparison.repairs:
-            observe = self._call_with_sum
+            observe = self._recorder.call_with_sum
         elif layer in self._reference.narrowed:
-            observe = self._calls_with_outputs
+            observe = self._recorder.calls_with_outputs
         for index in range(self._count_for(layer)):
             dense = []
             if differs:
@@ -262,52 +261,6 @@ class InputCollector:
             moments.forget_drift()
         return moments
 
-    def _calls_in(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
-        """Return each call of the layer, in one pass over one batch."""
-        calls: list[LayerCall] = []
-        runs_on = self._survey.uses[layer].calls > 1  # the pass then goes on, and may overwrite an input in place
-
-        def see(_: Layer, inputs: list[Tensor]) -> None:
-            calls.append(LayerCall([x.clone() for x in inputs] if runs_on else inputs))
-
-        with self._watching([layer], replay.batches[index], see):
-            replay.run(index, stream, as_traced=stream == "dense")
-        return calls
-
-    def _call_with_sum(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
-        """Return the one call of a layer whose output goes into a sum, together with that sum."""
-        batch, calls = replay.batches[index], list[LayerCall]()
-
-        def see(_: Layer, inputs: list[Tensor]) -> None:
-            calls.append(LayerCall([unpadded(batch, layer, x) for x in inputs]))
-
-        def stop(_: Layer, total: Tensor) -> None:
-            is_wanted = stream == "dense" and layer not in self._weights and not isinstance(layer, Convolution)
-            weights = importance(total, self._survey.uses[layer].read, batch) if is_wanted else None
-            calls[0] = LayerCall(calls[0].inputs, layer.output_rows(unpadded(batch, layer, total)), weights)
-            raise StopForward
-
-        with tapped([layer], see), following([layer], stop):
-            is_dense = stream == "dense"
-            replay.run(index, stream, as_traced=is_dense, settled=layer.module if is_dense else None)
-        return calls
-
-    def _calls_with_outputs(self, replay: Replay, index: int, stream: str, layer: Layer) -> list[LayerCall]:
-        """Return each call of the layer, together with those of its outputs that both models have."""
-        batch, calls = replay.batches[index], list[LayerCall]()
-        kept = self._reference.kept_outputs.get(layer.module) if stream == "dense" else None
-
-        def after(_: nn.Module, args: Any, kwargs: Any, output: Tensor) -> None:
-            rows = layer.output_rows(unpadded(batch, layer, output))
-            result = rows.clone() if kept is None else rows[:, kept.to(rows.device)]
-            calls.append(LayerCall([unpadded(batch, layer, x).clone() for x in inputs_of(layer, args, kwargs)], result))
-            if self._survey.uses[layer].calls == 1:
-                raise StopForward
-
-        with layer.module.register_forward_hook(after, with_kwargs=True, prepend=True):
-            replay.run(index, stream, as_traced=stream == "dense")
-        return calls
-
     def _new_moments(self, layer: Layer, drift_size: int = 0) -> Moments:
         groups, _, columns = layer.shape
         return Moments(groups, columns, self._resources.device_for(layer), drift_size)
@@ -315,31 +268,6 @@ class InputCollector:
     def _new_observer(self, group: Group, wanted: list[Wanted]) -> RangeObserver:
         use, formats = self._survey.uses[group[0]], sorted({x for own in wanted for x in own.input_formats}, key=str)
         return RangeObserver(group, formats, use.positions * min(use.enough_for_inputs, sum(self._sizes)))
-
-    @contextmanager
-    def _watching(
-        self, layers: list[Layer], batch: Batch, see: Callable[[Layer, list[Tensor]], None]
-    ) -> Iterator[None]:
-        """Show these layers' inputs to `see` during one pass, and end the pass as early as is safe."""
-        uses, unseen = self._survey.uses, set(layers)
-        are_called_once = all(uses[layer].calls == 1 for layer in layers)
-
-        def tap(layer: Layer, inputs: list[Tensor]) -> None:
-            if any(x.numel() for x in inputs):
-                see(layer, [unpadded(batch, layer, x) for x in inputs])
-            unseen.discard(layer)
-            if are_called_once and not unseen:
-                raise StopForward
-
-        def stop(*_: object) -> None:
-            raise StopForward
-
-        with ExitStack() as stack:
-            stack.enter_context(tapped(layers, tap))
-            if self._survey.is_static and not are_called_once:
-                end = max(uses[layer].last for layer in layers)
-                stack.enter_context(tapped([layer for layer, use in uses.items() if use.first > end], stop))
-            yield
 
 
 def _peak(group: Group) -> Tensor:

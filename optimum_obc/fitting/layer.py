@@ -92,7 +92,7 @@ def _solve(
 def _solve_experts(
     layer: Experts, level: Level, observed: ObservedInputs, problems: ProblemBuilder
 ) -> tuple[CompressedMatrix, float, float]:
-    """Solve each expert on its own, so that a rare one keeps its share. Return the mean loss and the most damping."""
+    """Solve each expert as if alone, so that a rare one keeps its share. Return the mean loss and the most damping."""
     assert observed.statistics
     count = _experts_at_once(layer, problems.recipes.of(layer, level), observed.statistics.mean.device)
     count = min(problems.processes.gather(count))
