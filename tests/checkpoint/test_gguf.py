@@ -2,7 +2,6 @@
 
 import json
 import random
-import re
 import shutil
 import socket
 import subprocess
@@ -10,6 +9,7 @@ import time
 import urllib.request
 
 import gguf
+import numpy as np
 import pytest
 import sentencepiece
 import torch
@@ -21,7 +21,7 @@ from optimum_obc.checkpoint.exports.gguf import ROOT_VARIABLE, converter_path
 from .. import tiny
 
 pytestmark = tiny.may_warn(tiny.RUINED, tiny.FEW_SAMPLES, tiny.MOSTLY_UNCHANGED)
-WINDOW, VOCABULARY = 64, 320
+WINDOW, WINDOWS, VOCABULARY = 64, 4, 320
 SIZES = {"vocab_size": VOCABULARY, "hidden_size": 256, "intermediate_size": 256, "num_hidden_layers": 1}
 SIZES |= {
     "num_attention_heads": 4,
@@ -65,19 +65,37 @@ def types_in(path):
     return {x.name: x.tensor_type.name for x in gguf.GGUFReader(path).tensors if len(x.shape) > 1}
 
 
-def check_perplexity(model, path, encode, start):
-    """llama.cpp scores the second half of each window. It rounds each layer's inputs to bytes."""
+def run_llama_perplexity(path, text):
+    """Return llama.cpp's windows of tokens, and its log-probabilities on the second half of each.
+
+    They are read from its file of logits. The program exits without flushing its log, so a busy machine loses the
+    printed figure.
+    """
+    source, saved = path.with_name("text.txt"), path.with_name("logits.bin")
+    source.write_text(text, encoding="utf-8")
+    command = ["llama-perplexity", "-m", path, "-f", source, "--save-all-logits", saved]
+    command += ["-c", WINDOW, "-b", WINDOW, "--chunks", WINDOWS, "-t", 1]
+    subprocess.run(list(map(str, command)), check=True)
+    with saved.open("rb") as file:
+        _, classes, _ = np.fromfile(file, "i4", 3, offset=len("_logits_"))
+        windows = np.fromfile(file, "i4", WINDOWS * WINDOW).reshape(WINDOWS, WINDOW)
+        rows = np.fromfile(file, [("step", "f4"), ("lowest", "f4"), ("codes", "u2", (classes + classes % 2,))])
+    log_probabilities = rows["lowest"][:, None] + rows["step"][:, None] * rows["codes"][:, :classes]
+    return torch.tensor(windows).long(), torch.tensor(log_probabilities).view(WINDOWS, -1, classes)
+
+
+def check_perplexity(model, path, decode, start):
+    """llama.cpp rounds each layer's inputs to bytes, so the two figures are only close."""
     text = " ".join(random.Random(0).choices([word for word in tiny.WORDS if word.isalpha()], k=400))
-    (file := path.with_name("text.txt")).write_text(text, encoding="utf-8")
-    command = ["llama-perplexity", "-m", path, "-f", file, "-c", WINDOW, "-b", WINDOW, "--chunks", 4, "-t", 1]
-    result = subprocess.run(list(map(str, command)), capture_output=True, encoding="utf-8", errors="replace")
-    found = re.search(r"Final estimate: PPL = ([\d.]+)", result.stderr + result.stdout)
-    assert found, result.stderr[-2000:]
-    windows = torch.tensor([*start, *encode(text)][: 4 * WINDOW]).view(4, WINDOW)
+    windows, theirs = run_llama_perplexity(path, text)
+    assert text.startswith(decode(windows.flatten().tolist()))
+
+    def perplexity(logits):
+        return float(torch.nn.functional.cross_entropy(logits.mT, windows[:, WINDOW // 2 + 1 :]).exp())
+
     windows[:, : len(start)] = torch.tensor(start)
-    logits = tiny.output(model, {"input_ids": windows}).float()[:, WINDOW // 2 : -1]
-    ours = torch.nn.functional.cross_entropy(logits.mT, windows[:, WINDOW // 2 + 1 :]).exp()
-    assert float(found[1]) == pytest.approx(float(ours), rel=0.03)
+    ours = tiny.output(model, {"input_ids": windows}).float()[:, WINDOW // 2 : -1]
+    assert perplexity(theirs) == pytest.approx(perplexity(ours), rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +118,7 @@ def check_perplexity(model, path, encode, start):
 def test_llama_cpp_computes_what_we_do(build, scheme, types, vocabulary, tmp_path):
     compressor, path = exported(build(), vocabulary, tmp_path, scheme=scheme)
     assert set(types_in(path).values()) == types
-    check_perplexity(compressor.model, path, sentencepiece.SentencePieceProcessor(str(vocabulary)).encode, [1])
+    check_perplexity(compressor.model, path, sentencepiece.SentencePieceProcessor(str(vocabulary)).decode, [1])
     with pytest.raises(OBCError, match="llama-server -m"):
         load(path.parent)
 
@@ -115,7 +133,7 @@ def test_gpt2_whose_matrices_are_transposed(vocabulary, real, tmp_path):
     )
     compressor.save_pretrained(tmp_path, "gguf")
     assert set(types_in(tmp_path / "model.gguf").values()) == {"Q4_1", "Q8_0", "F32"}
-    check_perplexity(compressor.model, tmp_path / "model.gguf", tokenizer.encode, [])
+    check_perplexity(compressor.model, tmp_path / "model.gguf", tokenizer.decode, [])
 
 
 def test_a_budget_fills_its_size_and_a_server_chats_with_the_file(vocabulary, tmp_path):
@@ -123,7 +141,7 @@ def test_a_budget_fills_its_size_and_a_server_chats_with_the_file(vocabulary, tm
     compressor, path = exported(model, vocabulary, tmp_path, budget=Budget("size", 6, levels="gguf"))
     allowed = (tmp_path / "source" / "model.safetensors").stat().st_size / 6
     assert 0.92 * allowed < path.stat().st_size <= allowed and len(set(types_in(path).values())) > 1
-    check_perplexity(compressor.model, path, sentencepiece.SentencePieceProcessor(str(vocabulary)).encode, [1])
+    check_perplexity(compressor.model, path, sentencepiece.SentencePieceProcessor(str(vocabulary)).decode, [1])
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
