@@ -17,18 +17,15 @@ from ..layers.edits import EditLog
 from ..layers.kinds import Experts, Layer
 from ..layers.state import header_for, install, matrix_of, state_of
 from ..report.record import LayerReport
-from ..solvers.devices import free_bytes
 from ..solvers.exact import Ranking
 from ..solvers.hessian import all_finite
 from ..solvers.matrix import CompressedMatrix
 from ..solvers.methods import solve
-from ..solvers.recipe import Recipe, Solver
+from ..solvers.recipe import Solver
 from ..storage.packed import pack
 from ..storage.work import Entry
+from .memory import experts_at_once
 from .problem import LayerProblem, ProblemBuilder
-
-_MOST_FOR_EXPERTS = 4 << 30  # bytes of a GPU, which is about what the widest layer of an 8B model takes
-_SWEEP_BYTES = 48  # for each weight, and for each entry of a Hessian
 
 
 def solve_one(
@@ -94,7 +91,7 @@ def _solve_experts(
 ) -> tuple[CompressedMatrix, float, float]:
     """Solve each expert as if alone, so that a rare one keeps its share. Return the mean loss and the most damping."""
     assert observed.statistics
-    count = _experts_at_once(layer, problems.recipes.of(layer, level), observed.statistics.mean.device)
+    count = experts_at_once(layer, problems.recipes.of(layer, level), observed.statistics.mean.device)
     count = min(problems.processes.gather(count))
     parts, losses, dampings = [], [], []
     for first in range(0, layer.shape[0], count):
@@ -107,15 +104,6 @@ def _solve_experts(
         dampings.append(layer_problem.problem.curvature.damping)
         del layer_problem, own, matrix, weight
     return parts[0].map(lambda *tensors: torch.cat(tensors), *parts[1:]), fmean(losses), max(dampings)
-
-
-def _experts_at_once(layer: Experts, recipe: Recipe, device: torch.device) -> int:
-    """One expert's rows cannot fill a GPU, so several share a sweep. Under pruning they would compete for zeros."""
-    if device.type != "cuda" or recipe.solver is not Solver.SWEEP or recipe.level.sparsity:
-        return 1
-    _, rows, columns = layer.shape
-    room = min(free_bytes(device) // 2, _MOST_FOR_EXPERTS)
-    return max(1, room // (_SWEEP_BYTES * columns * (rows + columns)))
 
 
 def apply(layer: Layer, usage: LayerUsage, solution: dict[str, Tensor], edits: EditLog) -> None:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 
@@ -11,13 +12,13 @@ from ..calibration.inputs import chunks
 from ..calibration.resources import Resources
 from ..config.level import Level
 from ..errors import OBCError
+from ..fitting.memory import layer_bytes
 from ..fitting.recipes import needs_output_hessian
 from ..fitting.run import Run
-from ..layers.kinds import Experts, Layer
+from ..layers.kinds import Layer
 from ..report.units import megabytes
-from ..solvers import batched
 from ..solvers.devices import HOST, free_bytes
-from ..solvers.recipe import Objective, Recipe, Solver
+from ..solvers.recipe import Recipe
 
 OUTPUT_COPIES = 3  # that a divergence or a probe holds at once
 _FRAGMENTATION = 1.25  # what real runs took from the system, over the tensors that are counted here
@@ -58,25 +59,13 @@ def peak_bytes(
     return dict(memory)
 
 
-def layer_bytes(layer: Layer, recipe: Recipe, resources: Resources) -> int:
-    """Return the most that solving a layer holds at once, on its device."""
-    (groups, rows, d), device, waiting = layer.shape, resources.device_for(layer), 0
-    if isinstance(layer, Experts):  # they are solved one by one, unless a GPU has room to spare
-        groups, waiting = 1, 8 * groups * d**2
-    workspace = 0
-    if recipe.objective is Objective.FULL:
-        workspace = 16 * groups * rows**2 + 12 * groups * d**2 + 16 * groups * rows * d  # `G`, and eigenvectors
-    elif recipe.solver in (Solver.EXACT, Solver.REFINED):
-        on_cpu = device.type == "cpu"
-        workspace = 8 * torch.get_num_threads() * d**2 if on_cpu else batched.workspace_bytes(groups * rows, d, device)
-    inverting, solving = 32 * groups * d**2, 24 * groups * d**2 + workspace
-    copies = (
-        (48 if recipe.solver in (Solver.EXACT, Solver.SWEEP) and not recipe.level.sparsity else 72) * groups * rows * d
-    )
-    return waiting + max(inverting, solving) + copies
+def may_fit(layer: Layer, level: Level, resources: Resources) -> bool:
+    """Return whether there is room for the layer under `method="fast"`, before its recipe is known."""
+    recipe = Recipe.alone(replace(level, method="fast"))
+    return layer_bytes(layer, recipe, resources.device_for(layer)) <= _room_for(layer, resources)
 
 
-def room_for(layer: Layer, resources: Resources) -> int:
+def _room_for(layer: Layer, resources: Resources) -> int:
     device = resources.device_for(layer)
     return min(resources.processes.gather(free_bytes(device) if device.type == "cuda" else resources.memory))
 
@@ -85,13 +74,13 @@ def _solving_bytes(recipes: Mapping[Layer, Recipe], resources: Resources) -> dic
     """Return what the largest layer takes on each device, and refuse a layer that cannot fit."""
     memory: dict[torch.device, int] = defaultdict(int, {HOST: 0})
     for layer, recipe in sorted(recipes.items(), key=lambda item: -item[0].shape[2]):
-        need, room = layer_bytes(layer, recipe, resources), room_for(layer, resources)
+        device = resources.device_for(layer)
+        need, room = layer_bytes(layer, recipe, device), _room_for(layer, resources)
         if any(resources.processes.gather(need > room)):
             raise OBCError(
                 f"{layer.name} has {layer.shape[1]} rows and {layer.shape[2]} columns, and needs about "
                 f"{megabytes(need)} of memory, but {megabytes(room)} is free. "
                 f"Leave it out with ignore=[{layer.name!r}], or free more memory."
             )
-        device = resources.device_for(layer)
         memory[device] = max(memory[device], need)
     return memory

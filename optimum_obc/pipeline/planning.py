@@ -30,10 +30,9 @@ from ..layers.state import compressed_layers
 from ..runtimes import RUNTIMES
 from ..runtimes.generation import as_generations
 from ..runtimes.speed import batches_to_time
-from ..solvers.recipe import Recipe
 from ..storage.work import WorkStore
 from ..structure.plan import StructurePlan, plan_structure
-from .memory import OUTPUT_COPIES, layer_bytes, room_for
+from .memory import OUTPUT_COPIES, may_fit
 
 _BATCH_BYTES = 256 << 20  # of one batch's activations or logits. A larger batch is split.
 # The last convolution's coherence is about 1 in a detector, and near its number of positions before an average.
@@ -113,9 +112,7 @@ def _unfit(plan: Plan, survey: Survey, config: OBCConfig, resources: Resources) 
             reasons[layer] = "it saw no input during calibration" + ", or is not a stack of matrices" * is_fused
         elif is_fused and not config.budget and (misfit := level.misfit(layer.shape[2])):
             reasons[layer] = misfit
-        elif is_fused and layer_bytes(layer, Recipe.alone(replace(level, method="fast")), resources) > room_for(
-            layer, resources
-        ):
+        elif is_fused and not may_fit(layer, level, resources):
             reasons[layer] = "the Hessians of its experts do not fit in memory"
         elif not survey.uses[layer].is_plain:
             reasons[layer] = f"{type(layer.module).__name__} computes more than a product with its weight"

@@ -5,7 +5,9 @@ from safetensors.torch import load_file
 from torch import nn
 
 from optimum_obc import Budget, Compressor, OBCConfig, OBCWarning, load, solve_layer
-from optimum_obc.fitting import layer
+from optimum_obc.fitting import layer, memory
+from optimum_obc.pipeline import estimate
+from optimum_obc.pipeline.memory import peak_bytes
 
 from .. import tiny
 from ..devices import emulated
@@ -89,7 +91,7 @@ class Uneven(nn.Module):
 def test_experts_that_share_a_sweep_on_a_gpu_are_rounded_as_if_alone(scheme, room, batches, monkeypatch):
     model, data, seen = Uneven(), tiny.vectors(32, batches=4, size=256), []
     alone, expected = tiny.compressed(model, data, scheme=scheme)
-    monkeypatch.setattr(layer, "_MOST_FOR_EXPERTS", room)
+    monkeypatch.setattr(memory, "_MOST_FOR_EXPERTS", room)
     monkeypatch.setattr(layer, "solve", lambda x, *more, real=layer.solve: seen.append(len(x.weight)) or real(x, *more))
     with emulated():
         together, report = tiny.compressed(model, data, scheme=scheme, device="cuda")
@@ -97,6 +99,17 @@ def test_experts_that_share_a_sweep_on_a_gpu_are_rounded_as_if_alone(scheme, roo
     for ours, theirs in zip(together.model.experts, alone.model.experts, strict=True):
         assert torch.isclose(ours, theirs, rtol=1e-3, atol=0).float().mean() > 0.97
     assert report.layers["experts"].relative_loss == pytest.approx(expected.layers["experts"].relative_loss, rel=0.05)
+
+
+@tiny.may_warn(tiny.FEW_SAMPLES, tiny.RUINED)
+def test_the_estimate_counts_all_the_experts_that_share_a_sweep(monkeypatch):
+    model, expected, gpu = Uneven(), {}, torch.device("cuda:0")
+    model.experts = nn.Parameter(torch.randn(5, 256, 64))
+    monkeypatch.setattr(estimate, "_product_rate", lambda *_: 1e12)  # whose matrix is larger than this model
+    monkeypatch.setattr(estimate, "peak_bytes", lambda *job: expected.update(peak_bytes(*job)) or expected)
+    with emulated() as emulator:
+        tiny.compressed(model, tiny.vectors(64, batches=4, size=256), scheme="Q4_0", device="cuda")
+    assert 1 / 1.5 < emulator.peak[gpu] / expected[gpu] < 1.5
 
 
 def test_a_warning_says_when_most_weights_stay():
