@@ -16,14 +16,15 @@ from .resources import Resources
 Loss = Callable[[Any, Any], Any]
 
 
-def divergence(outputs: Any, dense: Any) -> Tensor:
+def divergence(outputs: Any, dense: Any, temperature: float = 1.0) -> Tensor:
     """Return KL divergence for outputs named `logits`, and otherwise squared error relative to the dense energy."""
     if is_dataclass(dense) and not isinstance(dense, Mapping):
         outputs, dense = vars(outputs), vars(dense)
     if isinstance(dense, Mapping):
         names = logits_in(dense)
         if names:
-            return torch.stack([kl_divergences(outputs[name], dense[name]).mean().cpu() for name in names]).mean()
+            each = [kl_divergences(outputs[name], dense[name], temperature).mean().cpu() for name in names]
+            return torch.stack(each).mean()
         outputs, dense = dict(outputs), dict(dense)
     pairs = [(a, b) for a, b in zip(tensors_in(outputs), tensors_in(dense), strict=True) if b.is_floating_point()]
     if not pairs:
@@ -48,9 +49,9 @@ def relative_error(value: Tensor, dense: Tensor) -> Tensor:
     return (value.float() - dense).square().sum() / dense.square().sum().clamp(min=1e-30)
 
 
-def kl_divergences(logits: Tensor, dense: Tensor) -> Tensor:
+def kl_divergences(logits: Tensor, dense: Tensor, temperature: float = 1.0) -> Tensor:
     dtype = torch.float64 if dense.is_cpu and dense.numel() < 1 << 20 else torch.float32  # for the mildest levels
-    mine, theirs = (x.to(dtype).clamp(min=-1e30).log_softmax(-1) for x in (logits, dense))
+    mine, theirs = (x.to(dtype).clamp(min=-1e30).div_(temperature).log_softmax(-1) for x in (logits, dense))
     return (theirs.exp() * (theirs - mine)).sum(-1)
 
 

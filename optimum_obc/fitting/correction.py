@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..batches.batch import Batch
 from ..batches.calibration import spaced
-from ..calibration.closeness import check_loss
+from ..calibration.closeness import DivergenceMeter, check_loss, divergence, logits_in
 from ..calibration.replay import Replay, StopForward
 from ..calibration.resources import Resources
 from ..config.settings import is_selected
@@ -24,6 +24,8 @@ from .run import Run
 
 MOST_HELD = 16  # batches
 _MOST_BATCHES, _RATIONED_SHARE = 16, 1 / 6  # a mean and a variance need far fewer samples than a Hessian does
+# Fitted on ResNet-20 and ResNet-18. With more predictions than these, the plain divergence chooses better.
+_FEW_PREDICTIONS, _TEMPERATURE = 64, 4.0
 
 
 class Channels(NamedTuple):
@@ -82,17 +84,31 @@ def _keep_the_best(run: Run, options: Mapping[str, Callable[[list[Batch]], None]
     except OBCError as error:
         warn(f"No correction was tried. {error}")
         return Correction()
-    meter, mark = run.meter(spaced(run.data.divided()[1], MOST_HELD)), len(run.edits)
-    divergence, best, changes = {"none": meter.measure()}, "none", []
+    meter, mark = _judge(run), len(run.edits)
+    harm, best, changes = {"none": meter.measure()}, "none", []
     for name, option in options.items():
         with run.edits.trial():
             option(batches_to_try(run))
-            divergence[name] = meter.measure()
-            if divergence[name] < divergence[best]:
+            harm[name] = meter.measure()
+            if harm[name] < harm[best]:
                 best, changes = name, run.edits.since(mark)
     for change in changes:
         run.edits.set(*change)
-    return Correction(best, divergence)
+    return Correction(best, harm)
+
+
+def _judge(run: Run) -> DivergenceMeter:
+    """Return the meter that chooses among corrections.
+
+    A classifier's KL divergence comes from the few samples that it is unsure of, and a small set may have none.
+    At a higher temperature, every sample counts.
+    """
+    held, trial = spaced(run.data.divided()[1], MOST_HELD), run.data.trial
+    rows = (logits.shape[:-1].numel() for logits in logits_in(trial.run(run.model)).values())
+    predictions = max(rows, default=0) / trial.size * sum(batch.size for batch in held)
+    if run.loss is divergence and predictions <= _FEW_PREDICTIONS:
+        run = replace(run, loss=partial(divergence, temperature=_TEMPERATURE))
+    return run.meter(held)
 
 
 def _match(model: nn.Module, norms: list[Norm], edits: EditLog, resources: Resources, batches: list[Batch]) -> None:

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.distributions import Categorical, kl_divergence
 from transformers.models.convnext.modeling_convnext import ConvNextLayerNorm
 from transformers.models.gemma.modeling_gemma import GemmaRMSNorm
 
@@ -66,6 +67,22 @@ def test_auto_keeps_only_what_helps(monkeypatch):
     monkeypatch.setattr(correction, "_match", correction._re_estimate)
     compressor, report = tiny.compressed(model, data, **settings)
     assert report.correction == "none" and tiny.same_weights(compressor.model, plain)
+
+
+class Classifier(nn.Sequential):
+    def forward(self, x):
+        return {"logits": 10 * super().forward(x)}
+
+
+@pytest.mark.parametrize("shape, temperature", [((16, 12), 4), ((256, 12), 1), ((16, 32, 12), 1)])
+def test_auto_judges_few_predictions_at_a_higher_temperature(shape, temperature):
+    model, data = Classifier(nn.Linear(12, 24), nn.LayerNorm(24), nn.Linear(24, 5)), list(torch.randn(8, *shape))
+    settings = {"sparsity": 0.7, "objective": "layer"}
+    report = tiny.compressed(model, data, **settings)[1]
+    plain = tiny.compressed(model, data, **settings, correction="none")[0].model
+    held = data[4]
+    original, ours = (Categorical(logits=x(held)["logits"].detach() / temperature) for x in (model, plain))
+    assert report.divergence["none"] == pytest.approx(float(kl_divergence(original, ours).mean()), rel=1e-3)
 
 
 @pytest.mark.parametrize(
