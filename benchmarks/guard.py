@@ -1,5 +1,7 @@
 """A guard against a change that costs accuracy: the error of a few real models, against stored figures."""
 
+from statistics import fmean
+
 import torch
 
 from .common import Results, arguments
@@ -10,12 +12,13 @@ CASES = {
     "yolov5n at 2:4": ("yolov5n", {"sparsity": "2:4"}),
     "minilm-squad at 4 bits": ("minilm-squad", {"bits": 4}),
 }
-TOLERANCE = 1.05
+# Another processor rounds a few weights the other way, which changes a result as much as another seed does.
+SEEDS, TOLERANCE = range(3), 1.1
 
 
 @torch.no_grad()
 def error(task, settings):
-    return task.divergence(task.compressed(**settings)[0].model)
+    return fmean(task.divergence(task.compressed(seed=seed, **settings)[0].model) for seed in SEEDS)
 
 
 def main():

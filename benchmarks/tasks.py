@@ -18,6 +18,9 @@ from optimum_obc.evaluation import evaluate_squad
 
 from . import detection, networks
 
+# At 1, a few doubtful predictions make up most of a divergence, which then varies by up to 13% between seeds.
+TEMPERATURE = 4
+
 
 def json_lines(path):
     with gzip.open(path, "rt", encoding="utf-8") as file:
@@ -25,7 +28,7 @@ def json_lines(path):
 
 
 def kl_divergence(logits, original):
-    ours, theirs = logits.log_softmax(-1), original.log_softmax(-1)
+    ours, theirs = ((x / TEMPERATURE).log_softmax(-1) for x in (logits, original))
     return float((theirs.exp() * (theirs - ours)).sum(-1).mean())
 
 
@@ -43,9 +46,9 @@ class Task:
         config = OBCConfig(**self.settings | settings)
         return Compressor(copy.deepcopy(self.dense), config, processor=self.processor, work_dir=work_dir)
 
-    def compressed(self, work_dir=None, **settings):
+    def compressed(self, work_dir=None, seed=0, **settings):
         compressor = self.compressor(work_dir, **settings)
-        return compressor, compressor.compress(self.calibration, progress=False, **self.options)
+        return compressor, compressor.compress(self.calibration, seed=seed, progress=False, **self.options)
 
 
 class ResNet20(Task):
@@ -105,7 +108,7 @@ class YOLOv5n(Task):
         total = 0.0
         for pixels, _, _ in islice(self._images("train2017", 96), 32, None):
             objectness = (torch.cat([y[:, 4::85].flatten() for y in x(pixels)]) for x in (model, self.dense))
-            ours, theirs = (torch.distributions.Bernoulli(logits=logits) for logits in objectness)
+            ours, theirs = (torch.distributions.Bernoulli(logits=logits / TEMPERATURE) for logits in objectness)
             total += float(torch.distributions.kl_divergence(theirs, ours).sum())
         return total / 64
 
