@@ -26,8 +26,8 @@ from .search import Choice, Scores, SearchSpace
 MOST_FITS = 4  # each is a whole compression, so this bounds the time of a search
 _SAFETY = 0.7  # a fit aims at this share of the allowed harm, so that it seldom misses the closeness
 _WORTH_FITTING_AGAIN = 1.25  # times the reduction
-# Noise says little about the harmless steps, and so does a fit with cuts: on ResNet-50, noise overstates their harm
-# sixfold. If they are within this factor of what is allowed, they get a fit of their own.
+# Noise says little about the harmless steps: on ResNet-50, it overstates their harm sixfold. If they are within this
+# factor of what is allowed, they get a fit of their own.
 _MAY_MISLEAD = 6
 # The first fit saves at least this share of what can be saved, since the dense model has no errors to extrapolate from.
 _FIRST_STEP = 0.1
@@ -69,8 +69,11 @@ class ClosenessSearch:
         is_met, room = closeness.value >= self._wanted, min(self._room(closeness), _MOST_ROOM)
         if is_met and not (may_grow and _SAFETY * room > 1):
             return None
-        went_further = self._after_harmless and fitted.harm > self._after_harmless.mildest.harm
-        better = self._cheapest_within(fitted.harm * room, _MAY_MISLEAD if went_further else 1.0)
+        if self._after_harmless and fitted.harm > self._after_harmless.mildest.harm:
+            # A few zeros or cuts can do nearly all of the damage, so a miss says nothing against the harmless steps.
+            better = self._after_harmless.cheapest_within(_SAFETY * fitted.harm * room)
+        else:
+            better = self._cheapest_within(fitted.harm * room)
         if is_met:
             adds_harmless = self._after_harmless and fitted.harm < self._after_harmless.mildest.harm <= better.harm
             return better if adds_harmless or better.reduction >= _WORTH_FITTING_AGAIN * fitted.reduction else None

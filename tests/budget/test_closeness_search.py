@@ -37,9 +37,11 @@ def search():
     return ClosenessSearch(run, Space(), Scores({}, {}, harmless=frozenset(["a layer"])), None)
 
 
-def test_after_cuts_that_missed_the_harmless_steps_get_a_fit_of_their_own(search):
+@pytest.mark.parametrize("agreement", [0.96, 0.9, 0.5])
+def test_after_cuts_that_missed_the_harmless_steps_get_a_fit_of_their_own(agreement, search):
     with_cuts = Space().choose(None, 39)
-    assert search.after(with_cuts, Closeness({"agreement": 0.9}), may_grow=True) == HARMLESS
+    closeness = Closeness({"agreement": agreement}, power=1)
+    assert search.after(with_cuts, closeness, may_grow=True) == HARMLESS
 
 
 def test_harmless_steps_that_missed_give_way_to_fewer(search):
