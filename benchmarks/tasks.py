@@ -18,7 +18,8 @@ from optimum_obc.evaluation import evaluate_squad
 
 from . import detection, networks
 
-# At 1, a few doubtful predictions make up most of a divergence, which then varies by up to 13% between seeds.
+# At 1, a few doubtful predictions make up most of a divergence. ResNet-20's then has a standard deviation of 13%
+# between seeds.
 TEMPERATURE = 4
 
 
